@@ -1,0 +1,68 @@
+"""fastfk: the fractional Feynman-Kac equation with Lévy flight, by corrected BDFk.
+
+    D^{γ,σ} G + A G = f,   G(0) = G0
+
+Describe it with an operator and a `Problem`, then call `solve`.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `fastfk --help` does not wait for Numba.
+_MODULES = {
+    "Convergence": "analysis.convergence",
+    "ConvergenceError": "errors",
+    "DiagonalOperator": "operators.diagonal",
+    "Functional": "analysis.functional",
+    "History": "history.online",
+    "InputError": "errors",
+    "MatrixOperator": "operators.matrix",
+    "Operator": "operators.base",
+    "Problem": "problem",
+    "RieszLaplacian": "operators.riesz",
+    "Separable": "problem",
+    "Solution": "solution",
+    "SpectralLaplacian": "operators.spectral",
+    "Stats": "solution",
+    "bdf_weights": "quadrature.weights",
+    "convergence": "analysis.convergence",
+    "exact": "analysis.exact",
+    "load": "solution",
+    "solve": "solver",
+}
+
+if TYPE_CHECKING:
+    from fastfk import examples as examples
+    from fastfk.analysis.convergence import Convergence as Convergence
+    from fastfk.analysis.convergence import convergence as convergence
+    from fastfk.analysis.exact import exact as exact
+    from fastfk.analysis.functional import Functional as Functional
+    from fastfk.errors import ConvergenceError as ConvergenceError
+    from fastfk.errors import InputError as InputError
+    from fastfk.history.online import History as History
+    from fastfk.operators.base import Operator as Operator
+    from fastfk.operators.diagonal import DiagonalOperator as DiagonalOperator
+    from fastfk.operators.matrix import MatrixOperator as MatrixOperator
+    from fastfk.operators.riesz import RieszLaplacian as RieszLaplacian
+    from fastfk.operators.spectral import SpectralLaplacian as SpectralLaplacian
+    from fastfk.problem import Problem as Problem
+    from fastfk.problem import Separable as Separable
+    from fastfk.quadrature.weights import bdf_weights as bdf_weights
+    from fastfk.solution import Solution as Solution
+    from fastfk.solution import Stats as Stats
+    from fastfk.solution import load as load
+    from fastfk.solver import solve as solve
+else:
+    __all__ = [*_MODULES, "examples"]
+
+    def __getattr__(name: str) -> object:
+        if name == "examples":
+            return importlib.import_module("fastfk.examples")
+        if name not in _MODULES:
+            raise AttributeError(f"module 'fastfk' has no attribute {name!r}")
+        return getattr(importlib.import_module(f"fastfk.{_MODULES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -1,0 +1,52 @@
+"""The one place that sets Numba's options."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+from numba.extending import overload
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS = {
+    # Serial kernels on Python threads survive forks and concurrent callers; parallel=True does not.
+    "nogil": True,
+    # Fused multiply-adds only: full fastmath would delete the compensated sums.
+    "fastmath": {"contract"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    # Kernels never allocate, and counting references to shared tables makes threads contend.
+    "_nrt": False,
+}
+_INTERNAL = _OPTIONS | {"no_cpython_wrapper": True}
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, and keep the result on disk where a directory is writable."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS)(function)
+
+
+def inline(function: Function) -> Function:
+    """Compile a helper into each kernel that calls it. Python cannot call it."""
+    return numba.njit(forceinline=True, **_INTERNAL)(function)
+
+
+def inline_view(function: Function) -> Function:
+    """As `inline`, for a helper that returns a view, which uncounted references cannot return."""
+    return numba.njit(inline="always", **_INTERNAL)(function)
+
+
+def implements(generic: Callable[..., Any], state: type) -> Callable[[Function], Function]:
+    """In kernels, make a function the body of `generic` when its first argument is a `state`."""
+
+    def register(function: Function) -> Function:
+        def select(*arguments: Any) -> Function | None:
+            return function if getattr(arguments[0], "instance_class", None) is state else None
+
+        overload(generic, jit_options=_INTERNAL, strict=False)(select)
+        return function
+
+    return register

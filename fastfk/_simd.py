@@ -1,0 +1,179 @@
+"""Explicit SIMD for kernels: values that fill one cache line, with +, - and *.
+
+A *line* is 8 real or 4 complex *lanes*, each an independent mode or node. A *panel* is PANEL
+lines, held in registers. LLVM splits both into whatever vectors the processor has. Its
+auto-vectoriser would not keep a panel in registers, and that is where the speed comes from.
+
+Arrays of lines are C-contiguous with shape (count, lanes). Loading from a 1-D array repeats one
+number in every lane. Nothing here checks bounds.
+"""
+
+import operator
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import config, types
+from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import intrinsic, models, overload, register_model
+from numpy.typing import DTypeLike
+
+from fastfk._arrays import CACHE_LINE, Array, aligned_zeros, ceil_div
+
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+# Eight accumulating registers hide the latency of a multiply-add; more would spill on AVX2.
+PANEL = 8 if "+avx512f" in _FEATURES else 4
+
+_DOUBLES = CACHE_LINE // 8
+_LINE = ir.VectorType(ir.DoubleType(), _DOUBLES)
+_FUSE = ("contract",)
+
+
+def lanes(dtype: DTypeLike) -> int:
+    return CACHE_LINE // np.dtype(dtype).itemsize
+
+
+def to_lines(values: Array, dtype: DTypeLike, groups: int | None = None) -> Array:
+    """Regroup (..., columns) as (groups, ..., lanes), padded with zeros."""
+    *batch, columns = values.shape
+    groups = groups or ceil_div(columns, lanes(dtype))
+    padded = np.zeros((*batch, groups * lanes(dtype)), dtype)
+    padded[..., :columns] = values
+    lines = aligned_zeros((groups, *batch, lanes(dtype)), dtype)
+    lines[...] = np.moveaxis(padded.reshape(*batch, groups, lanes(dtype)), -2, 0)
+    return lines
+
+
+class Lines(types.Type):
+    """Numba's type for a line (count 1) or a panel."""
+
+    def __init__(self, is_complex: bool, count: int) -> None:
+        self.is_complex = is_complex
+        self.count = count
+        super().__init__(f"Lines(complex={is_complex}, count={count})")
+
+
+@register_model(Lines)
+class _LinesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lines: Lines) -> None:
+        super().__init__(manager, lines, ir.ArrayType(_LINE, lines.count))
+
+
+def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), _DOUBLES), order * (_DOUBLES // len(order)))
+    return builder.shuffle_vector(vector, vector, mask)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, unit: Any, step: int) -> Any:
+    """The address of item `args[1] + step` of the array `args[0]`, counted in `unit`s."""
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    index = context.cast(builder, args[1], signature.args[1], types.intp)
+    first = builder.gep(builder.bitcast(data, unit.as_pointer()), [index], inbounds=True)
+    return builder.gep(first, [index.type(step)], inbounds=True)
+
+
+def _loader(count: int) -> Any:
+    def load(typing_context: Any, array: Any, index: Any) -> Any:
+        is_complex = isinstance(array.dtype, types.Complex)
+        parts = 1 + is_complex
+        unit = _LINE if array.ndim == 2 else ir.VectorType(ir.DoubleType(), parts)
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            lines = [
+                builder.load(_address(context, builder, signature, args, unit, step), align=8)
+                for step in range(count)
+            ]
+            if array.ndim == 1:
+                lines = [_shuffle(builder, number, list(range(parts))) for number in lines]
+            return cgutils.pack_array(builder, lines)
+
+        return (Lines(is_complex, count)(array, index), generate) if array.layout == "C" else None
+
+    return intrinsic(load)
+
+
+load = _loader(1)
+load_panel = _loader(PANEL)
+
+
+@intrinsic
+def zero_panel(typing_context: Any, array: Any) -> Any:
+    """A panel of zeros, real or complex as the array is."""
+    panel = Lines(isinstance(array.dtype, types.Complex), PANEL)
+    return panel(array), lambda context, *_: context.get_constant_null(panel)
+
+
+@intrinsic
+def store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write a line or a panel at array[index]."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        for step, line in enumerate(cgutils.unpack_tuple(builder, args[2], value.count)):
+            builder.store(line, _address(context, builder, signature, args, _LINE, step), align=8)
+
+    return (types.void(array, index, value), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def flush(typing_context: Any, value: Any) -> Any:
+    """Replace subnormal numbers, which some processors handle very slowly, by zero."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        magnitude = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(_LINE, [_LINE]), f"llvm.fabs.v{_DOUBLES}f64"
+        )
+        smallest, zero = _LINE([sys.float_info.min] * _DOUBLES), _LINE([0.0] * _DOUBLES)
+        lines = []
+        for line in cgutils.unpack_tuple(builder, args[0], value.count):
+            is_tiny = builder.fcmp_ordered("<", builder.call(magnitude, [line]), smallest)
+            lines.append(builder.select(is_tiny, zero, line))
+        return cgutils.pack_array(builder, lines)
+
+    return value(value), generate
+
+
+def _complex_product(builder: Any, a: Any, b: Any, flags: tuple[str, ...]) -> Any:
+    index = range(_DOUBLES)
+    real = _shuffle(builder, a, [i & ~1 for i in index])
+    imaginary = _shuffle(builder, a, [i | 1 for i in index])
+    signed = builder.fmul(imaginary, _LINE([-1.0, 1.0] * (_DOUBLES // 2)))
+    crossed = builder.fmul(signed, _shuffle(builder, b, [i ^ 1 for i in index]), flags=flags)
+    return builder.fadd(builder.fmul(real, b, flags=flags), crossed, flags=flags)
+
+
+def _define(operators: list[Callable[..., Any]], instruction: str) -> None:
+    """Define a lane-wise operator. A line broadcasts against a panel.
+
+    Real and complex values mix only in a product, whose real factor must repeat one number.
+    """
+
+    @intrinsic
+    def combine(typing_context: Any, a: Any, b: Any) -> Any:
+        result = Lines(a.is_complex or b.is_complex, max(a.count, b.count))
+        is_complex_product = instruction == "fmul" and a.is_complex and b.is_complex
+        emit = _complex_product if is_complex_product else getattr(ir.IRBuilder, instruction)
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            left = cgutils.unpack_tuple(builder, args[0], a.count) * (result.count // a.count)
+            right = cgutils.unpack_tuple(builder, args[1], b.count) * (result.count // b.count)
+            lines = [emit(builder, x, y, flags=_FUSE) for x, y in zip(left, right, strict=True)]
+            return cgutils.pack_array(builder, lines)
+
+        return result(a, b), generate
+
+    def implement(a, b):  # type: ignore[no-untyped-def]  # Numba compares the two signatures
+        are_lines = isinstance(a, Lines) and isinstance(b, Lines)
+        if are_lines and (instruction == "fmul" or a.is_complex == b.is_complex):
+            return lambda a, b: combine(a, b)
+        return None
+
+    for each in operators:
+        overload(each)(implement)
+
+
+_define([operator.add, operator.iadd], "fadd")
+_define([operator.sub, operator.isub], "fsub")
+_define([operator.mul], "fmul")

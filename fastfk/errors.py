@@ -1,0 +1,13 @@
+"""The exceptions that fastfk raises."""
+
+
+class InputError(ValueError):
+    """An argument is invalid or past a limit. The message names it and the remedy."""
+
+
+class TooLargeError(InputError, MemoryError):
+    """A request needs more memory than this process may use."""
+
+
+class ConvergenceError(RuntimeError):
+    """A computation blew up, or could not reach the accuracy asked of it."""

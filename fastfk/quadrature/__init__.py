@@ -1,0 +1,1 @@
+"""The numbers of BDF convolution quadrature: weights, start corrections, exponential sums."""

@@ -1,0 +1,54 @@
+"""The far increment weights as a sum of O(log N) exponentials.
+
+Write δ(ξ) = (1 - ξ) p(ξ). Once the roots of p no longer show, Cauchy's formula along the cut gives
+
+    d_j = (sin πγ / π) ∫_0^∞ e^{-js} (e^s - 1)^{γ-1} p(e^s)^γ ds.
+
+The trapezoidal rule in log s converges geometrically. Its endless run of small nodes is merged
+into one short Gauss rule, as e^{-js} is nearly a polynomial there.
+"""
+
+import math
+
+import numpy as np
+
+from fastfk._arrays import Array
+
+# For each order, the lag from which the integral equals d_j to rounding.
+FIRST_LAG = {1: 64, 2: 64, 3: 64, 4: 64, 5: 96, 6: 224}
+
+_SPACING = 0.25  # the error is about exp(-π² / spacing)
+_NEGLIGIBLE_EXPONENT = 40
+_GAUSS_NODES = 8
+_GAUSS_REACH = 2.0  # eight nodes integrate e^{-x} to rounding for x up to here
+
+
+def exponential_sum(gamma: float, last_lag: int, order: int) -> tuple[Array, Array]:
+    """Rates s and weights w with d_j = Σ_q w_q e^{-j s_q} for FIRST_LAG[order] ≤ j ≤ last_lag."""
+    last_lag = max(last_lag, FIRST_LAG[order])
+    lowest = math.floor((-_NEGLIGIBLE_EXPONENT - math.log(last_lag)) / _SPACING)
+    highest = math.floor(math.log(_NEGLIGIBLE_EXPONENT / FIRST_LAG[order]) / _SPACING)
+    rates = np.exp(_SPACING * np.arange(lowest, highest + 1))
+    excess = np.expm1(rates)
+    p = sum((-excess) ** j / (j + 1) for j in range(order))
+    weights = _SPACING * rates / excess * (excess * p) ** gamma
+    # The nodes below the lowest all act as s = 0, and their weights form a geometric series.
+    weights[0] /= -math.expm1(-gamma * _SPACING)
+
+    slow = rates * last_lag < _GAUSS_REACH
+    slow_rates, slow_weights = _gauss_rule(rates[slow], weights[slow])
+    factor = math.sin(math.pi * min(gamma, 1 - gamma)) / math.pi
+    return np.append(slow_rates, rates[~slow]), factor * np.append(slow_weights, weights[~slow])
+
+
+def _gauss_rule(nodes: Array, weights: Array) -> tuple[Array, Array]:
+    """The Gauss rule of a discrete measure, by Lanczos with full reorthogonalisation."""
+    mass = weights.sum()
+    basis = np.sqrt(weights / mass)[None, :]
+    for _ in range(_GAUSS_NODES - 1):
+        vector = nodes * basis[-1]
+        for _ in range(2):
+            vector -= (basis @ vector) @ basis
+        basis = np.vstack([basis, vector / np.linalg.norm(vector)])
+    gauss_nodes, vectors = np.linalg.eigh((basis * nodes) @ basis.T)
+    return gauss_nodes, mass * vectors[0] ** 2
