@@ -1,0 +1,119 @@
+"""The history by FFT blocks: lags below BLOCK are summed directly, the rest by levels of FFTs.
+
+Tempering stays outside the FFTs, and e^{+σt} is never formed. Inputs are scaled by their decay to
+the end of their segment, and outputs by the decay from there. So the weights in the FFTs are
+untempered, and one set of spectra serves a σ that varies between columns.
+"""
+
+import numpy as np
+
+from fastfk._arrays import Array, aligned_zeros
+from fastfk._jit import kernel
+from fastfk._simd import PANEL, flush, lanes, load, load_panel, store
+from fastfk.history import line_fft
+from fastfk.history.base import BLOCK, BlockHistory, first_weights, window_storage
+from fastfk.history.long_levels import LongLevel, LongTables
+from fastfk.history.partition import Level, levels
+from fastfk.history.short_levels import ShortLevels, partition_spectra
+from fastfk.history.tempering import Tempering, of_group
+
+
+class FFTHistory(BlockHistory):
+    """For any real weights."""
+
+    def __init__(self, weights: Array, tempering: Tempering) -> None:
+        super().__init__(first_weights(weights, BLOCK), BLOCK, tempering)
+        self._short, long = levels(tempering.steps)
+        self._ring = _ring_length(self._short, long)
+        if long:
+            self.span = self._ring
+        roots = line_fft.splitting_roots(self._short[-1].size)
+        self._spectra = partition_spectra(weights, self._short, roots)
+        self._tables = (
+            np.array(self._short),
+            self._spectra,
+            roots,
+            tempering.table(np.arange(BLOCK + 1)),
+            tempering.table(np.arange(0, self._ring, BLOCK)),
+        )
+        self._long_tables = [LongTables(weights, level, self.span, tempering) for level in long]
+
+    @staticmethod
+    def storage(steps: int, columns: int) -> int:
+        short, long = levels(steps)
+        rings = 2 * _ring_length(short, long) + (3 * long[-1].size if long else 0)
+        spectra = sum(2 * size * partitions for size, partitions in short)
+        lines = (window_storage(BLOCK) + rings + spectra) * columns + 16 * short[-1].size
+        return lines + sum(LongLevel.storage(level, columns) for level in long)
+
+    def _allocate(self, columns: int) -> None:
+        self.far_field = ShortLevels(
+            self._lines(self._ring),
+            self._lines(self._ring),
+            self._lines(len(self._spectra)),
+            aligned_zeros((2 * self._short[-1].size, lanes(self.dtype)), self.dtype),
+            *self._tables,
+        )
+        self._long = [LongLevel(tables, columns, self.dtype) for tables in self._long_tables]
+        spans = self._long[-1].size // self.span if self._long else 0
+        self._row_inputs = aligned_zeros((2 * spans, columns, self.span), self.dtype)
+        self._row_outputs = aligned_zeros((spans, columns, self.span), self.dtype)
+
+    def reset(self) -> None:
+        super().reset()
+        for ring in (
+            self.far_field.inputs,
+            self.far_field.outputs,
+            self._row_inputs,
+            self._row_outputs,
+        ):
+            ring.fill(0)
+
+    def start_span(self, done: int) -> None:
+        if not (done and self._long):
+            return
+        lines, inputs, outputs = self.far_field, self._row_inputs, self._row_outputs
+        span = done // self.span
+        _to_rows(lines.inputs, lines.block_decay, self.far, inputs[(span - 1) % len(inputs)])
+        for level in self._long:
+            if done % level.size == 0:
+                level.convolve(inputs, outputs, done)
+        _add_from_rows(outputs[span % len(outputs)], lines.block_decay, self.far, lines.outputs)
+
+
+def _ring_length(short: list[Level], long: list[Level]) -> int:
+    return long[0].size if long else 2 * short[-1].size
+
+
+@kernel
+def _to_rows(lines: Array, decays: Array, scratches: Array, rows: Array) -> None:
+    """Transpose a span of inputs, decayed to its end."""
+    blocks, width = lines.shape[1] // BLOCK, lines.shape[2]
+    for group in range(len(lines)):
+        source, decay, scratch = lines[group], of_group(decays, group), scratches[group]
+        for block in range(blocks):
+            factor = load(decay, blocks - 1 - block)
+            for i in range(0, BLOCK, PANEL):
+                store(scratch, i, flush(factor * load_panel(source, block * BLOCK + i)))
+            for lane in range(min(width, len(rows) - group * width)):
+                row = rows[group * width + lane, block * BLOCK :]
+                for i in range(BLOCK):
+                    row[i] = scratch[i, lane]
+
+
+@kernel
+def _add_from_rows(rows: Array, decays: Array, scratches: Array, lines: Array) -> None:
+    """Move a span of outputs back into lines, decayed from its start."""
+    blocks, width = lines.shape[1] // BLOCK, lines.shape[2]
+    for group in range(len(lines)):
+        target, decay, scratch = lines[group], of_group(decays, group), scratches[group]
+        for block in range(blocks):
+            for lane in range(min(width, len(rows) - group * width)):
+                row = rows[group * width + lane, block * BLOCK :]
+                for i in range(BLOCK):
+                    scratch[i, lane] = row[i]
+                for i in range(BLOCK):
+                    row[i] = 0
+            factor, due = load(decay, block), target[block * BLOCK :]
+            for i in range(0, BLOCK, PANEL):
+                store(due, i, load_panel(due, i) + factor * load_panel(scratch, i))

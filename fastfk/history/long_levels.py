@@ -1,0 +1,99 @@
+"""The levels of the FFT history that run on pyFFTW, with time along rows.
+
+A long segment of a whole line would not fit in the cache, but one row of it does. Here inputs and
+outputs are rings of shape (spans, rows, span), where a span is the shortest long segment.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from fastfk._arrays import Array, aligned_zeros
+from fastfk._fft import RowTransforms
+from fastfk._jit import kernel
+from fastfk._simd import PANEL, flush, lanes, load, load_panel, store, zero_panel
+from fastfk._threads import checkpoint
+from fastfk.history.partition import Level
+from fastfk.history.tempering import Tempering, of_group
+
+_FREQUENCIES = PANEL * lanes(complex)  # in one panel
+
+
+class LongTables:
+    """The spectra of a level's partitions, and its decay factors."""
+
+    def __init__(self, weights: Array, level: Level, span: int, tempering: Tempering) -> None:
+        self.size = level.size
+        fft = RowTransforms(2 * level.size, tempering.dtype, _FREQUENCIES)
+        spectrum = fft.spectrum.reshape(-1, lanes(complex))
+        self.spectra = aligned_zeros((level.partitions, *spectrum.shape), complex)
+        for p in range(level.partitions):
+            fft.signal[: level.size] = level.weights(weights, p) / (2 * level.size)
+            fft.forward()
+            self.spectra[p] = spectrum
+        # Row r, entry m: the decay over m spans. There is a single row if σ is constant.
+        self.decay = tempering.powers(np.arange(0, 2 * level.size, span)).T.copy()
+
+
+class LongLevel:
+    """A level at work on `rows` sequences of inputs."""
+
+    def __init__(self, tables: LongTables, rows: int, dtype: np.dtype[Any]) -> None:
+        self.size, self._tables = tables.size, tables
+        self._fft = RowTransforms(2 * tables.size, dtype, _FREQUENCIES)
+        self._past = aligned_zeros((rows, *tables.spectra.shape), complex)  # rings of spectra
+
+    @staticmethod
+    def storage(level: Level, rows: int) -> int:
+        return 2 * (level.size + _FREQUENCIES) * (level.partitions * rows + 2)
+
+    def convolve(self, inputs: Array, outputs: Array, done: int) -> None:
+        """Add to `outputs` what is due now that a segment has ended with step `done`."""
+        fft, spectra, decay = self._fft, self._tables.spectra, self._tables.decay
+        spectrum = fft.spectrum.reshape(spectra.shape[1:])
+        for row, past in enumerate(self._past):
+            checkpoint()
+            _gather(inputs, row, done, decay, fft.signal)
+            fft.forward()
+            _multiply(spectra, past, done // self.size - 1, decay, row, spectrum)
+            fft.backward()
+            _scatter(fft.signal, decay, outputs, row, done)
+
+
+@kernel
+def _gather(inputs: Array, row: int, done: int, decays: Array, signal: Array) -> None:
+    """Copy the last two segments, decayed to their end."""
+    decay, span = of_group(decays, row), inputs.shape[2]
+    for age in range(len(decay)):
+        source = inputs[(done // span - 1 - age) % len(inputs), row]
+        target, factor = signal[len(signal) - (age + 1) * span :], decay[age]
+        for i in range(span):
+            target[i] = factor * source[i]
+
+
+@kernel
+def _multiply(
+    spectra: Array, past: Array, segment: int, decays: Array, row: int, spectrum: Array
+) -> None:
+    """Keep the new spectrum, then set it to Σ_p decay^p · spectra[p] · (p segments ago)."""
+    decay = load(of_group(decays, row), decays.shape[1] // 2)
+    oldest = min(segment, len(past) - 1)
+    newest, oldest_slot = past[segment % len(past)], (segment - oldest) % len(past)
+    for f in range(0, len(spectrum), PANEL):
+        store(newest, f, load_panel(spectrum, f))
+        total, slot = zero_panel(spectrum), oldest_slot
+        for p in range(oldest, -1, -1):
+            total = decay * total + load_panel(spectra[p], f) * load_panel(past[slot], f)
+            slot = slot + 1 if slot + 1 < len(past) else 0
+        store(spectrum, f, flush(total))
+
+
+@kernel
+def _scatter(signal: Array, decays: Array, outputs: Array, row: int, done: int) -> None:
+    """Add the second half of `signal` to the next segment, decayed from its start."""
+    decay, span = of_group(decays, row), outputs.shape[2]
+    for ahead in range(len(decay) // 2):
+        source, factor = signal[len(signal) // 2 + ahead * span :], decay[ahead]
+        target = outputs[(done // span + ahead) % len(outputs), row]
+        for i in range(span):
+            target[i] += factor * source[i]

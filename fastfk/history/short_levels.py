@@ -1,0 +1,99 @@
+"""The levels of the FFT history that run inside the kernels, on lines."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastfk._arrays import Array, aligned_zeros
+from fastfk._jit import implements, inline
+from fastfk._simd import PANEL, flush, load, load_panel, store, zero_panel
+from fastfk.history import line_fft
+from fastfk.history.base import BLOCK, absorb, emit
+from fastfk.history.partition import Level
+from fastfk.history.tempering import of_group
+
+
+class ShortLevels(NamedTuple):
+    inputs: Array  # ring of the latest inputs, each decayed to the end of its block
+    outputs: Array  # ring of the sums so far for coming steps, as at the start of their block
+    past: Array  # for each level, a ring of its latest spectra
+    scratch: Array
+    levels: Array  # rows of (size, partitions)
+    spectra: Array  # of each level's partitions, laid out as `past` is
+    roots: Array
+    step_decay: Array  # table of ρ^i, for i up to BLOCK
+    block_decay: Array  # table of ρ^{BLOCK·i}
+
+
+def partition_spectra(weights: Array, levels: list[Level], roots: Array) -> Array:
+    """The spectra of all partitions, end to end."""
+    spectra: list[Array] = []
+    for level in levels:
+        for first in range(0, level.partitions, 8):
+            lines = aligned_zeros((2 * level.size, 8))
+            count = min(8, level.partitions - first)
+            for lane in range(count):
+                lines[: level.size, lane] = level.weights(weights, first + lane) / level.size
+            line_fft.forward(lines, roots)
+            spectra.extend(lines.T[:count])
+    return np.concatenate(spectra)
+
+
+@implements(emit, ShortLevels)
+def _emit(state: ShortLevels, group: int, index: int, far: Array) -> None:
+    decay, outputs = of_group(state.step_decay, group), state.outputs[group]
+    due = outputs[index * BLOCK % len(outputs) :]
+    for i in range(0, BLOCK, PANEL):
+        total = load_panel(due, i)
+        store(far, i, flush(load_panel(decay, i) * total))
+        store(due, i, zero_panel(due))
+
+
+@implements(absorb, ShortLevels)
+def _absorb(state: ShortLevels, group: int, index: int, window: Array) -> None:
+    inputs, outputs = state.inputs[group], state.outputs[group]
+    step_decay, decay = of_group(state.step_decay, group), of_group(state.block_decay, group)
+    latest, target = window[len(window) - BLOCK :], inputs[index * BLOCK % len(inputs) :]
+    for i in range(BLOCK):
+        store(target, i, flush(load(step_decay, BLOCK - i) * load(latest, i)))
+
+    done, offset = (index + 1) * BLOCK, 0
+    for size, partitions in state.levels:
+        if done % size:
+            break
+        blocks, segment, length = size // BLOCK, done // size - 1, 2 * size
+        past = state.past[group, offset : offset + partitions * length]
+        newest, result = past[segment % partitions * length :][:length], state.scratch[:length]
+        for block in range(2 * blocks):
+            source = inputs[(done - length + block * BLOCK) % len(inputs) :]
+            factor = load(decay, 2 * blocks - 1 - block)
+            for i in range(0, BLOCK, PANEL):
+                store(newest, block * BLOCK + i, flush(factor * load_panel(source, i)))
+        line_fft.forward(newest, state.roots)
+        _multiply(state.spectra[offset:], past, segment, load(decay, blocks), result)
+        line_fft.backward(result, state.roots)
+        due = outputs[done % len(outputs) :]
+        for i in range(0, size, PANEL):
+            store(
+                due, i, load_panel(due, i) + load(decay, i // BLOCK) * load_panel(result, size + i)
+            )
+        offset += len(past)
+
+
+@inline
+def _multiply(spectra: Array, past: Array, segment: int, decay: Any, result: Array) -> None:
+    """result = Σ_p decay^p · spectra[p] · (the spectrum of p segments ago), by Horner's rule."""
+    length, size = len(result), len(result) // 2
+    oldest = min(segment, len(past) // length - 1)
+    oldest_slot = (segment - oldest) * length % len(past)
+    for f in range(0, size, PANEL):
+        real = imaginary = zero_panel(result)
+        slot = oldest_slot
+        for p in range(oldest, -1, -1):
+            a, b = load_panel(spectra, p * length + f), load_panel(spectra, p * length + size + f)
+            x, y = load_panel(past, slot + f), load_panel(past, slot + size + f)
+            real = decay * real + a * x - b * y
+            imaginary = decay * imaginary + a * y + b * x
+            slot = slot + length if slot + length < len(past) else 0
+        store(result, f, flush(real))
+        store(result, size + f, flush(imaginary))

@@ -1,0 +1,67 @@
+"""The factor e^{-σt}: tables of it, and a running sum that decays by it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastfk._arrays import Array
+from fastfk._jit import inline, inline_view
+from fastfk._simd import to_lines
+
+
+@dataclass(frozen=True)
+class Tempering:
+    """The powers of ρ = e^{-στ} that a run of `steps` steps needs.
+
+    A table has shape (1, entries) if σ is constant, else (groups, entries, lanes). Either way,
+    kernels read an entry as `load(of_group(table, group), entry)`.
+    """
+
+    rate: Array  # στ: a 0-d array, or one value a column
+    steps: int
+    dtype: np.dtype[Any]  # of the data that the tables multiply
+
+    def powers(self, lags: Array) -> Array:
+        """ρ^lags, of shape (len(lags), columns or 1)."""
+        # Lags past the end are never used, and under growth they could overflow.
+        return _exp(-np.minimum(lags, self.steps)[:, None] * self.rate)
+
+    def table(self, lags: Array, weights: Array | None = None) -> Array:
+        """ρ^lags, or weights · ρ^lags."""
+        powers = self.powers(lags)
+        return self._as_table(powers if weights is None else weights[:, None] * powers)
+
+    def split(self, lag: int, rates: Array) -> tuple[Array, Array]:
+        """Tables (keep, change) whose sum is (ρ e^{-rates})^lag, for `decay_and_add`.
+
+        Near 1, keep is 1 and change comes from expm1, or N products would build up N roundings.
+        Elsewhere keep is 0, as 1 + change would cancel.
+        """
+        exponent = -lag * (rates[:, None] + self.rate)
+        keep = abs(exponent) < 0.5
+        change = np.where(keep, np.expm1(np.where(keep, exponent, 0)), _exp(exponent))
+        return self._as_table(keep.astype(change.dtype)), self._as_table(change)
+
+    def _as_table(self, values: Array) -> Array:
+        return to_lines(values, self.dtype) if self.rate.ndim else values.reshape(1, -1)
+
+
+def _exp(exponent: Array) -> Array:
+    """exp with no subnormal results, which are slow. The solver reports overflow."""
+    with np.errstate(all="ignore"):
+        return np.where(exponent.real < -700, 0, np.exp(exponent))
+
+
+@inline_view
+def of_group(table: Array, group: int) -> Array:
+    return table[min(group, len(table) - 1)]
+
+
+@inline
+def decay_and_add(total: Any, carry: Any, keep: Any, change: Any, term: Any) -> tuple[Any, Any]:
+    """(keep + change) · total + term, as a compensated sum whose lost digits are in `carry`."""
+    kept = keep * total
+    addend = change * total + keep * carry + term
+    total = kept + addend
+    return total, addend - (total - kept)
