@@ -1,0 +1,1 @@
+"""Operators A with their diagonalisation. They know nothing of time."""

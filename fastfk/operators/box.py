@@ -1,0 +1,140 @@
+"""Operators on an interval or box, diagonalised one axis at a time."""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastfk import _checks
+from fastfk._arrays import Array, ceil_div
+from fastfk.errors import InputError
+from fastfk.operators.base import BuiltinOperator
+
+_EVALUATION_POINTS = 2**21
+
+
+class Axis(ABC):
+    """A discretisation of [-1, 1]. Its transforms act on the last axis of an array."""
+
+    nodes: Array
+    eigenvalues: Array
+    extends = False  # whether eigenfunctions have values outside the interval
+
+    @abstractmethod
+    def to_modes(self, u: Array) -> Array: ...
+
+    @abstractmethod
+    def from_modes(self, c: Array) -> Array: ...
+
+    @abstractmethod
+    def eigenfunctions(self, x: Array) -> Array:
+        """Their values, of shape (len(x), modes)."""
+
+    @abstractmethod
+    def integrals(self) -> Array:
+        """The integral of each eigenfunction."""
+
+
+def checked_domain(domain: Any, dimensions: int) -> Array:
+    """One row (left, right) for each axis."""
+    ends = _checks.finite_real("domain", domain)
+    if ends.shape not in ((2,), (dimensions, 2)) or np.any(ends[..., 0] >= ends[..., 1]):
+        raise InputError(
+            "domain must be a pair (left, right) with left < right, or one pair for each of the "
+            f"{dimensions} axes of n, got {ends.tolist()}"
+        )
+    return np.broadcast_to(ends, (dimensions, 2)).copy()
+
+
+class BoxOperator(BuiltinOperator):
+    """diffusivity · (Σ_axes (operator of the axis))^power, where each axis has the given order."""
+
+    def __init__(
+        self, axes: Sequence[Axis], domain: Array, order: float, power: float, diffusivity: float
+    ) -> None:
+        self._axes = tuple(axes)
+        self._domain = domain
+        self._half_widths = (domain[:, 1] - domain[:, 0]) / 2
+        # This form keeps the ends, and the centre of a symmetric interval, exact.
+        nodes = [
+            ((1 - axis.nodes) * left + (1 + axis.nodes) * right) / 2
+            for axis, (left, right) in zip(axes, domain, strict=True)
+        ]
+        with np.errstate(all="ignore"):
+            scaled = [
+                a.eigenvalues / h**order for a, h in zip(axes, self._half_widths, strict=True)
+            ]
+            eigenvalues = diffusivity * functools.reduce(np.add.outer, scaled) ** power
+        if not np.isfinite(eigenvalues).all():
+            raise InputError("domain and diffusivity make the eigenvalues overflow; rescale them")
+        super().__init__(eigenvalues, tuple(np.meshgrid(*nodes, indexing="ij", sparse=True)))
+
+    def evaluate(self, u: ArrayLike, *coordinates: ArrayLike) -> Array:
+        """The interpolant of u in the operator's own basis, at any points.
+
+        Parameters
+        ----------
+        u : array_like, shape (..., *shape)
+        *coordinates : array_like
+            One for each axis. They broadcast together.
+
+        Returns
+        -------
+        ndarray, shape (..., *broadcast shape of the coordinates)
+        """
+        modes = self.to_modes(u)
+        points = self._reference_points(coordinates)
+        batch = modes.shape[: -len(self.shape)]
+        flat = points.reshape(len(points), -1)
+        result = np.empty((*batch, flat.shape[1]), modes.dtype)
+        chunk = ceil_div(_EVALUATION_POINTS, max(*self.shape, modes.size // self.shape[-1]))
+        for first in range(0, flat.shape[1], chunk):
+            *inner, last = (
+                axis.eigenfunctions(x[first : first + chunk])
+                for axis, x in zip(self._axes, flat, strict=True)
+            )
+            values = modes @ last.T
+            for functions in reversed(inner):
+                values = np.einsum("...mp,pm->...p", values, functions)
+            result[..., first : first + chunk] = values
+        return result.reshape(batch + points.shape[1:])[()]
+
+    def integrate(self, u: ArrayLike) -> Array:
+        """The integral of the interpolant of u over the domain: shape (..., *shape) to (...)."""
+        values = self.to_modes(u)
+        for axis, half_width in zip(self._axes[::-1], self._half_widths[::-1], strict=True):
+            values = values @ (half_width * axis.integrals())
+        return values
+
+    def _reference_points(self, coordinates: Sequence[ArrayLike]) -> Array:
+        """The points mapped to [-1, 1], stacked along a new first axis."""
+        arrays = [_checks.finite_real("coordinates", x) for x in coordinates]
+        if len(arrays) != len(self._axes):
+            raise InputError(f"coordinates must be {len(self._axes)} in number, got {len(arrays)}")
+        try:
+            points = np.stack(np.broadcast_arrays(*arrays))
+        except ValueError:
+            shapes = [x.shape for x in arrays]
+            raise InputError(f"coordinates must broadcast together, got shapes {shapes}") from None
+        for i, (axis, (left, right)) in enumerate(zip(self._axes, self._domain, strict=True)):
+            points[i] = (2 * points[i] - (left + right)) / (right - left)
+            if not axis.extends and np.any(abs(points[i]) > 1 + 1e-12):
+                raise InputError(f"coordinates must lie in the domain, [{left:g}, {right:g}]")
+        return points
+
+    def _domain_text(self) -> str:
+        pairs = [f"({left:g}, {right:g})" for left, right in self._domain]
+        return pairs[0] if len(set(pairs)) == 1 else f"({', '.join(pairs)})"
+
+    def _to_modes(self, u: Array) -> Array:
+        for index, axis in enumerate(self._axes, -len(self._axes)):
+            u = axis.to_modes(u.swapaxes(index, -1)).swapaxes(index, -1)
+        return u
+
+    def _from_modes(self, c: Array) -> Array:
+        for index, axis in enumerate(self._axes, -len(self._axes)):
+            c = axis.from_modes(c.swapaxes(index, -1)).swapaxes(index, -1)
+        return c

@@ -1,0 +1,83 @@
+"""-d²/dx² on uniform grids, diagonalised by real Fourier transforms."""
+
+import math
+
+import numpy as np
+
+from fastfk._arrays import Array
+from fastfk._fft import real_transform
+from fastfk.operators.box import Axis
+
+
+class SineAxis(Axis):
+    """Dirichlet ends, on the interior of a uniform grid."""
+
+    def __init__(self, n: int) -> None:
+        index = np.arange(1, n + 1)
+        self.nodes = (2 * index - (n + 1)) / (n + 1)
+        self._wavenumbers = index * (np.pi / 2)
+        self.eigenvalues = self._wavenumbers**2
+        self._scale = 1 / math.sqrt(2 * (n + 1))
+
+    def to_modes(self, u: Array) -> Array:
+        return real_transform("RODFT00", u, self._scale)
+
+    def from_modes(self, c: Array) -> Array:
+        return self.to_modes(c)
+
+    def eigenfunctions(self, x: Array) -> Array:
+        return 2 * self._scale * np.sin(np.outer(x + 1, self._wavenumbers))
+
+    def integrals(self) -> Array:
+        is_even_function = np.arange(1, len(self.nodes) + 1) % 2
+        return 4 * self._scale * is_even_function / self._wavenumbers
+
+
+class CosineAxis(Axis):
+    """Neumann ends, on cell centres."""
+
+    def __init__(self, n: int) -> None:
+        index = np.arange(n)
+        self.nodes = (2 * index + 1 - n) / n
+        self._wavenumbers = index * (np.pi / 2)
+        self.eigenvalues = self._wavenumbers**2
+
+    def to_modes(self, u: Array) -> Array:
+        return real_transform("REDFT10", u, 1 / (2 * len(self.nodes)))
+
+    def from_modes(self, c: Array) -> Array:
+        return real_transform("REDFT01", c, 1.0)
+
+    def eigenfunctions(self, x: Array) -> Array:
+        return np.where(self._wavenumbers, 2, 1) * np.cos(np.outer(x + 1, self._wavenumbers))
+
+    def integrals(self) -> Array:
+        return 2.0 * (self._wavenumbers == 0)
+
+
+class PeriodicAxis(Axis):
+    """Periodic ends. Hartley's basis cos + sin keeps the modes real."""
+
+    extends = True
+
+    def __init__(self, n: int) -> None:
+        index = np.arange(n)
+        self.nodes = (2 * index - n) / n
+        self._wavenumbers = np.pi * np.where(2 * index > n, index - n, index)
+        self.eigenvalues = self._wavenumbers**2
+        self._scale = 1 / math.sqrt(n)
+
+    def to_modes(self, u: Array) -> Array:
+        return real_transform("DHT", u, self._scale)
+
+    def from_modes(self, c: Array) -> Array:
+        return self.to_modes(c)
+
+    def eigenfunctions(self, x: Array) -> Array:
+        phase = np.outer(x + 1, self._wavenumbers)
+        # The sine of the highest frequency is zero on the grid, so the data say nothing of it.
+        has_sine = 2 * np.arange(len(self.nodes)) != len(self.nodes)
+        return self._scale * (np.cos(phase) + has_sine * np.sin(phase))
+
+    def integrals(self) -> Array:
+        return 2 * self._scale * (self._wavenumbers == 0)

@@ -1,0 +1,90 @@
+"""Fractional powers of finite-element and graph Laplacians."""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from fastfk import _checks, _memory
+from fastfk._arrays import Array
+from fastfk.errors import InputError
+from fastfk.operators.base import BuiltinOperator, apply_matrix
+
+MAX_ROWS = 8192
+
+# All relative to the largest entry or eigenvalue.
+_ASYMMETRY = 1e-12
+_NEGATIVE = 1e-12
+_ZERO = 16 * np.finfo(float).eps
+
+
+class MatrixOperator(BuiltinOperator):
+    """(mass⁻¹ · stiffness)^{α/2}, for any finite-element mesh or graph.
+
+    The pair is diagonalised densely, in O(n³) time, so n is at most 8192. Fields are vectors of
+    nodal values. That goes for sources too: do not multiply them by the mass matrix.
+
+    Parameters
+    ----------
+    stiffness : array_like or scipy.sparse matrix, shape (n, n)
+        Real, symmetric and positive semidefinite. Remove Dirichlet rows and columns first.
+    mass : array_like or scipy.sparse matrix, shape (n, n), optional
+        Real, symmetric and positive definite. The default is the identity.
+    alpha : float
+        The order, in (0, 2].
+    """
+
+    def __init__(self, stiffness: Any, mass: Any = None, *, alpha: float = 2.0) -> None:
+        self.alpha = _checks.positive("alpha", alpha, at_most=2)
+        stiffness = _symmetric("stiffness", stiffness)
+        if mass is not None:
+            mass = _symmetric("mass", mass)
+            if mass.shape != stiffness.shape:
+                raise InputError(f"mass must have shape {stiffness.shape}, got {mass.shape}")
+            try:
+                linalg.cholesky(mass)
+            except linalg.LinAlgError:
+                raise InputError("mass must be positive definite; check its assembly") from None
+        eigenvalues, self._vectors = linalg.eigh(
+            stiffness, mass, driver="evd" if mass is None else "gvd"
+        )
+        largest = abs(eigenvalues).max()
+        if eigenvalues[0] < -_NEGATIVE * largest:
+            raise InputError(
+                f"stiffness must be positive semidefinite, but has the eigenvalue "
+                f"{eigenvalues[0]:.3g}; pass the matrix of -Δ, not of Δ"
+            )
+        # A fractional power would magnify the rounding error of a zero eigenvalue.
+        eigenvalues[eigenvalues < _ZERO * largest] = 0
+        self._inverse = self._vectors.T if mass is None else self._vectors.T @ mass
+        super().__init__(eigenvalues ** (self.alpha / 2))
+
+    def __repr__(self) -> str:
+        return f"<MatrixOperator of shape {self.shape}, alpha={self.alpha}>"
+
+    def _to_modes(self, u: Array) -> Array:
+        return apply_matrix(self._inverse, u)
+
+    def _from_modes(self, c: Array) -> Array:
+        return apply_matrix(self._vectors, c)
+
+
+def _symmetric(name: str, matrix: Any) -> Array:
+    if not sparse.issparse(matrix) and not isinstance(matrix, np.ndarray):
+        matrix = _checks.numeric(name, matrix)
+    shape = matrix.shape
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
+        raise InputError(f"{name} must be a square matrix, got shape {shape}")
+    if shape[0] > MAX_ROWS:
+        raise InputError(
+            f"{name} has {shape[0]} rows, but the limit of dense diagonalisation is {MAX_ROWS}; "
+            "use a coarser mesh, or SpectralLaplacian on a box"
+        )
+    _memory.require(48 * shape[0] ** 2, f"{name} with {shape[0]} rows", "use a coarser mesh")
+    dense = _checks.finite_real(name, matrix.toarray() if sparse.issparse(matrix) else matrix)
+    if abs(dense - dense.T).max() > _ASYMMETRY * abs(dense).max():
+        raise InputError(
+            f"{name} must be symmetric; impose Dirichlet conditions by removing both the rows "
+            "and the columns of those nodes"
+        )
+    return (dense + dense.T) / 2

@@ -1,0 +1,115 @@
+"""The integral fractional Laplacian on an interval."""
+
+import math
+
+import numpy as np
+from numpy.polynomial import legendre
+from numpy.typing import ArrayLike
+from scipy import special
+
+from fastfk import _checks
+from fastfk._arrays import Array
+from fastfk.errors import InputError
+from fastfk.operators.box import BoxOperator, checked_domain
+from fastfk.operators.polynomial import (
+    PolynomialAxis,
+    chebyshev_nodes,
+    collocation_axis,
+    require_dense,
+)
+
+
+class RieszLaplacian(BoxOperator):
+    """diffusivity × the integral (-Δ)^{α/2} on an interval, for functions that vanish outside it.
+
+    It generates a Lévy flight that is killed when it lands outside the interval.
+
+    Parameters
+    ----------
+    alpha : float
+        The order, in (0, 2].
+    n : int
+        The number of nodes, at most 4096.
+    domain : (left, right)
+    basis : {"jacobi", "chebyshev"}
+        "jacobi" is Galerkin's method in (1 - x²)^{α/2} P_j^{(α/2, α/2)}, which has the solution's
+        behaviour at the ends. "chebyshev" is collocation, for 1 < α ≤ 2; it converges more slowly.
+    diffusivity : float
+        A positive factor.
+
+    Examples
+    --------
+    >>> round(float(RieszLaplacian(1.0, 64).eigenvalues[0]), 8)
+    1.15777388
+    """
+
+    def __init__(
+        self,
+        alpha: float,
+        n: int,
+        *,
+        domain: ArrayLike = (-1, 1),
+        basis: str = "jacobi",
+        diffusivity: float = 1.0,
+    ) -> None:
+        self.alpha = _checks.positive("alpha", alpha, at_most=2)
+        self.basis = _checks.choice("basis", basis, ("jacobi", "chebyshev"))
+        self.diffusivity = _checks.positive("diffusivity", diffusivity)
+        n = _checks.whole("n", n)
+        ends = checked_domain(domain, 1)
+        require_dense(n, basis)
+        if basis == "chebyshev" and self.alpha <= 1:
+            raise InputError(f"basis='chebyshev' needs alpha > 1, got {alpha}; use basis='jacobi'")
+        axis = (_galerkin_axis if basis == "jacobi" else _collocation_axis)(self.alpha, n)
+        axis.extends = True
+        super().__init__([axis], ends, self.alpha, 1, self.diffusivity)
+
+    def __repr__(self) -> str:
+        return (
+            f"RieszLaplacian({self.alpha}, {self.shape[0]}, domain={self._domain_text()}, "
+            f"basis={self.basis!r}, diffusivity={self.diffusivity})"
+        )
+
+
+def _galerkin_axis(alpha: float, n: int) -> PolynomialAxis:
+    """The operator maps (1 - x²)^{α/2} P_j to Γ(α + j + 1) / j! · P_j: the stiffness is diagonal.
+
+    The nodes are those of the Gauss rule for the weight (1 - x²)^α, which gives the mass exactly.
+    """
+    nodes, _ = special.roots_jacobi(n, alpha, alpha)
+    nodes = (nodes - nodes[::-1]) / 2
+    # Christoffel's formula keeps more digits at large n than the weights that come with the roots.
+    weights = 1 / (_orthonormal_jacobi(alpha, nodes) ** 2).sum(axis=1)
+    stiffness = math.gamma(alpha + 1) * np.cumprod(np.append(1, 1 + alpha / np.arange(1, n)))
+    # factor.T @ factor is the mass matrix, in the basis that makes the stiffness the identity.
+    factor = np.sqrt(weights[:, None] / stiffness) * _orthonormal_jacobi(alpha / 2, nodes)
+    vectors, singular_values, _ = np.linalg.svd(factor)
+    room = (1 - nodes) * (1 + nodes)
+    vectors = vectors * np.sqrt(room**alpha / weights)[:, None]
+    barycentric = (-1.0) ** np.arange(n) * np.sqrt(room * weights)
+    return PolynomialAxis(nodes, barycentric, alpha / 2, singular_values**-2, vectors)
+
+
+def _orthonormal_jacobi(a: float, x: Array) -> Array:
+    """Columns 0..len(x)-1 of the polynomials that are orthonormal for the weight (1 - x²)^a."""
+    j = np.arange(1, len(x))
+    coupling = np.append(0, np.sqrt(j * (j + 2 * a) / (4 * (j + a) ** 2 - 1)))
+    values = np.zeros((len(x), len(x)))
+    values[0] = special.beta(0.5, a + 1) ** -0.5
+    for i in j:
+        values[i] = (x * values[i - 1] - coupling[i - 1] * values[i - 2]) / coupling[i]
+    return values.T
+
+
+def _collocation_axis(alpha: float, n: int) -> PolynomialAxis:
+    """The sum of the left and right Riemann-Liouville derivatives, over 2 cos(πα/2).
+
+    The left derivative of Legendre's P_j is j! / Γ(j + 1 - α) · (1 + x)^{-α} P_j^{(α, -α)}(x).
+    """
+    x = chebyshev_nodes(n)[:, None]
+    j = np.arange(n + 2)
+    jacobi = special.eval_jacobi(j, alpha, -alpha, x)
+    derivatives = special.poch(j + 1 - alpha, alpha) * jacobi / (1 + x) ** alpha
+    cardinal = np.linalg.inv(legendre.legvander([-1, *x.ravel(), 1], n + 1))[:, 1:-1]
+    left = derivatives @ cardinal
+    return collocation_axis((left + left[::-1, ::-1]) / (2 * math.cos(math.pi * alpha / 2)))

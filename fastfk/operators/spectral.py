@@ -1,0 +1,83 @@
+"""The spectral fractional Laplacian."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from numpy.typing import ArrayLike
+
+from fastfk import _checks, _memory
+from fastfk.errors import InputError
+from fastfk.operators.box import Axis, BoxOperator, checked_domain
+from fastfk.operators.fourier import CosineAxis, PeriodicAxis, SineAxis
+from fastfk.operators.polynomial import chebyshev_axis, require_dense
+
+_FOURIER_AXES: dict[str, Callable[[int], Axis]] = {
+    "dirichlet": SineAxis,
+    "neumann": CosineAxis,
+    "periodic": PeriodicAxis,
+}
+
+
+class SpectralLaplacian(BoxOperator):
+    """diffusivity × (-Δ)^{α/2} on an interval or box, defined by the eigenvalues of -Δ.
+
+    Parameters
+    ----------
+    alpha : float
+        The order, in (0, 2].
+    n : int or tuple of int
+        The number of unknown nodes on each of one to three axes. Transforms are fastest when
+        n + 1 (Dirichlet) or n (otherwise) has only small prime factors.
+    domain : (left, right), or one such pair for each axis
+    boundary : {"dirichlet", "neumann", "periodic"}
+        The nodes ascend. They are the interior of a uniform grid, cell centres, or uniform from
+        the left end, respectively.
+    basis : {"fourier", "chebyshev"}
+        "chebyshev" collocates at the interior Chebyshev-Gauss-Lobatto points. It takes Dirichlet
+        ends only, and at most 4096 nodes an axis.
+    diffusivity : float
+        A positive factor.
+
+    Examples
+    --------
+    >>> SpectralLaplacian(1.5, 3).grid
+    (array([-0.5,  0. ,  0.5]),)
+    """
+
+    def __init__(
+        self,
+        alpha: float,
+        n: int | Sequence[int],
+        *,
+        domain: ArrayLike = (-1, 1),
+        boundary: str = "dirichlet",
+        basis: str = "fourier",
+        diffusivity: float = 1.0,
+    ) -> None:
+        self.alpha = _checks.positive("alpha", alpha, at_most=2)
+        self.boundary = _checks.choice("boundary", boundary, _FOURIER_AXES)
+        self.basis = _checks.choice("basis", basis, ("fourier", "chebyshev"))
+        self.diffusivity = _checks.positive("diffusivity", diffusivity)
+        shape = _checks.sizes("n", n)
+        if not 1 <= len(shape) <= 3:
+            raise InputError(f"n must give one to three axes, got {len(shape)}")
+        ends = checked_domain(domain, len(shape))
+        _memory.require(24 * math.prod(shape) + 48 * sum(shape), f"n={n}", "use fewer nodes")
+
+        make_axis = _FOURIER_AXES[boundary]
+        if basis == "chebyshev":
+            if boundary != "dirichlet":
+                raise InputError(
+                    f"basis='chebyshev' needs boundary='dirichlet'; for {boundary!r} use 'fourier'"
+                )
+            require_dense(max(shape), basis)
+            make_axis = chebyshev_axis
+        axes = {size: make_axis(size) for size in set(shape)}
+        super().__init__([axes[size] for size in shape], ends, 2, self.alpha / 2, self.diffusivity)
+
+    def __repr__(self) -> str:
+        n = self.shape if len(self.shape) > 1 else self.shape[0]
+        return (
+            f"SpectralLaplacian({self.alpha}, {n}, domain={self._domain_text()}, "
+            f"boundary={self.boundary!r}, basis={self.basis!r}, diffusivity={self.diffusivity})"
+        )
