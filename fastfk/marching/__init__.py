@@ -1,0 +1,1 @@
+"""Advance in time: by tiles of independent modes, or on the nodes."""

@@ -1,0 +1,119 @@
+"""The march by modes, for constant σ and no reaction."""
+
+import functools
+import threading
+
+import numpy as np
+
+from fastfk._arrays import Array, aligned_zeros, ceil_div, round_up
+from fastfk._progress import Progress
+from fastfk._simd import lanes
+from fastfk._threads import Team
+from fastfk.history.base import BLOCK, BlockHistory
+from fastfk.marching.recording import Recording
+from fastfk.marching.scheme import Forcing, Scheme
+from fastfk.marching.tile import Tile
+
+_CHUNK_STEPS = 2**14  # between evaluations of the source; a multiple of every block
+_CACHED_CHUNKS = 64  # of time factors, for later tiles
+GENERAL_POINTS = 2**22  # of a general source, held at once
+_PIECE_POINTS = 2**18  # evaluated or transformed in one call
+
+
+class ModeMarch:
+    """Splits the modes into tiles of `width`, and spreads them over a team."""
+
+    def __init__(
+        self, scheme: Scheme, tables: BlockHistory, width: int, recording: Recording
+    ) -> None:
+        self._scheme, self._tables, self._width, self._recording = scheme, tables, width, recording
+        problem = scheme.problem
+        self._initial = self._to_modes(problem.initial_values[None])[0]
+        start_term = -scheme.stiffness.ravel() * self._initial
+        self._spaces = np.vstack([*map(self._to_modes, problem.source_terms.spaces), start_term])
+        self._factor_forcing = Forcing(scheme, problem.source_terms.factors)
+        self._tiles = [
+            range(first, min(first + width, scheme.columns))
+            for first in range(0, scheme.columns, width)
+        ]
+
+    def run(self, team: Team, progress: Progress) -> None:
+        """Fill the recording with values on the nodes."""
+        self._recording.add(0, self._initial)
+        if self._scheme.problem.source_terms.functions:
+            self._march_together(team, progress)
+        else:
+            self._march_apart(team, progress)
+
+        operator, out = self._scheme.problem.operator, self._recording.out
+        fields = out.reshape(len(out), *operator.shape)
+        rows = ceil_div(_PIECE_POINTS, self._scheme.columns)
+
+        def to_nodes(first: int) -> None:
+            fields[first : first + rows] = operator.from_modes(fields[first : first + rows])
+
+        team.run(to_nodes, range(0, len(out), rows))
+
+    def _march_apart(self, team: Team, progress: Progress) -> None:
+        """Take each tile through all the steps, so that a worker holds only one history."""
+        steps = self._scheme.steps
+        factors = functools.lru_cache(_CACHED_CHUNKS if len(self._tiles) > 1 else 0)(self._factors)
+        worker = threading.local()
+
+        def march(columns: range) -> None:
+            if hasattr(worker, "history"):
+                worker.history.reset()
+            else:
+                worker.history = self._tables.allocate(self._width)
+            tile = self._tile(columns, worker.history)
+            for first in range(0, steps, _CHUNK_STEPS):
+                stop = min(first + _CHUNK_STEPS, steps)
+                tile.advance(factors(first, stop))
+                progress.advance((stop - first) * len(columns))
+
+        team.run(march, self._tiles)
+
+    def _march_together(self, team: Team, progress: Progress) -> None:
+        """Keep all tiles in step, so that the source is evaluated and transformed only once."""
+        scheme = self._scheme
+        forcing = Forcing(scheme, scheme.problem.source_terms.general)
+        tiles = [self._tile(columns, self._tables.allocate(self._width)) for columns in self._tiles]
+        chunk = min(ceil_div(GENERAL_POINTS, scheme.columns), _CHUNK_STEPS, scheme.steps)
+        chunk = round_up(chunk, BLOCK)
+        piece = ceil_div(_PIECE_POINTS, scheme.columns)
+        line = lanes(scheme.dtype)
+        groups = ceil_div(self._width, line)
+        general = aligned_zeros((len(tiles), groups, chunk, line), scheme.dtype)
+        by_step = general.reshape(-1, chunk, line).swapaxes(0, 1)
+
+        def transform(first: int, stop: int, row: int) -> None:
+            modes = self._to_modes(forcing(first + row, min(first + row + piece, stop)))
+            padded = np.zeros((len(modes), by_step[0].size), scheme.dtype)
+            padded[:, : scheme.columns] = modes
+            by_step[row : row + len(modes)] = padded.reshape(len(modes), -1, line)
+
+        def advance(factors: Array, index: int) -> None:
+            tiles[index].advance(factors, general[index])
+
+        for first in range(0, scheme.steps, chunk):
+            stop = min(first + chunk, scheme.steps)
+            team.run(functools.partial(transform, first, stop), range(0, stop - first, piece))
+            team.run(functools.partial(advance, self._factors(first, stop)), range(len(tiles)))
+            progress.advance((stop - first) * scheme.columns)
+
+    def _tile(self, columns: range, history: BlockHistory) -> Tile:
+        return Tile(self._scheme, history, self._recording, columns, self._initial, self._spaces)
+
+    def _factors(self, first: int, stop: int) -> Array:
+        """The factors of `_spaces`. The last, a_n ρ^n, is left out where it can be."""
+        factors = self._factor_forcing(first, stop)
+        if first > 0 and factors.size:
+            return factors
+        start = np.zeros(stop - first, self._scheme.dtype)
+        corrected = (self._scheme.a * self._scheme.start_decay()[:, 0])[first:]
+        start[: len(corrected)] = corrected
+        return np.column_stack([factors, start])
+
+    def _to_modes(self, fields: Array) -> Array:
+        modes = self._scheme.admit(self._scheme.problem.operator.to_modes(fields))
+        return modes.reshape(-1, self._scheme.columns)

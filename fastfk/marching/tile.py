@@ -1,0 +1,106 @@
+"""The stepping kernel: a tile of independent modes, which are the SIMD lanes."""
+
+from typing import Any
+
+import numpy as np
+
+from fastfk._arrays import Array, aligned_zeros
+from fastfk._jit import inline, kernel
+from fastfk._simd import flush, load, store, to_lines
+from fastfk._threads import checkpoint
+from fastfk.history.base import BLOCK, BlockHistory, close_block, emit, memory_sum, push
+from fastfk.history.tempering import decay_and_add
+from fastfk.marching.recording import Entries, Recording, record_block
+from fastfk.marching.scheme import Scheme
+
+# The lines of a group's state.
+VALUE, CARRY, STIFFNESS, GAIN, SPACES = range(5)
+
+
+@inline
+def _step_block(
+    state: Array, rho: Array, factors: Array, general: Array, near: Array, window: Array, far: Array
+) -> None:
+    """Take a step for each row of `factors`. Each G^n replaces the row of `far` it has used up.
+
+    With μ = τ^γ λ, a mode follows the formula in `scheme.py`:
+
+        Δ_n = (F_n - H_n - μ ρ G^{n-1}) / (d_0 + μ),      G^n = ρ G^{n-1} + Δ_n.
+
+    F_n is a sum of factors times spaces, one of which is the term in a_n, plus any general part.
+    """
+    keep, change = load(rho, 0), load(rho, 1)  # ρ = keep + change
+    mu, gain = load(state, STIFFNESS), load(state, GAIN)  # gain = 1 / (d_0 + μ)
+    value, carry = load(state, VALUE), load(state, CARRY)
+    for step in range(len(factors)):
+        forcing = load(factors[step], 0) * load(state, SPACES)
+        for term in range(1, factors.shape[1]):
+            forcing += load(factors[step], term) * load(state, SPACES + term)
+        if len(general):
+            forcing += load(general, step)
+
+        memory = memory_sum(near, window, far, step)
+        increment = gain * (forcing - memory - mu * (keep * value + change * value))
+        value, carry = decay_and_add(value, carry, keep, change, increment)
+
+        push(window, step, increment)
+        store(far, step, value)
+    store(state, VALUE, flush(value))
+    store(state, CARRY, flush(carry))
+
+
+@kernel
+def _march(
+    states: Array, rho: Array, factors: Array, generals: Array, offset: int, done: int,
+    near: Array, windows: Array, fars: Array, far_field: Any,
+    entries: Entries, out: Array, first_column: int,
+) -> None:  # fmt: skip
+    """Take every group from step `done` through the rows of `factors`, block by block."""
+    for group in range(len(states)):
+        state, window, far = states[group], windows[group], fars[group]
+        column = first_column + group * far.shape[1]
+        for row in range(0, len(factors), BLOCK):
+            index, block = (done + row) // BLOCK, factors[row : row + BLOCK]
+            emit(far_field, group, index, far)
+            _step_block(state, rho, block, generals[group, offset + row :], near, window, far)
+            record_block(entries, done + row, far, out, column)
+            close_block(far_field, group, index, window)
+
+
+class Tile:
+    """Some neighbouring modes on their way through the steps."""
+
+    def __init__(
+        self, scheme: Scheme, history: BlockHistory, recording: Recording,
+        columns: range, initial: Array, spaces: Array,
+    ) -> None:  # fmt: skip
+        """`initial` and `spaces` hold all modes. `history` is a working one with no inputs."""
+        self._scheme, self._history, self._recording = scheme, history, recording
+        self._first_column = columns.start
+        own = slice(columns.start, columns.stop)
+        mu, value = scheme.stiffness.ravel()[own], initial[own]
+        state = np.vstack([value, 0 * value, mu, 1 / (scheme.d0 + mu), spaces[:, own]])
+        self._state = to_lines(state, scheme.dtype, history.groups)
+        self._rho = np.ravel(scheme.rho)
+        self._no_general = aligned_zeros((history.groups, 0, history.far.shape[2]), scheme.dtype)
+        self._done = 0
+
+    def advance(self, factors: Array, general: Array | None = None) -> None:
+        """Take one step for each row of `factors`: whole blocks, except at the end of the run."""
+        history, recording = self._history, self._recording
+        general = self._no_general if general is None else general
+        offset = 0
+        while offset < len(factors):
+            checkpoint()
+            if self._done % history.span == 0:
+                history.start_span(self._done)
+            rows = factors[offset : offset + history.span - self._done % history.span]
+            _march(
+                self._state, self._rho, rows, general, offset, self._done,
+                history.near[0], history.window, history.far, history.far_field,
+                recording.between(self._done, self._done + len(rows)), recording.out,
+                self._first_column,
+            )  # fmt: skip
+            offset += len(rows)
+            self._done += len(rows)
+        self._scheme.require_finite(self._state[:, VALUE], self._done)

@@ -1,0 +1,88 @@
+"""Choose a history, a tile width and a thread count that fit in memory."""
+
+from dataclasses import dataclass, replace
+
+from fastfk import _memory
+from fastfk._arrays import ceil_div, round_up
+from fastfk._simd import lanes
+from fastfk.history import storage
+from fastfk.history.base import BLOCK
+from fastfk.marching.modes import GENERAL_POINTS
+from fastfk.marching.scheme import Scheme
+
+_FFT_BYTES_PER_WORKER = 1.3e9  # leaves the whole process under 1.5 GB a worker
+_FFT_TILE_BYTES = 4e8  # a tile is narrowed to this, down to one line
+_FFT_TILE_WIDTH = 32
+_WIDE_TILE_WIDTH = 128
+_POINTS_PER_WORKER = 2**17  # less work than this does not repay a thread
+
+
+@dataclass(frozen=True)
+class Plan:
+    history: str
+    width: int  # columns that share a working history
+    workers: int
+    histories: int  # held at once
+    history_bytes: int  # of each
+    shared_bytes: int
+
+    @property
+    def total_bytes(self) -> int:
+        return self.histories * self.history_bytes + self.shared_bytes
+
+
+def output_bytes(saved: int, columns: int, itemsize: int) -> int:
+    """The result, and the tables that say where each step goes."""
+    return saved * (columns * itemsize + 96)
+
+
+def make_plan(scheme: Scheme, history: str, workers: int, saved: int) -> Plan:
+    output = output_bytes(saved, scheme.columns, scheme.dtype.itemsize)
+    kind = history
+    if history == "auto":
+        fft = _plan(scheme, "fft", workers)
+        per_worker = replace(fft, histories=1) if _tiles_take_turns(scheme) else fft
+        is_small = per_worker.total_bytes < _FFT_BYTES_PER_WORKER
+        is_roomy = is_small and _memory.fits(fft.total_bytes + output, share=0.5)
+        kind = "fft" if is_roomy else "exponential"
+
+    plan = _plan(scheme, kind, workers)
+    while plan.workers > 1 and not _memory.fits(plan.total_bytes + output):
+        plan = _plan(scheme, kind, plan.workers // 2)
+    _memory.require(
+        plan.total_bytes + output,
+        f"history={history!r} with steps={scheme.steps} and {scheme.columns} nodes",
+        "use fewer nodes or times in t_eval"
+        if kind == "exponential"
+        else "use history='exponential'",
+    )
+    return plan
+
+
+def _tiles_take_turns(scheme: Scheme) -> bool:
+    return scheme.is_diagonal and not scheme.problem.source_terms.functions
+
+
+def _plan(scheme: Scheme, history: str, workers: int) -> Plan:
+    columns, itemsize, line = scheme.columns, scheme.dtype.itemsize, lanes(scheme.dtype)
+
+    def history_bytes(width: int) -> int:
+        return itemsize * storage(history, scheme.steps, scheme.order, width)
+
+    # The weights and their spectra, and some copies of the fields.
+    shared = itemsize * (16 * columns + (0 if history == "exponential" else 3 * scheme.steps))
+    if not scheme.is_diagonal:
+        lags = scheme.steps if history == "direct" else min(scheme.steps, 2 * BLOCK)
+        tables = 3 * lags * columns * itemsize if scheme.tempering.rate.ndim else 0
+        return Plan(history, columns, 1, 1, history_bytes(max(columns, line)), shared + tables)
+
+    workers = min(workers, ceil_div(scheme.steps * columns, _POINTS_PER_WORKER))
+    widest = line if _tiles_take_turns(scheme) and scheme.steps > 4096 else 128
+    tiles = max(ceil_div(columns, widest), workers)
+    width = min(round_up(ceil_div(columns, tiles), line), columns)
+    tiles = ceil_div(columns, width)
+    workers = min(workers, tiles)
+    if _tiles_take_turns(scheme):
+        return Plan(history, width, workers, workers, history_bytes(width), shared)
+    source = itemsize * (GENERAL_POINTS + columns * min(scheme.steps, BLOCK))
+    return Plan(history, width, workers, tiles, history_bytes(width), shared + source)

@@ -1,0 +1,89 @@
+"""Pictures, by Matplotlib."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fastfk import _extras
+from fastfk._arrays import Array
+from fastfk.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_CURVES = 8
+_LOG_SPAN = 1e3
+
+
+def draw_solution(t: Array, u: Array, grid: tuple[Array, ...], ax: "Axes | None") -> "Axes":
+    if grid and ([x.size for x in grid] != list(u.shape[1:]) or len(grid) > 3):
+        raise InputError(
+            "plot needs a grid with one to three axes, or none; draw solution.u yourself"
+        )
+    ax = _axes(ax)
+    label = "Re u" if np.iscomplexobj(u) else "u"
+    ascending = np.argsort(t)
+    if len(grid) > 1:
+        _image(ax, t[ascending[-1]], u[ascending[-1]].real, grid, label)
+        return ax
+    u = u.real.reshape(len(t), -1)
+    if grid or len(t) == 1:
+        _profiles(ax, t, u, grid, ascending)
+    else:
+        _time_series(ax, t[ascending], u, ascending)
+    ax.set_ylabel(label)
+    ax.legend(fontsize="small")
+    return ax
+
+
+def draw_errors(steps: Array, errors: Array, order: int, ax: "Axes | None") -> "Axes":
+    ax = _axes(ax)
+    ax.loglog(steps, errors, "o-", label=f"BDF{order}")
+    slope = errors[-1] / 2 * (steps / steps[-1]) ** -float(order)
+    ax.loglog(steps, slope, ":", color="grey", label=f"order {order}")
+    ax.set_xticks(steps, [str(count) for count in steps])
+    ax.set_xticks([], minor=True)
+    ax.set(xlabel="steps", ylabel="maximum error")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    return ax or _extras.load("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+
+
+def _spread(count: int) -> Array:
+    """A few evenly spaced indices, with the last among them."""
+    return np.linspace(count - 1, 0, min(count, _MOST_CURVES)).round().astype(int)[::-1]
+
+
+def _profiles(ax: "Axes", t: Array, u: Array, grid: tuple[Array, ...], ascending: Array) -> None:
+    x = grid[0].ravel() if grid else np.arange(u.shape[1])
+    rows = ascending[_spread(len(t))]
+    colours = _extras.load("matplotlib", "plot").colormaps["viridis"](
+        np.linspace(0, 0.85, len(rows))
+    )
+    for row, colour in zip(rows, colours, strict=True):
+        ax.plot(x, u[row], "-" if grid else "o", color=colour, label=f"t = {t[row]:.4g}")
+    ax.set_xlabel("x" if grid else "component")
+
+
+def _time_series(ax: "Axes", t: Array, u: Array, ascending: Array) -> None:
+    for column in _spread(u.shape[1]):
+        ax.plot(t, u[ascending, column], label=f"component {column}")
+    ax.set_xlabel("t")
+    # Times that spread evenly over several decades were chosen for a logarithmic axis.
+    if t[0] > 0 and t[-1] > _LOG_SPAN * t[0] and np.median(t) < t[-1] / 10:
+        ax.set_xscale("log")
+
+
+def _image(ax: "Axes", time: float, u: Array, grid: tuple[Array, ...], label: str) -> None:
+    x, y, *rest = (axis.ravel() for axis in grid)
+    title = f"t = {time:.4g}"
+    if rest:
+        middle = len(rest[0]) // 2
+        u, title = u[..., middle], f"{title}, z = {rest[0][middle]:.4g}"
+    mesh = ax.pcolormesh(x, y, u.T, shading="nearest", rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label=label)
+    is_squarish = np.ptp(x) < 4 * np.ptp(y) < 16 * np.ptp(x)
+    ax.set(xlabel="x", ylabel="y", title=title, aspect="equal" if is_squarish else "auto")

@@ -1,0 +1,198 @@
+"""What goes in: the equation and its data, checked once."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastfk import _checks
+from fastfk._arrays import Array, frozen
+from fastfk.errors import InputError
+from fastfk.fields import (
+    Field,
+    Function,
+    call_at_times,
+    coordinate_names,
+    field_values,
+    require_arguments,
+)
+from fastfk.operators.base import Operator, checked_eigenvalues
+
+
+@dataclass(frozen=True, eq=False)
+class Separable:
+    """The source time(t) · space. It is far cheaper than a general f(t, x).
+
+    Parameters
+    ----------
+    time : callable
+        A function of t that returns one number.
+    space : number, array of the operator's shape, or callable of the grid
+    """
+
+    time: Function
+    space: Field
+
+    def __post_init__(self) -> None:
+        require_arguments("Separable's time", self.time, ["t"])
+        object.__setattr__(self, "space", _snapshot("Separable's space", self.space))
+
+    def __repr__(self) -> str:
+        return f"Separable({_describe(self.time)}, {_describe(self.space)})"
+
+
+class SourceTerms:
+    """A source as Σ_i factor_i(t) · spaces[i] + Σ_j function_j(t, *grid)."""
+
+    def __init__(self, terms: Sequence[Separable | Function], operator: Operator) -> None:
+        separable = [term for term in terms if isinstance(term, Separable)]
+        spaces = [field_values("source", term.space, operator) for term in separable]
+        self.spaces = frozen(np.reshape(spaces, (len(spaces), *operator.shape)))
+        self._factors = [term.time for term in separable]
+        self.functions = [term for term in terms if not isinstance(term, Separable)]
+        self._operator = operator
+        for function in self.functions:
+            require_arguments("source", function, ["t", *coordinate_names(len(operator.grid))])
+
+    def __bool__(self) -> bool:
+        return bool(self._factors or self.functions)
+
+    def factors(self, times: Array) -> Array:
+        """The separable terms' time factors, of shape (len(times), terms)."""
+        columns = [call_at_times("source", factor, times, (), ()) for factor in self._factors]
+        return np.stack(columns, axis=1) if columns else np.zeros((len(times), 0))
+
+    def general(self, times: Array) -> Array:
+        """The sum of the other terms, of which there is at least one: (len(times), *shape)."""
+        grid, shape = self._operator.grid, self._operator.shape
+        values = (call_at_times("source", f, times, grid, shape) for f in self.functions)
+        return sum(values, next(values))
+
+    def __call__(self, times: Array) -> Array:
+        """The whole source, of shape (len(times), *shape)."""
+        values = np.einsum("ti,i...->t...", self.factors(times), self.spaces)
+        return values + self.general(times) if self.functions else values
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The equation D^{γ,σ} G + A G = f + r(t, G) with G(0) = G0. Immutable.
+
+    D^{γ,σ} G = e^{-σt} ∂_t^γ (e^{σt} G), with Caputo's derivative. A *field* is a number, an array
+    of `operator.shape`, or a callable of `*operator.grid`. Data may be complex.
+
+    Parameters
+    ----------
+    operator : Operator
+        A, such as a `SpectralLaplacian`.
+    gamma : float
+        γ, in (0, 1].
+    sigma : field
+        The tempering rate σ. A negative real part means growth.
+    initial : field
+        G0.
+    source : optional
+        f: a field that is not callable, `f(t, *grid)`, a `Separable`, or a list of callables and
+        `Separable`s to sum. A list of numbers is an array.
+    reaction : callable, optional
+        The pointwise term `r(t, u, *grid)`, which is treated implicitly.
+
+    Notes
+    -----
+    Arrays are copied. Use `dataclasses.replace` to vary a problem.
+    """
+
+    operator: Operator
+    gamma: float
+    _: KW_ONLY
+    sigma: Field = 0.0
+    initial: Field = 0.0
+    source: ArrayLike | Function | Separable | Sequence[Function | Separable] | None = None
+    reaction: Function | None = None
+
+    # The data on the grid. A constant σ is a 0-d array, however it was given.
+    initial_values: Array = field(init=False)
+    sigma_values: Array = field(init=False)
+    source_terms: SourceTerms = field(init=False)
+
+    def __post_init__(self) -> None:
+        operator = checked_operator(self.operator)
+        gamma = _checks.positive("gamma", self.gamma, at_most=1)
+        if self.reaction is not None:
+            require_arguments(
+                "reaction", self.reaction, ["t", "u", *coordinate_names(len(operator.grid))]
+            )
+        source, terms = _source_and_terms(self.source)
+        sigma = field_values("sigma", self.sigma, operator)
+        self.__dict__.update(
+            gamma=gamma,
+            sigma=_snapshot("sigma", self.sigma),
+            initial=_snapshot("initial", self.initial),
+            source=source,
+            initial_values=field_values("initial", self.initial, operator),
+            sigma_values=frozen(np.array(sigma.flat[0])) if np.ptp(sigma) == 0 else sigma,
+            source_terms=SourceTerms(terms, operator),
+        )
+
+    def __repr__(self) -> str:
+        names = ("gamma", "sigma", "initial", "source", "reaction")
+        given = {name: getattr(self, name) for name in names}
+        parts = [f"{name}={_describe(value)}" for name, value in given.items() if value is not None]
+        return f"Problem({self.operator!r}, {', '.join(parts)})"
+
+
+def checked_problem(problem: Any) -> Problem:
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a fastfk.Problem, got {type(problem).__name__}")
+    return problem
+
+
+def checked_operator(operator: Any) -> Operator:
+    if not isinstance(operator, Operator) or isinstance(operator, type):
+        raise InputError(
+            "operator must have shape, grid, eigenvalues, to_modes and from_modes, as a "
+            f"SpectralLaplacian does; got {type(operator).__name__}"
+        )
+    shape = checked_eigenvalues("operator.eigenvalues", operator.eigenvalues).shape
+    if shape != operator.shape:
+        raise InputError(f"operator.eigenvalues must have shape {operator.shape}, got {shape}")
+    return operator
+
+
+def _source_and_terms(source: Any) -> tuple[Any, Sequence[Separable | Function]]:
+    """An immutable copy of a source, and the terms that sum to it."""
+
+    def is_term(item: Any) -> bool:
+        return callable(item) or isinstance(item, Separable)
+
+    if source is None:
+        return None, ()
+    if is_term(source):
+        return source, (source,)
+    if isinstance(source, list | tuple) and all(map(is_term, source)):
+        return tuple(source), source
+    if isinstance(source, list | tuple) and any(map(is_term, source)):
+        raise InputError(
+            "source mixes numbers with callables; write a constant term as "
+            "Separable(lambda t: 1, value)"
+        )
+    constant = _snapshot("source", source)
+    return constant, (Separable(np.ones_like, constant),)
+
+
+def _snapshot(name: str, value: Field) -> Field:
+    """A copy of a field that later changes to the caller's array cannot reach."""
+    if callable(value):
+        return value
+    array = _checks.finite(name, value)
+    return frozen(array.copy()) if array.ndim else array.item()
+
+
+def _describe(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return f"<array of shape {value.shape}>"
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(_describe, value))}]"
+    return getattr(value, "__name__", None) or repr(value)

@@ -1,0 +1,156 @@
+"""What comes out: values at the saved times, and how they were computed."""
+
+import os
+import platform
+import sys
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fastfk import _extras, storage
+from fastfk._arrays import Array, frozen
+from fastfk.fields import coordinate_names
+from fastfk.problem import Problem
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.axes import Axes
+
+_LIBRARIES = ("fastfk", "numpy", "scipy", "numba", "pyfftw", "pymittagleffler")
+
+
+@dataclass(frozen=True)
+class Stats:
+    """How a solution was computed. For `exact`, steps and order are 0 and history is "none"."""
+
+    steps: int
+    order: int
+    history: str
+    workers: int
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The result of `solve` or `exact`. Immutable, with read-only arrays.
+
+    Attributes
+    ----------
+    t : ndarray, shape (times,)
+    u : ndarray, shape (times, *operator.shape)
+        Real if all the data were.
+    grid : tuple of ndarray
+        The operator's coordinates.
+    error_estimate : float or None
+        The largest error in time over `t` and the nodes; None for a run with given `steps`.
+    stats : Stats
+    metadata : mapping
+        The run's parameters and library versions, as numbers and text.
+    """
+
+    t: Array
+    u: Array
+    grid: tuple[Array, ...]
+    error_estimate: float | None
+    stats: Stats
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.__dict__.update(
+            t=frozen(self.t.view()),
+            u=frozen(self.u.view()),
+            grid=tuple(frozen(x.view()) for x in self.grid),
+            metadata=MappingProxyType(dict(self.metadata)),
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        fields = (self.t, self.u, self.grid, self.error_estimate, self.stats, dict(self.metadata))
+        return type(self), fields
+
+    def __repr__(self) -> str:
+        stats = self.stats
+        span = f"{self.t[0]:g}" + (f" to {self.t[-1]:g}" if len(self.t) > 1 else "")
+        method = f"BDF{stats.order}, {stats.steps:,} steps" if stats.steps else "exact"
+        error = "" if self.error_estimate is None else f", error {self.error_estimate:.1e}"
+        return f"<Solution: t = {span}, u of shape {self.u.shape}, {method}{error}>"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write an .npz file at exactly `path`, for `load` or plain `numpy.load`.
+
+        The write is atomic: after a crash or a full disk, any earlier file is still whole.
+        """
+        arrays = {"t": self.t, "u": self.u} | {f"grid_{i}": x for i, x in enumerate(self.grid)}
+        header = {
+            "dimensions": len(self.grid),
+            "error_estimate": self.error_estimate,
+            "stats": asdict(self.stats),
+            "metadata": dict(self.metadata),
+        }
+        storage.write(path, arrays, header)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the solution and return the axes. Needs the `plot` extra.
+
+        A 1-D grid gives profiles at up to eight times. A 2-D grid gives the last time as an
+        image, and a 3-D grid its middle slice. With no grid, the components are drawn against
+        time. Complex values are drawn as their real part.
+        """
+        from fastfk import plotting
+
+        return plotting.draw_solution(self.t, self.u, self.grid, ax)
+
+    def to_xarray(self) -> "xarray.DataArray":
+        """A labelled copy, whose `to_netcdf` writes NetCDF. Needs the `xarray` extra."""
+        labelled = _extras.load("xarray", extra="xarray")
+        shape = self.u.shape[1:]
+        dimensions = ["index"] if len(shape) == 1 else [f"index_{i}" for i in range(len(shape))]
+        coordinates: dict[str, Any] = {"t": self.t.copy()}
+        names = coordinate_names(len(self.grid))
+        if [x.size for x in self.grid] == list(shape):
+            dimensions = names
+            coordinates |= {name: x.flatten() for name, x in zip(names, self.grid, strict=True)}
+        else:  # a user's operator on scattered nodes
+            for name, x in zip(names, self.grid, strict=True):
+                coordinates[name] = (dimensions, np.broadcast_to(x, shape).copy())
+        known = {**self.metadata, **asdict(self.stats), "error_estimate": self.error_estimate}
+        # NetCDF has neither booleans nor None.
+        attributes = {
+            key: int(value) if isinstance(value, bool) else value
+            for key, value in known.items()
+            if value is not None
+        }
+        return labelled.DataArray(self.u.copy(), coordinates, ["t", *dimensions], "u", attributes)
+
+
+def load(path: str | os.PathLike[str]) -> Solution:
+    """Read a file that `Solution.save` wrote, in this or any earlier version of fastfk."""
+    arrays, header = storage.read(path)
+    try:
+        t, u = arrays["t"], arrays["u"]
+        grid = tuple(arrays[f"grid_{i}"] for i in range(header["dimensions"]))
+        if t.shape != u.shape[:1]:
+            raise ValueError("t and u differ in length")
+        stats = Stats(**header["stats"])
+        return Solution(t, u, grid, header["error_estimate"], stats, header["metadata"])
+    except (KeyError, TypeError, ValueError) as error:
+        raise storage.damaged(path, error) from error
+
+
+def describe_run(problem: Problem, **options: Any) -> dict[str, Any]:
+    """The metadata of a solution."""
+    sigma = problem.sigma_values
+    return {
+        "problem": repr(problem),
+        "gamma": problem.gamma,
+        "sigma": "field" if sigma.ndim else str(sigma) if sigma.imag else float(sigma.real),
+        **options,
+        "python_version": platform.python_version(),
+        **{
+            f"{name}_version": getattr(sys.modules[name], "__version__", "unknown")
+            for name in _LIBRARIES
+            if name in sys.modules
+        },
+    }
