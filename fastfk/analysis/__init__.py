@@ -1,0 +1,1 @@
+"""Exact solutions, convergence studies and path functionals."""

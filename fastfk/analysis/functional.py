@@ -1,0 +1,240 @@
+"""The law of a path functional of an anomalous walk."""
+
+import math
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastfk import _checks
+from fastfk._arrays import Array
+from fastfk._progress import Progress
+from fastfk.analysis import inversion
+from fastfk.errors import InputError
+from fastfk.fields import Field, field_values
+from fastfk.operators.base import Operator
+from fastfk.problem import Problem, checked_operator
+from fastfk.refinement import refine
+from fastfk.solver import solve
+
+_ORDER = 5
+_MOST_STEPS = 2**17  # for each of the many solves behind one result
+_HIGHEST_MOMENT = 20
+_AT_END = 1e-13  # relative to the range of A
+
+
+class Functional:
+    """The law of A = ∫_0^t U(x(s)) ds over the paths x(s) of a continuous-time random walk.
+
+    The walk jumps as -operator dictates, and waits with a tail of index γ. Where it can be killed,
+    as at Dirichlet ends, every result counts surviving paths only and is not normalised: the total
+    mass is the survival probability.
+
+    Each method chooses its own steps. `tol` does not cover the error in space. With `executor`,
+    any `concurrent.futures.Executor`, the independent solves run there and give the same numbers.
+
+    Parameters
+    ----------
+    operator : Operator
+    gamma : float
+        In (0, 1].
+    potential : field
+        U: real, of either sign.
+    """
+
+    def __init__(self, operator: Operator, gamma: float, potential: Field) -> None:
+        self.operator = checked_operator(operator)
+        self.gamma = _checks.positive("gamma", gamma, at_most=1)
+        self.potential = _checks.finite_real(
+            "potential", field_values("potential", potential, operator)
+        )
+
+    def __repr__(self) -> str:
+        low, high = self.potential.min(), self.potential.max()
+        return f"<Functional of {self.operator!r}, gamma={self.gamma}, U from {low:g} to {high:g}>"
+
+    def transform(
+        self, p: ArrayLike, t: ArrayLike, *, tol: float = 1e-10, executor: Executor | None = None
+    ) -> Array:
+        """E_x[e^{-pA}; alive] for a start at each node x, within `tol`.
+
+        Parameters
+        ----------
+        p : complex or array_like
+        t : float or 1-D array_like
+            The times may span many decades.
+
+        Returns
+        -------
+        ndarray, shape (*shape of p, *shape of t, *operator.shape)
+        """
+        p, times, tol = _checks.finite("p", p), _checks.times("t", t), _checks.positive("tol", tol)
+        results = _map(executor, partial(self._transform, times, tol), p.flat)
+        return results.reshape(p.shape + np.shape(t) + self.operator.shape)
+
+    def moments(
+        self, t: float, n: int, *, tol: float = 1e-10, executor: Executor | None = None
+    ) -> Array:
+        """E_x[A^m; alive] for m = 0..n and each node x, within tol · (t max|U|)^m.
+
+        Returns
+        -------
+        ndarray, shape (n + 1, *operator.shape)
+        """
+        t, tol = _checks.positive("t", t), _checks.positive("tol", tol)
+        n = _checks.whole("n", n, lowest=0, highest=_HIGHEST_MOMENT)
+        if n == 0:
+            return self.transform(0, [t], tol=tol)
+        # Cauchy's formula for the derivatives at p = 0. This radius loses the fewest digits, and
+        # with this many points the Taylor terms that alias are below rounding.
+        radius, count = max(1, n / 3), 20 + 2 * n
+        bound = t * abs(self.potential).max()
+        half_circle = np.exp(2j * np.pi * np.arange(count // 2 + 1) / count)
+        rates = -radius / (bound or 1) * half_circle
+        powers = np.arange(n + 1).reshape(-1, *(1 for _ in self.operator.shape))
+        factorials = np.reshape([float(math.factorial(m)) for m in range(n + 1)], powers.shape)
+
+        def scaled_moments(steps: int) -> Array:
+            values = _map(executor, partial(self._march, self.potential, t, steps=steps), rates)
+            taylor = np.fft.irfft(values.conj(), count, axis=0)[: n + 1]
+            return taylor * factorials / radius**powers
+
+        return refine(scaled_moments, tol, _ORDER, _MOST_STEPS).values * bound**powers
+
+    def cdf(
+        self, a: ArrayLike, t: float, *, start: ArrayLike,
+        tol: float = 1e-4, executor: Executor | None = None,
+    ) -> Array:  # fmt: skip
+        """P(A ≤ a; alive), within `tol`.
+
+        All values of `a` share their solves, so ask for them in one call.
+
+        A lies between t·min U and t·max U. The result is 0 at the lower end and the survival
+        probability at the upper, so an atom at an end shows as a jump just inside it. At an atom
+        in between, the result lies within the jump, or `ConvergenceError` is raised. Points close
+        to an end or an atom cost more.
+
+        Parameters
+        ----------
+        a : float or array_like
+        t : float
+        start : float or sequence of float
+            The walk's starting coordinates, or a node's index if the operator has no `evaluate`.
+
+        Returns
+        -------
+        ndarray, with the shape of `a`
+        """
+        return self._law(a, t, start, tol, executor, density=False)
+
+    def pdf(
+        self, a: ArrayLike, t: float, *, start: ArrayLike,
+        tol: float = 1e-3, executor: Executor | None = None,
+    ) -> Array:  # fmt: skip
+        """The density of A on surviving paths. The arguments are those of `cdf`.
+
+        It leaves atoms out, and refuses the two ends of A's range, where it is often infinite.
+        `tol` is relative to the density, or to the mean density around `a` if that is larger.
+        """
+        return self._law(a, t, start, tol, executor, density=True)
+
+    def _law(
+        self,
+        a: ArrayLike,
+        t: float,
+        start: Any,
+        tol: float,
+        executor: Executor | None,
+        density: bool,
+    ) -> Array:
+        a, t = _checks.finite_real("a", a), _checks.positive("t", t)
+        tol = _checks.positive("tol", tol, at_most=0.1)
+        start = self._checked_start(start)
+        # Distances from each end of the range, and the potentials whose integrals they are.
+        low, high = self.potential.min(), self.potential.max()
+        above, below = a.ravel() - t * low, t * high - a.ravel()
+        rising, falling = self.potential - low, high - self.potential
+        length = t * (high - low)
+        at_end = np.minimum(abs(above), abs(below)) <= _AT_END * length
+        if density and at_end.any():
+            raise InputError(
+                f"a must avoid the ends {t * low:g} and {t * high:g} of A's range, where the "
+                "density can be infinite; move it inside, or use cdf"
+            )
+        mass = float(self._at_start(self.transform(0, t, tol=max(tol / 100, 1e-13)), start))
+        result = np.where((below <= _AT_END * length) & (not density), mass, 0.0)
+
+        def invert(potential: Array, series: inversion.Series, points: Array) -> Array:
+            def transforms(p: Array, tol: float) -> Array:
+                return _map(executor, partial(self._transform_at, potential, t, start, tol), p)
+
+            return inversion.invert(transforms, series, points, mass, tol, density)
+
+        inside = (above > 0) & (below > 0) & ~at_end
+        middle = inside & (np.minimum(above, below) >= inversion.END_ZONE * length)
+        if middle.any():
+            result[middle] = invert(rising, inversion.Series(length, 0), above[middle])
+        for potential, distance in ((rising, above), (falling, below)):
+            near = np.flatnonzero(inside & ~middle & (distance < length / 2))
+            for band, series in inversion.end_bands(distance[near], tol):
+                values = invert(potential, series, distance[near[band]])
+                result[near[band]] = values if density or potential is rising else mass - values
+        return np.clip(result, 0, np.inf if density else mass).reshape(a.shape)[()]
+
+    def _checked_start(self, start: Any) -> tuple[Any, ...]:
+        shape = self.operator.shape
+        point = np.ravel(_checks.finite_real("start", start))
+        if len(point) != len(shape):
+            raise InputError(
+                f"start must have one entry for each of {len(shape)} axes, got {start}"
+            )
+        if not hasattr(self.operator, "evaluate"):
+            indices = zip(point, shape, strict=True)
+            return tuple(_checks.whole("start", i, lowest=0, highest=n - 1) for i, n in indices)
+        try:
+            self.operator.evaluate(self.potential, *point)
+        except InputError as error:
+            raise InputError(f"start is not valid: {error}") from None
+        return tuple(point)
+
+    def _at_start(self, u: Array, start: tuple[Any, ...]) -> Array:
+        return self.operator.evaluate(u, *start) if hasattr(self.operator, "evaluate") else u[start]
+
+    def _problem(self, sigma: Array) -> Problem:
+        """The backward Feynman-Kac equation, whose solution is the transform when σ = pU."""
+        return Problem(self.operator, self.gamma, sigma=sigma, initial=1.0)
+
+    def _transform(self, times: Array, tol: float, p: complex) -> Array:
+        problem, t_end = self._problem(p * self.potential), times.max() or 1.0
+        return solve(problem, t_end, tol=tol, order=_ORDER, t_eval=times, progress=False).u
+
+    def _march(self, potential: Array, t: float, p: complex, steps: int) -> Array:
+        problem = self._problem(p * potential)
+        return solve(problem, t, steps, order=_ORDER, history="fft", progress=False).u[-1]
+
+    def _transform_at(
+        self, potential: Array, t: float, start: tuple[Any, ...], tol: float, p: complex
+    ) -> Array:
+        def at_start(steps: int) -> Array:
+            return self._at_start(self._march(potential, t, p, steps), start)
+
+        return refine(at_start, tol, _ORDER, _MOST_STEPS).values
+
+
+def _map(executor: Executor | None, task: Callable[[Any], Array], items: Iterable[Any]) -> Array:
+    if executor is not None and not isinstance(executor, Executor):
+        raise InputError(
+            "executor must be a concurrent.futures.Executor, such as Dask's "
+            f"client.get_executor(); got {type(executor).__name__}"
+        )
+    items = list(items)
+    results = []
+    with Progress(None) as progress:
+        progress.begin(f"{len(items)} transforms", len(items))
+        for result in map(task, items) if executor is None else executor.map(task, items):
+            results.append(result)
+            progress.advance(1)
+    return np.array(results)

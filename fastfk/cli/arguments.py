@@ -1,0 +1,57 @@
+"""The command's grammar. The library checks the values."""
+
+import argparse
+from collections.abc import Sequence
+from typing import NoReturn
+
+from fastfk import __version__
+from fastfk.errors import InputError
+
+DEFAULT_TOL = 1e-8
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see '{self.prog} --help'")
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = _Parser(
+        prog="fastfk",
+        description="Solve the fractional Feynman-Kac equation by corrected BDFk. With no command, "
+        "solve the paper's example (c) on 127 nodes with 2^20 steps of BDF6.",
+    )
+    parser.add_argument("--version", action="version", version=f"fastfk {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    add = _problem_command(commands.add_parser("solve", help="solve a problem")).add_argument
+    add("--steps", type=float, metavar="N", help="the number of steps, such as 1e6")
+    add("--tol", type=float, help=f"the error in time (default without --steps: {DEFAULT_TOL:g})")
+    add("--t-eval", nargs="+", metavar="T", help="the times to save, or 'all' (default: the end)")
+    add("--history", default="auto", help="auto (default), fft, exponential or direct")
+    add("--workers", type=int, metavar="N", help="the most threads to use (default: all CPUs)")
+    add("--progress", action=argparse.BooleanOptionalAction, help="draw a progress bar")
+    add("--out", metavar="FILE", help="save the solution as .npz")
+
+    converge = commands.add_parser("converge", help="print errors and observed orders")
+    add = _problem_command(converge).add_argument
+    add("--steps", type=float, nargs="+", default=[40, 80, 160, 320], metavar="N",
+        help="ascending step counts (default: 40 80 160 320)")  # fmt: skip
+    add("--exact", action="store_true", help="compare with the exact solution, not with 2N steps")
+    add("--latex", action="store_true", help="print the table as LaTeX")
+
+    commands.add_parser("tables", help="recompute the paper's five tables beside its values")
+    return parser.parse_args(argv)
+
+
+def _problem_command(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
+    add = parser.add_argument
+    add("target", metavar="TARGET",
+        help="a, b or c for the paper's examples, or file.py:name for a Problem or a function "
+        "that returns one")  # fmt: skip
+    add("--t-end", type=float, default=1.0, metavar="T", help="the final time (default: 1)")
+    add("--order", type=int, default=5, metavar="K", help="the BDF order, 1 to 6 (default: 5)")
+    add("--corrected", action=argparse.BooleanOptionalAction, default=True,
+        help="correct the first steps (default: yes)")  # fmt: skip
+    add("--plot", metavar="FILE", help="save a picture, such as u.png")
+    return parser

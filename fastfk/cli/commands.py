@@ -1,0 +1,90 @@
+"""What each command does."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import fastfk
+from fastfk.cli import outputs, paper
+from fastfk.cli.arguments import DEFAULT_TOL
+from fastfk.cli.targets import load_target
+from fastfk.errors import InputError
+
+
+def demonstrate(arguments: Namespace) -> None:
+    problem = fastfk.examples.c(n=127)
+    print("Example (c): D^(0.3, 0.5) G + (-Laplacian)^0.85 G = cos(t) (1 + [x > 0]) on (-1, 1)")
+    print("The first run also compiles the kernels.", flush=True)
+    fastfk.solve(problem, 1.0, 2**16, progress=False)  # keeps compilation out of the time reported
+    solution = fastfk.solve(problem, 1.0, 2**20, order=6, progress=sys.stderr.isatty())
+    _summarise(solution)
+    error = abs(solution.u - fastfk.exact(problem, 1.0).u).max()
+    print(f"error    {error:.1e} against the exact solution")
+
+
+def solve(arguments: Namespace) -> None:
+    if arguments.out is not None:
+        outputs.require_writable("--out", arguments.out)
+    draw = None if arguments.plot is None else outputs.picture_writer(arguments.plot)
+    if draw and arguments.out and Path(arguments.out).resolve() == Path(arguments.plot).resolve():
+        raise InputError("--out and --plot name the same file; give two names")
+    is_unset = arguments.steps is None and arguments.tol is None
+    solution = fastfk.solve(
+        load_target(arguments.target),
+        arguments.t_end,
+        arguments.steps,
+        order=arguments.order,
+        corrected=arguments.corrected,
+        tol=DEFAULT_TOL if is_unset else arguments.tol,
+        t_eval=_times(arguments.t_eval),
+        history=arguments.history,
+        workers=arguments.workers,
+        progress=arguments.progress,
+    )
+    _summarise(solution)
+    if arguments.out is not None:
+        with outputs.writing("--out", arguments.out):
+            solution.save(arguments.out)
+    if draw:
+        draw(solution)
+
+
+def converge(arguments: Namespace) -> None:
+    draw = None if arguments.plot is None else outputs.picture_writer(arguments.plot)
+    problem = load_target(arguments.target)
+    table = fastfk.convergence(
+        problem,
+        arguments.t_end,
+        arguments.steps,
+        order=arguments.order,
+        corrected=arguments.corrected,
+        reference=fastfk.exact(problem, arguments.t_end) if arguments.exact else None,
+    )
+    print(table.to_latex() if arguments.latex else table)
+    if draw:
+        draw(table)
+
+
+def tables(arguments: Namespace) -> None:
+    for line in paper.report():
+        print(line)
+
+
+def _times(words: list[str] | None) -> Any:
+    if words is None or words == ["all"]:
+        return words and "all"
+    try:
+        return [float(word) for word in words]
+    except ValueError:
+        raise InputError(f"--t-eval must be 'all' or times between spaces, got {words}") from None
+
+
+def _summarise(solution: fastfk.Solution) -> None:
+    stats, last = solution.stats, solution.t.argmax()
+    print(f"method   BDF{stats.order}, {stats.steps:,} steps, {stats.history} history")
+    print(f"nodes    {' x '.join(map(str, solution.u.shape[1:]))}")
+    print(f"time     {stats.seconds:.2f} s on {stats.workers} thread{'s' * (stats.workers > 1)}")
+    print(f"max |u|  {abs(solution.u[last]).max():.15g} at t = {solution.t[last]:g}")
+    if solution.error_estimate is not None:
+        print(f"error    {solution.error_estimate:.1e} in time, estimated")
