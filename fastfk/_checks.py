@@ -11,6 +11,8 @@ import numpy as np
 from fastfk._arrays import Array
 from fastfk.errors import InputError
 
+_NATIVE = (np.dtype(float), np.dtype(complex))
+
 
 def _scalar(value: Any) -> Any:
     is_numpy = isinstance(value, np.generic | np.ndarray)
@@ -64,6 +66,8 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
 
 def numeric(name: str, value: Any) -> Array:
     """The value as native float64 or complex128. It may share the caller's memory."""
+    if type(value) is np.ndarray and value.dtype in _NATIVE:
+        return value
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries; fill them first")
     try:

@@ -13,10 +13,9 @@ import numpy as np
 import pyfftw
 from numpy.typing import DTypeLike
 
-from fastfk._arrays import Array, aligned_zeros, round_up
+from fastfk._arrays import Array, aligned_zeros, ceil_div, round_up
 
-_THREAD = threading.local()
-_BATCH_POINTS = 2**15
+_BATCH_POINTS = 2**13  # rows are transformed in batches that stay in the cache
 
 
 def _plan(source: Array, target: Array, direction: str) -> Callable[[], None]:
@@ -25,40 +24,66 @@ def _plan(source: Array, target: Array, direction: str) -> Callable[[], None]:
 
 
 class RowTransforms:
-    """Unnormalised Fourier transforms between `signal` and `spectrum`.
+    """Unnormalised Fourier transforms: forward[i] takes `signal` to spectra[i], and backward[i] back.
 
-    `backward` may destroy the spectrum, which is padded with zeros to a multiple of `multiple`.
+    The way back may destroy the spectrum. Spectra are padded with zeros to a multiple of `multiple`.
     """
 
-    def __init__(self, length: int, dtype: DTypeLike, multiple: int = 1) -> None:
+    def __init__(self, length: int, dtype: DTypeLike, rows: int, multiple: int) -> None:
         frequencies = length if np.dtype(dtype).kind == "c" else length // 2 + 1
         self.signal = aligned_zeros((length,), dtype)
-        self.spectrum = aligned_zeros((round_up(frequencies, multiple),), complex)
-        self.forward = _plan(self.signal, self.spectrum[:frequencies], "FORWARD")
-        self.backward = _plan(self.spectrum[:frequencies], self.signal, "BACKWARD")
+        self.spectra = aligned_zeros((rows, round_up(frequencies, multiple)), complex)
+        used = self.spectra[:, :frequencies]
+        self.forward = [_plan(self.signal, spectrum, "FORWARD") for spectrum in used]
+        self.backward = [_plan(spectrum, self.signal, "BACKWARD") for spectrum in used]
 
 
-def _real_plan(kind: str, rows: int, length: int) -> tuple[Array, Callable[[], None]]:
-    buffer = aligned_zeros((rows, length))
-    return buffer, _plan(buffer, buffer, kind)
+class _RealPlan:
+    """A real-to-real transform of the last axis, for arrays of one shape."""
+
+    def __init__(self, kind: str, shape: tuple[int, ...], scale: float) -> None:
+        rows, length = math.prod(shape[:-1]), shape[-1]
+        if kind == "RODFT00":
+            # FFTW's own sine transform pads like this too, but uses no SIMD and is twice as slow.
+            # Even strides avoid a crash in the FFTW of pyFFTW's wheels.
+            padded = aligned_zeros((rows, 2 * length + 2))
+            spectrum = aligned_zeros((rows, round_up(length + 2, 2)), complex)[:, : length + 2]
+            self._execute = _plan(padded, spectrum, "FORWARD")
+            source, target, scale = padded[:, 1 : length + 1], spectrum.imag[:, 1:-1], -2 * scale
+        else:
+            source = target = aligned_zeros((rows, length))
+            self._execute = _plan(source, target, kind)
+        self._source, self._target = source.reshape(shape), target.reshape(shape)
+        self._scale = np.array(scale)
+
+    def __call__(self, values: Array, out: Array) -> None:
+        self._source[...] = values
+        self._execute()
+        np.multiply(self._target, self._scale, out)
+
+
+class _ThreadPlans(threading.local):
+    def __init__(self) -> None:
+        self.get = functools.lru_cache(maxsize=16)(_RealPlan)
+
+
+_PLANS = _ThreadPlans()
 
 
 def real_transform(kind: str, values: Array, scale: float) -> Array:
     """FFTW's real-to-real transform `kind` (such as "RODFT00") of the last axis, times `scale`."""
-    if not hasattr(_THREAD, "real_plan"):
-        _THREAD.real_plan = functools.lru_cache(maxsize=16)(_real_plan)
-    length = values.shape[-1]
-    rows = values.reshape(-1, length)
-    result = np.empty(rows.shape, rows.dtype)
-    parts = [(rows, result)]
-    if rows.dtype.kind == "c":
-        parts = [(rows.real, result.real), (rows.imag, result.imag)]
-    batch = math.ceil(_BATCH_POINTS / length)
-    for source, target in parts:
-        for first in range(0, len(rows), batch):
-            chunk = source[first : first + batch]
-            buffer, plan = _THREAD.real_plan(kind, len(chunk), length)
-            buffer[...] = chunk
-            plan()
-            np.multiply(buffer, scale, out=target[first : first + batch])
-    return result.reshape(values.shape)
+    result = np.empty(values.shape, values.dtype)
+    batches = [(values, result)]
+    if not 0 < values.size <= _BATCH_POINTS:
+        length = values.shape[-1]
+        rows, targets = values.reshape(-1, length), result.reshape(-1, length)
+        size = ceil_div(_BATCH_POINTS, length)
+        batches = [(rows[i : i + size], targets[i : i + size]) for i in range(0, len(rows), size)]
+    for source, target in batches:
+        plan = _PLANS.get(kind, source.shape, scale)
+        if source.dtype.kind == "c":
+            plan(source.real, target.real)
+            plan(source.imag, target.imag)
+        else:
+            plan(source, target)
+    return result

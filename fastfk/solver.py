@@ -173,7 +173,13 @@ class _Runner:
         scheme = Scheme(problem, t_end, steps, self.order, self.corrected, self._dtype)
         self.plan = plan = make_plan(scheme, self.history, self.workers, len(times))
         self.progress.begin(f"{steps:,} steps", steps * scheme.columns)
-        tables = make_history(plan.history, problem.gamma, self.order, scheme.tempering)
+        tables = make_history(
+            plan.history,
+            problem.gamma,
+            self.order,
+            scheme.tempering,
+            lockstep=not scheme.is_diagonal,
+        )
         u = np.zeros((len(times), *problem.operator.shape), scheme.dtype)
         recording = Recording(times / t_end, steps, self.order, u.reshape(len(times), -1))
         if scheme.is_diagonal:

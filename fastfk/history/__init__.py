@@ -10,12 +10,18 @@ from fastfk.quadrature.weights import increment_weights
 KINDS = ("fft", "exponential", "direct")
 
 
-def make_history(kind: str, gamma: float, order: int, tempering: Tempering) -> BlockHistory:
+def make_history(
+    kind: str, gamma: float, order: int, tempering: Tempering, lockstep: bool
+) -> BlockHistory:
     """The tables of a history with the increment weights of BDFk."""
     if kind == "exponential":
         return ExponentialHistory(gamma, order, tempering)
     weights = increment_weights(gamma, tempering.steps - 1, order)
-    return (FFTHistory if kind == "fft" else DirectHistory)(weights, tempering)
+    return (
+        FFTHistory(weights, tempering, lockstep)
+        if kind == "fft"
+        else DirectHistory(weights, tempering)
+    )
 
 
 def storage(kind: str, steps: int, order: int, columns: int) -> int:

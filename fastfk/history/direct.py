@@ -6,45 +6,46 @@ import numpy as np
 
 from fastfk._arrays import Array, round_up
 from fastfk._jit import implements
-from fastfk._simd import PANEL, load, load_panel, store, zero_panel
-from fastfk.history.base import BLOCK, BlockHistory, absorb, emit, first_weights, window_storage
+from fastfk._simd import PANEL, flush, load, load_panel, store, zero_panel
+from fastfk.history.base import BLOCK, BlockHistory, absorb, add_inputs, emit, first_weights
 from fastfk.history.tempering import Tempering, of_group
 
 
 class _AllInputs(NamedTuple):
-    inputs: Array  # after BLOCK rows of zeros
-    weights: Array  # table of d_j ρ^j
+    inputs: Array
+    weights: Array
+    decay: Array  # table of ρ^{BLOCK·i}
 
 
 class DirectHistory(BlockHistory):
     span = BLOCK  # a longer call could keep Ctrl-C waiting
 
     def __init__(self, weights: Array, tempering: Tempering) -> None:
-        weights = first_weights(weights, round_up(tempering.steps, BLOCK))
-        super().__init__(weights[:BLOCK], BLOCK, tempering)
-        self._weights = tempering.table(np.arange(len(weights)), weights)
+        self._weights = first_weights(weights, round_up(tempering.steps, BLOCK))
+        super().__init__(self._weights[:BLOCK], 0, tempering)
+        self._decay = tempering.table(np.arange(0, tempering.steps, BLOCK))
 
     @staticmethod
     def storage(steps: int, columns: int) -> int:
-        return (window_storage(BLOCK) + steps + 2 * BLOCK) * columns
+        return (steps + 3 * BLOCK) * columns
 
     def _allocate(self, columns: int) -> None:
-        self.far_field = _AllInputs(self._lines(BLOCK + self._weights.shape[1]), self._weights)
+        self.far = _AllInputs(self._lines(len(self._weights)), self._weights, self._decay)
 
 
 @implements(absorb, _AllInputs)
-def _absorb(far_field: _AllInputs, group: int, index: int, window: Array) -> None:
-    for step in range(BLOCK):
-        latest = load(window, len(window) - BLOCK + step)
-        store(far_field.inputs[group], (index + 1) * BLOCK + step, latest)
+def _absorb(far: _AllInputs, group: int, index: int, window: Array) -> None:
+    for step in range(0, BLOCK, PANEL):
+        store(far.inputs[group], index * BLOCK + step, load_panel(window, step))
 
 
 @implements(emit, _AllInputs)
-def _emit(far_field: _AllInputs, group: int, index: int, far: Array) -> None:
-    inputs, weights = far_field.inputs[group], of_group(far_field.weights, group)
+def _emit(far: _AllInputs, group: int, index: int, sums: Array) -> None:
+    inputs, decay = far.inputs[group], of_group(far.decay, group)
     for step in range(0, BLOCK, PANEL):
-        row = (index + 1) * BLOCK + step
-        total = zero_panel(inputs)
-        for lag in range(row - BLOCK + PANEL - 1, BLOCK - 1, -1):
-            total += load(weights, lag) * load_panel(inputs, row - lag)
-        store(far, step, total)
+        total, row = zero_panel(sums), index * BLOCK + step
+        for block in range(index):
+            first = block * BLOCK
+            part = add_inputs(zero_panel(sums), far.weights, inputs, first, first + BLOCK, row)
+            total += flush(load(decay, index - 1 - block) * part)
+        store(sums, step, total)

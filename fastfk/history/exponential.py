@@ -10,8 +10,8 @@ import numpy as np
 
 from fastfk._arrays import Array, round_up
 from fastfk._jit import implements
-from fastfk._simd import PANEL, flush, load, load_panel, store
-from fastfk.history.base import BLOCK, BlockHistory, absorb, emit, window_storage
+from fastfk._simd import PANEL, flush, load, load_panel, store, zero_panel
+from fastfk.history.base import BLOCK, BlockHistory, absorb, emit
 from fastfk.history.tempering import Tempering, decay_and_add, of_group
 from fastfk.quadrature.exponentials import FIRST_LAG, exponential_sum
 from fastfk.quadrature.weights import increment_weights
@@ -20,12 +20,10 @@ _MOST_EXPONENTIALS = 120  # enough for the solver's largest step count
 
 
 class _RunningSums(NamedTuple):
-    sums: Array  # Σ (ρ e^{-s_q})^age · input, with ages counted to the window's first input
+    sums: Array  # Σ e^{-age·s_q} · input, with ages counted to the window's first input
     carries: Array
     absorption: Array  # e^{-(BLOCK - i) s_q}, by (i, q)
     emission: Array  # w_q e^{-(past + i) s_q}, by (q, i)
-    decay_in: Array  # table of ρ^{BLOCK - i}
-    decay_out: Array  # table of ρ^{past + i}
     keep: Array  # tables that sum to (ρ e^{-s_q})^BLOCK
     change: Array
 
@@ -42,50 +40,43 @@ class ExponentialHistory(BlockHistory):
         self._tables = (
             np.exp(-np.outer(BLOCK - i, rates)).ravel(),
             (weights[:, None] * np.exp(-np.outer(rates, past + i))).ravel(),
-            tempering.table(BLOCK - i),
-            tempering.table(past + i),
             *tempering.split(BLOCK, rates),
         )
 
     @staticmethod
     def storage(order: int, columns: int) -> int:
-        return (window_storage(FIRST_LAG[order]) + 2 * _MOST_EXPONENTIALS) * columns
+        return (FIRST_LAG[order] + 2 * BLOCK + 2 * _MOST_EXPONENTIALS) * columns
 
     def _allocate(self, columns: int) -> None:
         sums, carries = self._lines(self._count), self._lines(self._count)
-        self.far_field = _RunningSums(sums, carries, *self._tables)
+        self.far = _RunningSums(sums, carries, *self._tables)
 
     def reset(self) -> None:
         super().reset()
-        self.far_field.sums.fill(0)
-        self.far_field.carries.fill(0)
+        self.far.sums.fill(0)
+        self.far.carries.fill(0)
 
 
 @implements(absorb, _RunningSums)
-def _absorb(far_field: _RunningSums, group: int, index: int, window: Array) -> None:
-    sums, carries, matrix = far_field.sums[group], far_field.carries[group], far_field.absorption
-    keep, change = of_group(far_field.keep, group), of_group(far_field.change, group)
-    decay, leaving = of_group(far_field.decay_in, group), window[PANEL:]
-    for i in range(0, BLOCK, PANEL):
-        store(leaving, i, flush(load_panel(decay, i) * load_panel(leaving, i)))
+def _absorb(far: _RunningSums, group: int, index: int, window: Array) -> None:
+    sums, carries = far.sums[group], far.carries[group]
+    keeps, changes = of_group(far.keep, group), of_group(far.change, group)
     for q in range(0, len(sums), PANEL):
-        absorbed = load_panel(matrix, q) * load(leaving, 0)
-        for i in range(1, BLOCK):
-            absorbed += load_panel(matrix, i * len(sums) + q) * load(leaving, i)
+        absorbed = zero_panel(sums)
+        for i in range(BLOCK):
+            absorbed += load_panel(far.absorption, i * len(sums) + q) * load(window, i)
         total, carry = load_panel(sums, q), load_panel(carries, q)
-        total, carry = decay_and_add(
-            total, carry, load_panel(keep, q), load_panel(change, q), absorbed
-        )
+        keep, change = load_panel(keeps, q), load_panel(changes, q)
+        total, carry = decay_and_add(total, carry, keep, change, absorbed)
         store(sums, q, flush(total))
         store(carries, q, flush(carry))
 
 
 @implements(emit, _RunningSums)
-def _emit(far_field: _RunningSums, group: int, index: int, far: Array) -> None:
-    sums, matrix = far_field.sums[group], far_field.emission
-    decay = of_group(far_field.decay_out, group)
+def _emit(far: _RunningSums, group: int, index: int, sums: Array) -> None:
+    running = far.sums[group]
     for i in range(0, BLOCK, PANEL):
-        emitted = load_panel(matrix, i) * load(sums, 0)
-        for q in range(1, len(sums)):
-            emitted += load_panel(matrix, q * BLOCK + i) * load(sums, q)
-        store(far, i, flush(load_panel(decay, i) * emitted))
+        emitted = zero_panel(sums)
+        for q in range(len(running)):
+            emitted += load_panel(far.emission, q * BLOCK + i) * load(running, q)
+        store(sums, i, emitted)

@@ -1,30 +1,26 @@
-"""The history by FFT blocks: lags below BLOCK are summed directly, the rest by levels of FFTs.
-
-Tempering stays outside the FFTs, and e^{+σt} is never formed. Inputs are scaled by their decay to
-the end of their segment, and outputs by the decay from there. So the weights in the FFTs are
-untempered, and one set of spectra serves a σ that varies between columns.
-"""
+"""The history by FFT blocks: lags below BLOCK are summed directly, the rest by levels of FFTs."""
 
 import numpy as np
 
-from fastfk._arrays import Array, aligned_zeros
+from fastfk._arrays import Array, aligned_zeros, round_up
 from fastfk._jit import kernel
 from fastfk._simd import PANEL, flush, lanes, load, load_panel, store
 from fastfk.history import line_fft
-from fastfk.history.base import BLOCK, BlockHistory, first_weights, window_storage
+from fastfk.history.base import BLOCK, BlockHistory, first_weights
 from fastfk.history.long_levels import LongLevel, LongTables
-from fastfk.history.partition import Level, levels
+from fastfk.history.partition import levels
 from fastfk.history.short_levels import ShortLevels, partition_spectra
 from fastfk.history.tempering import Tempering, of_group
 
 
 class FFTHistory(BlockHistory):
-    """For any real weights."""
+    """For any real weights. `lockstep` says that many columns take each block in turn."""
 
-    def __init__(self, weights: Array, tempering: Tempering) -> None:
-        super().__init__(first_weights(weights, BLOCK), BLOCK, tempering)
-        self._short, long = levels(tempering.steps)
-        self._ring = _ring_length(self._short, long)
+    def __init__(self, weights: Array, tempering: Tempering, lockstep: bool) -> None:
+        # BLOCK past inputs would do, but a power of two puts all groups in the same cache sets.
+        super().__init__(first_weights(weights, BLOCK), BLOCK + PANEL, tempering)
+        self._short, long = levels(tempering.steps, lockstep)
+        self._ring = long[0].size if long else 2 * self._short[-1].size
         if long:
             self.span = self._ring
         roots = line_fft.splitting_roots(self._short[-1].size)
@@ -33,23 +29,22 @@ class FFTHistory(BlockHistory):
             np.array(self._short),
             self._spectra,
             roots,
-            tempering.table(np.arange(BLOCK + 1)),
             tempering.table(np.arange(0, self._ring, BLOCK)),
         )
         self._long_tables = [LongTables(weights, level, self.span, tempering) for level in long]
 
     @staticmethod
     def storage(steps: int, columns: int) -> int:
-        short, long = levels(steps)
-        rings = 2 * _ring_length(short, long) + (3 * long[-1].size if long else 0)
+        short, long = levels(steps, lockstep=False)  # which needs the more
+        rings = 2 * long[0].size + 3 * long[-1].size if long else 3 * short[-1].size
         spectra = sum(2 * size * partitions for size, partitions in short)
-        lines = (window_storage(BLOCK) + rings + spectra) * columns + 16 * short[-1].size
+        lines = (4 * BLOCK + rings + spectra) * round_up(columns, 8) + 16 * short[-1].size
         return lines + sum(LongLevel.storage(level, columns) for level in long)
 
     def _allocate(self, columns: int) -> None:
-        self.far_field = ShortLevels(
+        self.far = ShortLevels(
             self._lines(self._ring),
-            self._lines(self._ring),
+            self._lines(self._ring if self._long_tables else self._ring // 2),
             self._lines(len(self._spectra)),
             aligned_zeros((2 * self._short[-1].size, lanes(self.dtype)), self.dtype),
             *self._tables,
@@ -62,8 +57,8 @@ class FFTHistory(BlockHistory):
     def reset(self) -> None:
         super().reset()
         for ring in (
-            self.far_field.inputs,
-            self.far_field.outputs,
+            self.far.inputs,
+            self.far.outputs,
             self._row_inputs,
             self._row_outputs,
         ):
@@ -72,17 +67,13 @@ class FFTHistory(BlockHistory):
     def start_span(self, done: int) -> None:
         if not (done and self._long):
             return
-        lines, inputs, outputs = self.far_field, self._row_inputs, self._row_outputs
+        lines, inputs, outputs = self.far, self._row_inputs, self._row_outputs
         span = done // self.span
-        _to_rows(lines.inputs, lines.block_decay, self.far, inputs[(span - 1) % len(inputs)])
+        _to_rows(lines.inputs, lines.decay, self.near.sums, inputs[(span - 1) % len(inputs)])
         for level in self._long:
             if done % level.size == 0:
                 level.convolve(inputs, outputs, done)
-        _add_from_rows(outputs[span % len(outputs)], lines.block_decay, self.far, lines.outputs)
-
-
-def _ring_length(short: list[Level], long: list[Level]) -> int:
-    return long[0].size if long else 2 * short[-1].size
+        _add_from_rows(outputs[span % len(outputs)], lines.decay, self.near.sums, lines.outputs)
 
 
 @kernel

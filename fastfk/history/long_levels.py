@@ -17,6 +17,8 @@ from fastfk.history.partition import Level
 from fastfk.history.tempering import Tempering, of_group
 
 _FREQUENCIES = PANEL * lanes(complex)  # in one panel
+_RUN = 256  # lines read in a row; memory delivers one long stream faster than many short ones
+_BATCH = 4  # rows that share each read of the weights, which are as large as their own past
 
 
 class LongTables:
@@ -24,12 +26,12 @@ class LongTables:
 
     def __init__(self, weights: Array, level: Level, span: int, tempering: Tempering) -> None:
         self.size = level.size
-        fft = RowTransforms(2 * level.size, tempering.dtype, _FREQUENCIES)
-        spectrum = fft.spectrum.reshape(-1, lanes(complex))
+        fft = RowTransforms(2 * level.size, tempering.dtype, 1, _FREQUENCIES)
+        spectrum = fft.spectra.reshape(-1, lanes(complex))
         self.spectra = aligned_zeros((level.partitions, *spectrum.shape), complex)
         for p in range(level.partitions):
             fft.signal[: level.size] = level.weights(weights, p) / (2 * level.size)
-            fft.forward()
+            fft.forward[0]()
             self.spectra[p] = spectrum
         # Row r, entry m: the decay over m spans. There is a single row if σ is constant.
         self.decay = tempering.powers(np.arange(0, 2 * level.size, span)).T.copy()
@@ -40,24 +42,28 @@ class LongLevel:
 
     def __init__(self, tables: LongTables, rows: int, dtype: np.dtype[Any]) -> None:
         self.size, self._tables = tables.size, tables
-        self._fft = RowTransforms(2 * tables.size, dtype, _FREQUENCIES)
+        self._fft = RowTransforms(2 * tables.size, dtype, min(rows, _BATCH), _FREQUENCIES)
         self._past = aligned_zeros((rows, *tables.spectra.shape), complex)  # rings of spectra
 
     @staticmethod
     def storage(level: Level, rows: int) -> int:
-        return 2 * (level.size + _FREQUENCIES) * (level.partitions * rows + 2)
+        return 2 * (level.size + _FREQUENCIES) * (level.partitions * rows + 1 + _BATCH)
 
     def convolve(self, inputs: Array, outputs: Array, done: int) -> None:
         """Add to `outputs` what is due now that a segment has ended with step `done`."""
         fft, spectra, decay = self._fft, self._tables.spectra, self._tables.decay
-        spectrum = fft.spectrum.reshape(spectra.shape[1:])
-        for row, past in enumerate(self._past):
-            checkpoint()
-            _gather(inputs, row, done, decay, fft.signal)
-            fft.forward()
-            _multiply(spectra, past, done // self.size - 1, decay, row, spectrum)
-            fft.backward()
-            _scatter(fft.signal, decay, outputs, row, done)
+        latest = fft.spectra.reshape(-1, *spectra.shape[1:])
+        for first in range(0, len(self._past), len(latest)):
+            past = self._past[first : first + len(latest)]
+            for i in range(len(past)):
+                checkpoint()
+                _gather(inputs, first + i, done, decay, fft.signal)
+                fft.forward[i]()
+            _multiply(spectra, past, done // self.size - 1, decay, first, latest)
+            for i in range(len(past)):
+                checkpoint()
+                fft.backward[i]()
+                _scatter(fft.signal, decay, outputs, first + i, done)
 
 
 @kernel
@@ -73,19 +79,24 @@ def _gather(inputs: Array, row: int, done: int, decays: Array, signal: Array) ->
 
 @kernel
 def _multiply(
-    spectra: Array, past: Array, segment: int, decays: Array, row: int, spectrum: Array
+    spectra: Array, past: Array, segment: int, decays: Array, first_row: int, latest: Array
 ) -> None:
-    """Keep the new spectrum, then set it to Σ_p decay^p · spectra[p] · (p segments ago)."""
-    decay = load(of_group(decays, row), decays.shape[1] // 2)
-    oldest = min(segment, len(past) - 1)
-    newest, oldest_slot = past[segment % len(past)], (segment - oldest) % len(past)
-    for f in range(0, len(spectrum), PANEL):
-        store(newest, f, load_panel(spectrum, f))
-        total, slot = zero_panel(spectrum), oldest_slot
-        for p in range(oldest, -1, -1):
-            total = decay * total + load_panel(spectra[p], f) * load_panel(past[slot], f)
-            slot = slot + 1 if slot + 1 < len(past) else 0
-        store(spectrum, f, flush(total))
+    """Keep each row's latest spectrum, then set it to Σ_p decay^p · spectra[p] · (p segments ago)."""
+    oldest = min(segment, len(spectra) - 1)
+    newest_slot, oldest_slot = segment % len(spectra), (segment - oldest) % len(spectra)
+    for start in range(0, spectra.shape[1], _RUN):
+        stop = min(start + _RUN, spectra.shape[1])
+        for i in range(len(past)):
+            decay = load(of_group(decays, first_row + i), decays.shape[1] // 2)
+            for f in range(start, stop, PANEL):
+                store(past[i, newest_slot], f, load_panel(latest[i], f))
+                store(latest[i], f, zero_panel(spectra))
+            slot = oldest_slot
+            for p in range(oldest, -1, -1):
+                for f in range(start, stop, PANEL):
+                    term = load_panel(spectra[p], f) * load_panel(past[i, slot], f)
+                    store(latest[i], f, flush(decay * load_panel(latest[i], f) + term))
+                slot = slot + 1 if slot + 1 < len(spectra) else 0
 
 
 @kernel

@@ -44,7 +44,7 @@ class History:
         self._capacity = len(weights)
         self._count = 0
         tempering = Tempering(np.array(0.0), len(weights), np.dtype(float))
-        self._tables = [FFTHistory(part, tempering) for part in _real_parts(weights)]
+        self._tables = [FFTHistory(part, tempering, lockstep=True) for part in _real_parts(weights)]
         # Real histories, by [part of v][part of the weights]. Complex v add the second row.
         self._parts = [self._allocate()]
 

@@ -14,9 +14,12 @@ from typing import NamedTuple
 from fastfk._arrays import Array, ceil_div
 from fastfk.history.base import BLOCK, first_weights
 
-SHORT_SIZES = (BLOCK, 1024)
-LONG_SIZES = (8192, 65536, 2**19)
-MOST = 16
+# Short levels run in the kernels, and their sizes are powers of 4. Long ones run on pyFFTW.
+SHORT_SIZES = (BLOCK, 2**10, 2**14)
+LONG_SIZES = (2**16, 2**20, 2**23)
+# With many columns in step, no level stays in the cache, and fewer partitions pay for one more FFT.
+LOCKSTEP_SIZES = (BLOCK, 2**8, 2**10, 2**14)
+_FEW_PARTITIONS = 16
 
 
 class Level(NamedTuple):
@@ -28,13 +31,14 @@ class Level(NamedTuple):
         return first_weights(weights[(p + 1) * self.size :], self.size)
 
 
-def levels(steps: int) -> tuple[list[Level], list[Level]]:
+def levels(steps: int, lockstep: bool) -> tuple[list[Level], list[Level]]:
     """The short and the long levels, which together cover the lags from BLOCK to steps - 1."""
-    ladder = [*SHORT_SIZES, *LONG_SIZES]
-    found = []
-    for size, larger in zip(ladder, [*ladder[1:], steps]):
-        if steps <= max(MOST * size, 2 * larger):
-            found.append(Level(size, max(1, ceil_div(steps, size) - 1)))
+    short = LOCKSTEP_SIZES if lockstep else SHORT_SIZES
+    found, size = [], BLOCK
+    for larger in (*short[1:], *LONG_SIZES):
+        if steps <= max(_FEW_PARTITIONS * size, 2 * larger):
             break
         found.append(Level(size, larger // size - 1))
-    return found[: len(SHORT_SIZES)], found[len(SHORT_SIZES) :]
+        size = larger
+    found.append(Level(size, max(1, ceil_div(steps, size) - 1)))
+    return found[: len(short)], found[len(short) :]

@@ -21,8 +21,7 @@ class ShortLevels(NamedTuple):
     levels: Array  # rows of (size, partitions)
     spectra: Array  # of each level's partitions, laid out as `past` is
     roots: Array
-    step_decay: Array  # table of ρ^i, for i up to BLOCK
-    block_decay: Array  # table of ρ^{BLOCK·i}
+    decay: Array  # table of ρ^{BLOCK·i}
 
 
 def partition_spectra(weights: Array, levels: list[Level], roots: Array) -> Array:
@@ -40,38 +39,34 @@ def partition_spectra(weights: Array, levels: list[Level], roots: Array) -> Arra
 
 
 @implements(emit, ShortLevels)
-def _emit(state: ShortLevels, group: int, index: int, far: Array) -> None:
-    decay, outputs = of_group(state.step_decay, group), state.outputs[group]
-    due = outputs[index * BLOCK % len(outputs) :]
+def _emit(far: ShortLevels, group: int, index: int, sums: Array) -> None:
+    due = far.outputs[group, index * BLOCK % far.outputs.shape[1] :]
     for i in range(0, BLOCK, PANEL):
-        total = load_panel(due, i)
-        store(far, i, flush(load_panel(decay, i) * total))
+        store(sums, i, load_panel(due, i))
         store(due, i, zero_panel(due))
 
 
 @implements(absorb, ShortLevels)
-def _absorb(state: ShortLevels, group: int, index: int, window: Array) -> None:
-    inputs, outputs = state.inputs[group], state.outputs[group]
-    step_decay, decay = of_group(state.step_decay, group), of_group(state.block_decay, group)
-    latest, target = window[len(window) - BLOCK :], inputs[index * BLOCK % len(inputs) :]
-    for i in range(BLOCK):
-        store(target, i, flush(load(step_decay, BLOCK - i) * load(latest, i)))
+def _absorb(far: ShortLevels, group: int, index: int, window: Array) -> None:
+    inputs, outputs, decay = far.inputs[group], far.outputs[group], of_group(far.decay, group)
+    for i in range(0, BLOCK, PANEL):
+        store(inputs, index * BLOCK % len(inputs) + i, load_panel(window[-BLOCK:], i))
 
     done, offset = (index + 1) * BLOCK, 0
-    for size, partitions in state.levels:
+    for size, partitions in far.levels:
         if done % size:
             break
         blocks, segment, length = size // BLOCK, done // size - 1, 2 * size
-        past = state.past[group, offset : offset + partitions * length]
-        newest, result = past[segment % partitions * length :][:length], state.scratch[:length]
+        past = far.past[group, offset : offset + partitions * length]
+        newest, result = past[segment % partitions * length :][:length], far.scratch[:length]
         for block in range(2 * blocks):
             source = inputs[(done - length + block * BLOCK) % len(inputs) :]
             factor = load(decay, 2 * blocks - 1 - block)
             for i in range(0, BLOCK, PANEL):
                 store(newest, block * BLOCK + i, flush(factor * load_panel(source, i)))
-        line_fft.forward(newest, state.roots)
-        _multiply(state.spectra[offset:], past, segment, load(decay, blocks), result)
-        line_fft.backward(result, state.roots)
+        line_fft.forward(newest, far.roots)
+        _multiply(far.spectra[offset:], past, segment, load(decay, blocks), result)
+        line_fft.backward(result, far.roots)
         due = outputs[done % len(outputs) :]
         for i in range(0, size, PANEL):
             store(

@@ -4,9 +4,16 @@ from typing import Any
 
 from fastfk._arrays import Array, aligned_zeros
 from fastfk._jit import kernel
-from fastfk._simd import load, store
-from fastfk.history.base import BLOCK, BlockHistory, close_block, emit, memory_sum, push
-from fastfk.history.tempering import of_group
+from fastfk._simd import lanes, load, store
+from fastfk.history.base import (
+    BLOCK,
+    BlockHistory,
+    NearField,
+    close_block,
+    memory_sum,
+    open_block,
+    push,
+)
 
 _LATEST, _TOTAL = range(2)
 
@@ -17,7 +24,7 @@ class StepwiseHistory:
     def __init__(self, tables: BlockHistory, columns: int) -> None:
         self._history = history = tables.allocate(columns)
         self._done = 0
-        self._lines = aligned_zeros((2, history.groups, history.far.shape[2]), history.dtype)
+        self._lines = aligned_zeros((2, history.groups, lanes(history.dtype)), history.dtype)
         self.latest, self.total = self._lines.reshape(2, -1)[:, :columns]
 
     def advance(self) -> None:
@@ -26,30 +33,32 @@ class StepwiseHistory:
         self._done += 1
         index, step = divmod(self._done, BLOCK)
         if step == 0:
-            _close(history.far_field, index - 1, history.window, self._lines)
-            if self._done % history.span == 0:
+            starts_span = self._done % history.span == 0
+            _close(history.near, history.far, index - 1, self._lines, not starts_span)
+            if starts_span:
                 history.start_span(self._done)
-            _emit(history.far_field, index, history.far)
-        _push_and_sum(history.near, history.window, history.far, step, self._lines)
+                _open(history.near, history.far, index)
+        _push_and_sum(history.near, step, self._lines)
 
 
 @kernel
-def _close(far_field: Any, index: int, windows: Array, lines: Array) -> None:
-    for group in range(len(windows)):
-        push(windows[group], BLOCK - 1, load(lines[_LATEST], group))
-        close_block(far_field, group, index, windows[group])
+def _close(near: NearField, far: Any, index: int, lines: Array, reopen: bool) -> None:
+    for group in range(len(near.window)):
+        push(near, group, BLOCK - 1, load(lines[_LATEST], group))
+        close_block(near, far, group, index)
+        if reopen:  # while this group is still in the cache
+            open_block(near, far, group, index + 1)
 
 
 @kernel
-def _emit(far_field: Any, index: int, fars: Array) -> None:
-    for group in range(len(fars)):
-        emit(far_field, group, index, fars[group])
+def _open(near: NearField, far: Any, index: int) -> None:
+    for group in range(len(near.window)):
+        open_block(near, far, group, index)
 
 
 @kernel
-def _push_and_sum(near: Array, windows: Array, fars: Array, step: int, lines: Array) -> None:
-    for group in range(len(windows)):
+def _push_and_sum(near: NearField, step: int, lines: Array) -> None:
+    for group in range(len(near.window)):
         if step > 0:
-            push(windows[group], step - 1, load(lines[_LATEST], group))
-        total = memory_sum(of_group(near, group), windows[group], fars[group], step)
-        store(lines[_TOTAL], group, total)
+            push(near, group, step - 1, load(lines[_LATEST], group))
+        store(lines[_TOTAL], group, memory_sum(near, group, step))

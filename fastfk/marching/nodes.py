@@ -20,7 +20,7 @@ from fastfk.marching.reaction import Reaction
 from fastfk.marching.recording import Recording
 from fastfk.marching.scheme import Forcing, Scheme
 
-_SOURCE_POINTS = 2**18  # evaluated in one call
+_SOURCE_POINTS = 2**16  # evaluated in one call
 _STEPS_BETWEEN_CHECKS = 64
 
 KNOWN, DECAYED, VALUE, CARRY, INCREMENT = range(5)
@@ -37,36 +37,39 @@ def march_nodes(
     lines = aligned_zeros((5, ceil_div(columns, line), line), scheme.dtype)
     flat = lines.reshape(5, -1)[:, :columns]
     state = flat.reshape(5, *operator.shape)
+    known, decayed, increment = state[KNOWN], state[DECAYED], state[INCREMENT]
+    known_and_decayed = state[: DECAYED + 1]
 
-    mu, gain = scheme.stiffness, 1 / (scheme.d0 + scheme.stiffness)
+    mu = scheme.stiffness.astype(scheme.dtype)
+    gain = 1 / (scheme.d0 + mu)
     state[VALUE] = problem.initial_values
-    state[DECAYED] = (scheme.tempering.powers(np.ones(1))[0] * flat[VALUE]).reshape(operator.shape)
-    # ρ^n G^0 at the corrected steps. A acts after the decay: the other order would be of order 2.
+    flat[DECAYED] = scheme.tempering.powers(np.ones(1))[0] * flat[VALUE]
+    # ρ^n G^0 at the corrected steps. A acts after the decay: the other way gives only order 2.
     start = (scheme.start_decay() * flat[VALUE]).reshape(-1, *operator.shape)
-    reaction = Reaction(scheme, start) if problem.reaction else None
+    reaction = None if problem.reaction is None else Reaction(scheme, start)
 
     next_saved = recording.add(0, flat[VALUE])
     with np.errstate(all="ignore"):
         for n, forcing in enumerate(_forcing(scheme), 1):
-            np.subtract(forcing, memory, out=state[KNOWN])
-            known, decayed = scheme.admit(operator.to_modes(state[: DECAYED + 1]))
+            np.subtract(forcing, memory, known)
+            modes = scheme.admit(operator.to_modes(known_and_decayed))
+            right_side = modes[KNOWN] - mu * modes[DECAYED]
             if n <= len(start):
-                decayed = decayed + scheme.a[n - 1] * operator.to_modes(start[n - 1])
-            right_side = known - mu * decayed
+                right_side -= mu * scheme.a[n - 1] * operator.to_modes(start[n - 1])
             if reaction:
-                increment = reaction.solve(n, right_side, state[DECAYED])
+                increment[...] = reaction.solve(n, right_side, decayed)
             else:
-                increment = operator.from_modes(gain * right_side)
-            state[INCREMENT] = latest[...] = increment
+                increment[...] = operator.from_modes(gain * right_side)
             _add_increment(lines, *scheme.rho)
 
             if n == next_saved:
                 next_saved = recording.add(n, flat[VALUE])
-            progress.advance(columns)
             if n % _STEPS_BETWEEN_CHECKS == 0 or n == scheme.steps:
                 scheme.require_finite(flat[VALUE], n)
             if n < scheme.steps:
+                latest[...] = increment
                 history.advance()
+            progress.advance(columns)
 
 
 def _forcing(scheme: Scheme) -> Iterator[Array | float]:

@@ -6,9 +6,17 @@ import numpy as np
 
 from fastfk._arrays import Array, aligned_zeros
 from fastfk._jit import inline, kernel
-from fastfk._simd import flush, load, store, to_lines
+from fastfk._simd import flush, lanes, load, store, to_lines
 from fastfk._threads import checkpoint
-from fastfk.history.base import BLOCK, BlockHistory, close_block, emit, memory_sum, push
+from fastfk.history.base import (
+    BLOCK,
+    BlockHistory,
+    NearField,
+    close_block,
+    memory_sum,
+    open_block,
+    push,
+)
 from fastfk.history.tempering import decay_and_add
 from fastfk.marching.recording import Entries, Recording, record_block
 from fastfk.marching.scheme import Scheme
@@ -19,9 +27,9 @@ VALUE, CARRY, STIFFNESS, GAIN, SPACES = range(5)
 
 @inline
 def _step_block(
-    state: Array, rho: Array, factors: Array, general: Array, near: Array, window: Array, far: Array
+    state: Array, rho: Array, factors: Array, general: Array, near: NearField, group: int
 ) -> None:
-    """Take a step for each row of `factors`. Each G^n replaces the row of `far` it has used up.
+    """Take a step for each row of `factors`. Each G^n replaces the sum H_n that it has used up.
 
     With μ = τ^γ λ, a mode follows the formula in `scheme.py`:
 
@@ -39,32 +47,31 @@ def _step_block(
         if len(general):
             forcing += load(general, step)
 
-        memory = memory_sum(near, window, far, step)
+        memory = memory_sum(near, group, step)
         increment = gain * (forcing - memory - mu * (keep * value + change * value))
         value, carry = decay_and_add(value, carry, keep, change, increment)
 
-        push(window, step, increment)
-        store(far, step, value)
+        push(near, group, step, increment)
+        store(near.sums[group], step, value)
     store(state, VALUE, flush(value))
     store(state, CARRY, flush(carry))
 
 
 @kernel
 def _march(
-    states: Array, rho: Array, factors: Array, generals: Array, offset: int, done: int,
-    near: Array, windows: Array, fars: Array, far_field: Any,
-    entries: Entries, out: Array, first_column: int,
+    states: Array, rho: Array, factors: Array, generals: Array, offset: int, done: int, steps: int,
+    near: NearField, far: Any, entries: Entries, out: Array, first_column: int,
 ) -> None:  # fmt: skip
     """Take every group from step `done` through the rows of `factors`, block by block."""
     for group in range(len(states)):
-        state, window, far = states[group], windows[group], fars[group]
-        column = first_column + group * far.shape[1]
+        column = first_column + group * states.shape[2]
         for row in range(0, len(factors), BLOCK):
-            index, block = (done + row) // BLOCK, factors[row : row + BLOCK]
-            emit(far_field, group, index, far)
-            _step_block(state, rho, block, generals[group, offset + row :], near, window, far)
-            record_block(entries, done + row, far, out, column)
-            close_block(far_field, group, index, window)
+            index, general = (done + row) // BLOCK, generals[group, offset + row :]
+            open_block(near, far, group, index)
+            _step_block(states[group], rho, factors[row : row + BLOCK], general, near, group)
+            record_block(entries, done + row, near.sums[group, :BLOCK], out, column)
+            if done + row + BLOCK < steps:
+                close_block(near, far, group, index)
 
 
 class Tile:
@@ -82,7 +89,7 @@ class Tile:
         state = np.vstack([value, 0 * value, mu, 1 / (scheme.d0 + mu), spaces[:, own]])
         self._state = to_lines(state, scheme.dtype, history.groups)
         self._rho = np.ravel(scheme.rho)
-        self._no_general = aligned_zeros((history.groups, 0, history.far.shape[2]), scheme.dtype)
+        self._no_general = aligned_zeros((history.groups, 0, lanes(scheme.dtype)), scheme.dtype)
         self._done = 0
 
     def advance(self, factors: Array, general: Array | None = None) -> None:
@@ -96,8 +103,8 @@ class Tile:
                 history.start_span(self._done)
             rows = factors[offset : offset + history.span - self._done % history.span]
             _march(
-                self._state, self._rho, rows, general, offset, self._done,
-                history.near[0], history.window, history.far, history.far_field,
+                self._state, self._rho, rows, general, offset, self._done, self._scheme.steps,
+                history.near, history.far,
                 recording.between(self._done, self._done + len(rows)), recording.out,
                 self._first_column,
             )  # fmt: skip

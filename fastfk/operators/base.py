@@ -75,7 +75,7 @@ class BuiltinOperator(ABC):
 
     def _batch(self, name: str, values: ArrayLike) -> Array:
         array = _checks.numeric(name, values)
-        if array.shape[-len(self.shape) :] != self.shape:
+        if array.shape[-self._eigenvalues.ndim :] != self._eigenvalues.shape:
             raise InputError(f"{name} must have a shape ending in {self.shape}, got {array.shape}")
         return array
 

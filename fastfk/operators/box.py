@@ -130,11 +130,11 @@ class BoxOperator(BuiltinOperator):
         return pairs[0] if len(set(pairs)) == 1 else f"({', '.join(pairs)})"
 
     def _to_modes(self, u: Array) -> Array:
-        for index, axis in enumerate(self._axes, -len(self._axes)):
+        for index, axis in enumerate(self._axes[:-1], -len(self._axes)):
             u = axis.to_modes(u.swapaxes(index, -1)).swapaxes(index, -1)
-        return u
+        return self._axes[-1].to_modes(u)
 
     def _from_modes(self, c: Array) -> Array:
-        for index, axis in enumerate(self._axes, -len(self._axes)):
+        for index, axis in enumerate(self._axes[:-1], -len(self._axes)):
             c = axis.from_modes(c.swapaxes(index, -1)).swapaxes(index, -1)
-        return c
+        return self._axes[-1].from_modes(c)
