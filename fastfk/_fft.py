@@ -24,9 +24,9 @@ def _plan(source: Array, target: Array, direction: str) -> Callable[[], None]:
 
 
 class RowTransforms:
-    """Unnormalised Fourier transforms: forward[i] takes `signal` to spectra[i], and backward[i] back.
+    """Unnormalised Fourier transforms: forward[i] takes `signal` to spectra[i].
 
-    The way back may destroy the spectrum. Spectra are padded with zeros to a multiple of `multiple`.
+    backward[i] goes back, and may destroy the spectrum. Spectra are padded to a multiple.
     """
 
     def __init__(self, length: int, dtype: DTypeLike, rows: int, multiple: int) -> None:

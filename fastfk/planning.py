@@ -7,14 +7,13 @@ from fastfk._arrays import ceil_div, round_up
 from fastfk._simd import lanes
 from fastfk.history import storage
 from fastfk.history.base import BLOCK
-from fastfk.marching.modes import GENERAL_POINTS
+from fastfk.marching.modes import general_chunk
 from fastfk.marching.scheme import Scheme
 
 _FFT_BYTES_PER_WORKER = 1.3e9  # leaves the whole process under 1.5 GB a worker
-_FFT_TILE_BYTES = 4e8  # a tile is narrowed to this, down to one line
-_FFT_TILE_WIDTH = 32
-_WIDE_TILE_WIDTH = 128
 _POINTS_PER_WORKER = 2**17  # less work than this does not repay a thread
+# A tile is as narrow as keeps its kernel calls long: narrow tiles stay in the cache.
+_POINTS_PER_CALL = 2**15
 
 
 @dataclass(frozen=True)
@@ -67,22 +66,23 @@ def _plan(scheme: Scheme, history: str, workers: int) -> Plan:
     columns, itemsize, line = scheme.columns, scheme.dtype.itemsize, lanes(scheme.dtype)
 
     def history_bytes(width: int) -> int:
-        return itemsize * storage(history, scheme.steps, scheme.order, width)
+        return itemsize * storage(history, scheme.steps, scheme.order, round_up(width, line))
 
     # The weights and their spectra, and some copies of the fields.
     shared = itemsize * (16 * columns + (0 if history == "exponential" else 3 * scheme.steps))
     if not scheme.is_diagonal:
-        lags = scheme.steps if history == "direct" else min(scheme.steps, 2 * BLOCK)
-        tables = 3 * lags * columns * itemsize if scheme.tempering.rate.ndim else 0
-        return Plan(history, columns, 1, 1, history_bytes(max(columns, line)), shared + tables)
+        tables = (
+            2 * (4 * BLOCK + min(scheme.steps, 2**16) // BLOCK) if scheme.tempering.rate.ndim else 0
+        )
+        return Plan(
+            history, columns, 1, 1, history_bytes(columns), shared + itemsize * tables * columns
+        )
 
-    workers = min(workers, ceil_div(scheme.steps * columns, _POINTS_PER_WORKER))
-    widest = line if _tiles_take_turns(scheme) and scheme.steps > 4096 else 128
-    tiles = max(ceil_div(columns, widest), workers)
-    width = min(round_up(ceil_div(columns, tiles), line), columns)
+    steps_per_call = scheme.steps if _tiles_take_turns(scheme) else general_chunk(scheme)
+    width = min(round_up(ceil_div(_POINTS_PER_CALL, steps_per_call), line), columns)
     tiles = ceil_div(columns, width)
-    workers = min(workers, tiles)
+    workers = min(workers, tiles, ceil_div(scheme.steps * columns, _POINTS_PER_WORKER))
     if _tiles_take_turns(scheme):
         return Plan(history, width, workers, workers, history_bytes(width), shared)
-    source = itemsize * (GENERAL_POINTS + columns * min(scheme.steps, BLOCK))
+    source = itemsize * steps_per_call * columns
     return Plan(history, width, workers, tiles, history_bytes(width), shared + source)

@@ -1,7 +1,7 @@
 """The law of a path functional of an anomalous walk."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
@@ -24,6 +24,9 @@ _ORDER = 5
 _MOST_STEPS = 2**17  # for each of the many solves behind one result
 _HIGHEST_MOMENT = 20
 _AT_END = 1e-13  # relative to the range of A
+
+# On the nodes this history is the faster, and a fixed choice gives every executor the same bits.
+_solve = partial(solve, order=_ORDER, history="exponential", progress=False)
 
 
 class Functional:
@@ -72,7 +75,7 @@ class Functional:
         ndarray, shape (*shape of p, *shape of t, *operator.shape)
         """
         p, times, tol = _checks.finite("p", p), _checks.times("t", t), _checks.positive("tol", tol)
-        results = _map(executor, partial(self._transform, times, tol), p.flat)
+        results = _map(executor, partial(self._transform, times, tol), p.ravel())
         return results.reshape(p.shape + np.shape(t) + self.operator.shape)
 
     def moments(
@@ -168,8 +171,8 @@ class Functional:
         result = np.where((below <= _AT_END * length) & (not density), mass, 0.0)
 
         def invert(potential: Array, series: inversion.Series, points: Array) -> Array:
-            def transforms(p: Array, tol: float) -> Array:
-                return _map(executor, partial(self._transform_at, potential, t, start, tol), p)
+            def transforms(p: Array, tols: Array) -> Array:
+                return _map(executor, partial(self._transform_at, potential, t, start), p, tols)
 
             return inversion.invert(transforms, series, points, mass, tol, density)
 
@@ -208,15 +211,13 @@ class Functional:
         return Problem(self.operator, self.gamma, sigma=sigma, initial=1.0)
 
     def _transform(self, times: Array, tol: float, p: complex) -> Array:
-        problem, t_end = self._problem(p * self.potential), times.max() or 1.0
-        return solve(problem, t_end, tol=tol, order=_ORDER, t_eval=times, progress=False).u
+        return _solve(self._problem(p * self.potential), times.max() or 1, tol=tol, t_eval=times).u
 
     def _march(self, potential: Array, t: float, p: complex, steps: int) -> Array:
-        problem = self._problem(p * potential)
-        return solve(problem, t, steps, order=_ORDER, history="fft", progress=False).u[-1]
+        return _solve(self._problem(p * potential), t, steps).u[-1]
 
     def _transform_at(
-        self, potential: Array, t: float, start: tuple[Any, ...], tol: float, p: complex
+        self, potential: Array, t: float, start: tuple[Any, ...], p: complex, tol: float
     ) -> Array:
         def at_start(steps: int) -> Array:
             return self._at_start(self._march(potential, t, p, steps), start)
@@ -224,17 +225,16 @@ class Functional:
         return refine(at_start, tol, _ORDER, _MOST_STEPS).values
 
 
-def _map(executor: Executor | None, task: Callable[[Any], Array], items: Iterable[Any]) -> Array:
+def _map(executor: Executor | None, task: Callable[..., Array], *arguments: Array) -> Array:
     if executor is not None and not isinstance(executor, Executor):
         raise InputError(
             "executor must be a concurrent.futures.Executor, such as Dask's "
             f"client.get_executor(); got {type(executor).__name__}"
         )
-    items = list(items)
     results = []
     with Progress(None) as progress:
-        progress.begin(f"{len(items)} transforms", len(items))
-        for result in map(task, items) if executor is None else executor.map(task, items):
+        progress.begin(f"{len(arguments[0])} transforms", len(arguments[0]))
+        for result in (map if executor is None else executor.map)(task, *arguments):
             results.append(result)
             progress.advance(1)
     return np.array(results)

@@ -21,8 +21,8 @@ from scipy import special
 from fastfk._arrays import Array
 from fastfk.errors import ConvergenceError
 
-# transforms(p, tol) returns G at each p, within tol.
-Transforms = Callable[[Array, float], Array]
+# transforms(p, tols) returns G at each p, within its tolerance.
+Transforms = Callable[[Array, Array], Array]
 
 END_ZONE = 0.08  # the share of the length, at each end, that gets series of its own
 _BAND_RATIO = 5
@@ -51,14 +51,14 @@ def invert(
     """The CDF within tol, or the density within tol · max(density, 1 / period)."""
     period, damping = series
     growth = np.exp(damping * points)
-    # A density's terms do not fall off as 1 / k, so more of their errors add up.
-    term_tol = tol / (64 if density else 4) / growth.max()
     aliases = 0 if density else mass / (1 + math.exp(damping * period))
     values = np.empty(0, complex)
     for count in _TERM_COUNTS:
         frequencies = (2 * np.arange(count) + 1) * np.pi / period
         p = damping + 1j * frequencies
-        values = np.append(values, transforms(p[len(values) :], term_tol))
+        # A CDF divides term k by about k, so later terms may be rougher.
+        tols = tol / growth.max() / 8 * (np.ones(count) if density else np.arange(count) + 0.5)
+        values = np.append(values, transforms(p[len(values) :], tols[len(values) :]))
         waves = np.exp(1j * np.outer(points, frequencies))
         terms = (2 / period) * growth[:, None] * (waves * (values if density else values / p)).real
         result, *shorter = (terms @ _filter(count, share, tol) for share in (1, 7 / 8, 3 / 4))

@@ -31,9 +31,11 @@ def _get(data: Array, index: int) -> Pair:
 
 
 @inline
-def _put(data: Array, index: int, value: Pair) -> None:
-    store(data, index, value[0])
-    store(data, len(data) // 2 + index, value[1])
+def _put_two(data: Array, index: int, gap: int, values: tuple[Pair, Pair]) -> None:
+    for real, imaginary in values:
+        store(data, index, real)
+        store(data, len(data) // 2 + index, imaginary)
+        index += gap
 
 
 @inline
@@ -57,40 +59,34 @@ def _merge(a: Pair, b: Pair, w: Pair) -> tuple[Pair, Pair]:
 
 
 @kernel
-def forward(data: Array, roots: Array) -> None:
-    """Transform 2n lines in place. Each pass makes two rounds of splits."""
-    nodes, quarter = 1, len(data) // 8
-    while quarter:
-        for node in range(nodes, 2 * nodes):
+def forward(data: Array, roots: Array, start: int, degree: int, final_degree: int) -> None:
+    """Split the residue of the given degree at `start` in place, two rounds in each pass."""
+    stop = start + degree
+    while degree > final_degree:
+        quarter, node = degree // 4, (len(data) // 2 + start) // degree
+        for first in range(start, stop, degree):
             w, left, right = _root(roots, node), _root(roots, 2 * node), _root(roots, 2 * node + 1)
-            first = 4 * quarter * (node - nodes)
             for i in range(first, first + quarter):
                 a, c = _split(_get(data, i), _get(data, i + 2 * quarter), w)
                 b, d = _split(_get(data, i + quarter), _get(data, i + 3 * quarter), w)
-                a, b = _split(a, b, left)
-                c, d = _split(c, d, right)
-                _put(data, i, a)
-                _put(data, i + quarter, b)
-                _put(data, i + 2 * quarter, c)
-                _put(data, i + 3 * quarter, d)
-        nodes, quarter = 4 * nodes, quarter // 4
+                _put_two(data, i, quarter, _split(a, b, left))
+                _put_two(data, i + 2 * quarter, quarter, _split(c, d, right))
+            node += 1
+        degree = quarter
 
 
 @kernel
-def backward(data: Array, roots: Array) -> None:
-    """n times the inverse of `forward`."""
-    nodes, quarter = len(data) // 8, 1
-    while nodes:
-        for node in range(nodes, 2 * nodes):
+def backward(data: Array, roots: Array, start: int, degree: int, final_degree: int) -> None:
+    """Undo `forward` with the same arguments, but for a factor of degree / final_degree."""
+    quarter = final_degree
+    while quarter < degree:
+        node = (len(data) // 2 + start) // (4 * quarter)
+        for first in range(start, start + degree, 4 * quarter):
             w, left, right = _root(roots, node), _root(roots, 2 * node), _root(roots, 2 * node + 1)
-            first = 4 * quarter * (node - nodes)
             for i in range(first, first + quarter):
                 a, b = _merge(_get(data, i), _get(data, i + quarter), left)
                 c, d = _merge(_get(data, i + 2 * quarter), _get(data, i + 3 * quarter), right)
-                a, c = _merge(a, c, w)
-                b, d = _merge(b, d, w)
-                _put(data, i, a)
-                _put(data, i + quarter, b)
-                _put(data, i + 2 * quarter, c)
-                _put(data, i + 3 * quarter, d)
-        nodes, quarter = nodes // 4, 4 * quarter
+                _put_two(data, i, 2 * quarter, _merge(a, c, w))
+                _put_two(data, i + quarter, 2 * quarter, _merge(b, d, w))
+            node += 1
+        quarter *= 4

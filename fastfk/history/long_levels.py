@@ -81,22 +81,21 @@ def _gather(inputs: Array, row: int, done: int, decays: Array, signal: Array) ->
 def _multiply(
     spectra: Array, past: Array, segment: int, decays: Array, first_row: int, latest: Array
 ) -> None:
-    """Keep each row's latest spectrum, then set it to Σ_p decay^p · spectra[p] · (p segments ago)."""
-    oldest = min(segment, len(spectra) - 1)
-    newest_slot, oldest_slot = segment % len(spectra), (segment - oldest) % len(spectra)
-    for start in range(0, spectra.shape[1], _RUN):
-        stop = min(start + _RUN, spectra.shape[1])
+    """Keep each row's latest spectrum, and replace it by the sum in `short_levels._multiply`."""
+    partitions, lines = spectra.shape[:2]
+    for start in range(0, lines, _RUN):
+        run = range(start, min(start + _RUN, lines), PANEL)
         for i in range(len(past)):
-            decay = load(of_group(decays, first_row + i), decays.shape[1] // 2)
-            for f in range(start, stop, PANEL):
-                store(past[i, newest_slot], f, load_panel(latest[i], f))
-                store(latest[i], f, zero_panel(spectra))
-            slot = oldest_slot
-            for p in range(oldest, -1, -1):
-                for f in range(start, stop, PANEL):
-                    term = load_panel(spectra[p], f) * load_panel(past[i, slot], f)
-                    store(latest[i], f, flush(decay * load_panel(latest[i], f) + term))
-                slot = slot + 1 if slot + 1 < len(spectra) else 0
+            total, decay = latest[i], load(of_group(decays, first_row + i), decays.shape[1] // 2)
+            newest = past[i, segment % partitions]
+            for f in run:
+                store(newest, f, load_panel(total, f))
+                store(total, f, zero_panel(total))
+            for p in range(min(segment, partitions - 1), -1, -1):
+                weights, earlier = spectra[p], past[i, (segment - p) % partitions]
+                for f in run:
+                    term = load_panel(weights, f) * load_panel(earlier, f)
+                    store(total, f, flush(decay * load_panel(total, f) + term))
 
 
 @kernel

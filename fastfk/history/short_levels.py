@@ -12,6 +12,8 @@ from fastfk.history.base import BLOCK, absorb, emit
 from fastfk.history.partition import Level
 from fastfk.history.tempering import of_group
 
+_PIECE = 256  # frequencies that fit in the L1 cache
+
 
 class ShortLevels(NamedTuple):
     inputs: Array  # ring of the latest inputs, each decayed to the end of its block
@@ -33,7 +35,7 @@ def partition_spectra(weights: Array, levels: list[Level], roots: Array) -> Arra
             count = min(8, level.partitions - first)
             for lane in range(count):
                 lines[: level.size, lane] = level.weights(weights, first + lane) / level.size
-            line_fft.forward(lines, roots)
+            line_fft.forward(lines, roots, 0, level.size, 1)
             spectra.extend(lines.T[:count])
     return np.concatenate(spectra)
 
@@ -64,31 +66,35 @@ def _absorb(far: ShortLevels, group: int, index: int, window: Array) -> None:
             factor = load(decay, 2 * blocks - 1 - block)
             for i in range(0, BLOCK, PANEL):
                 store(newest, block * BLOCK + i, flush(factor * load_panel(source, i)))
-        line_fft.forward(newest, far.roots)
-        _multiply(far.spectra[offset:], past, segment, load(decay, blocks), result)
-        line_fft.backward(result, far.roots)
-        due = outputs[done % len(outputs) :]
+
+        # Only the outer passes need the whole segment. The rest run a piece at a time, in cache.
+        piece, spectra = min(size, _PIECE), far.spectra[offset:]
+        line_fft.forward(newest, far.roots, 0, size, piece)
+        for start in range(0, size, piece):
+            line_fft.forward(newest, far.roots, start, piece, 1)
+            _multiply(spectra, past, segment, load(decay, blocks), result, start, start + piece)
+            line_fft.backward(result, far.roots, start, piece, 1)
+        line_fft.backward(result, far.roots, 0, size, piece)
+
+        due, second_half = outputs[done % len(outputs) :], result[size:]
         for i in range(0, size, PANEL):
-            store(
-                due, i, load_panel(due, i) + load(decay, i // BLOCK) * load_panel(result, size + i)
-            )
+            store(due, i, load_panel(due, i) + load(decay, i // BLOCK) * load_panel(second_half, i))
         offset += len(past)
 
 
 @inline
-def _multiply(spectra: Array, past: Array, segment: int, decay: Any, result: Array) -> None:
+def _multiply(
+    spectra: Array, past: Array, segment: int, decay: Any, result: Array, start: int, stop: int
+) -> None:
     """result = Σ_p decay^p · spectra[p] · (the spectrum of p segments ago), by Horner's rule."""
     length, size = len(result), len(result) // 2
-    oldest = min(segment, len(past) // length - 1)
-    oldest_slot = (segment - oldest) * length % len(past)
-    for f in range(0, size, PANEL):
-        real = imaginary = zero_panel(result)
-        slot = oldest_slot
-        for p in range(oldest, -1, -1):
-            a, b = load_panel(spectra, p * length + f), load_panel(spectra, p * length + size + f)
-            x, y = load_panel(past, slot + f), load_panel(past, slot + size + f)
-            real = decay * real + a * x - b * y
-            imaginary = decay * imaginary + a * y + b * x
-            slot = slot + length if slot + length < len(past) else 0
-        store(result, f, flush(real))
-        store(result, size + f, flush(imaginary))
+    for f in range(start, stop, PANEL):
+        store(result, f, zero_panel(result))
+        store(result, size + f, zero_panel(result))
+    for p in range(min(segment, len(past) // length - 1), -1, -1):
+        weights, earlier = spectra[p * length :], past[(segment - p) * length % len(past) :]
+        for f in range(start, stop):
+            a, b = load(weights, f), load(weights, size + f)
+            x, y = load(earlier, f), load(earlier, size + f)
+            store(result, f, decay * load(result, f) + a * x - b * y)
+            store(result, size + f, decay * load(result, size + f) + a * y + b * x)

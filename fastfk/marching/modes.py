@@ -14,10 +14,16 @@ from fastfk.marching.recording import Recording
 from fastfk.marching.scheme import Forcing, Scheme
 from fastfk.marching.tile import Tile
 
-_CHUNK_STEPS = 2**14  # between evaluations of the source; a multiple of every block
+_CHUNK_STEPS = 2**14  # between evaluations of the source
 _CACHED_CHUNKS = 64  # of time factors, for later tiles
-GENERAL_POINTS = 2**22  # of a general source, held at once
+_GENERAL_POINTS = 2**22  # of a general source, held at once
 _PIECE_POINTS = 2**18  # evaluated or transformed in one call
+
+
+def general_chunk(scheme: Scheme) -> int:
+    """The steps for which a general source is held at once."""
+    steps = min(ceil_div(_GENERAL_POINTS, scheme.columns), _CHUNK_STEPS, scheme.steps)
+    return round_up(steps, BLOCK)
 
 
 class ModeMarch:
@@ -78,8 +84,7 @@ class ModeMarch:
         scheme = self._scheme
         forcing = Forcing(scheme, scheme.problem.source_terms.general)
         tiles = [self._tile(columns, self._tables.allocate(self._width)) for columns in self._tiles]
-        chunk = min(ceil_div(GENERAL_POINTS, scheme.columns), _CHUNK_STEPS, scheme.steps)
-        chunk = round_up(chunk, BLOCK)
+        chunk = general_chunk(scheme)
         piece = ceil_div(_PIECE_POINTS, scheme.columns)
         line = lanes(scheme.dtype)
         groups = ceil_div(self._width, line)
