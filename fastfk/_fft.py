@@ -38,22 +38,30 @@ class RowTransforms:
         self.backward = [_plan(spectrum, self.signal, "BACKWARD") for spectrum in used]
 
 
+def _half_spectrum(shape: tuple[int, ...]) -> tuple[Array, Callable[[], None], Array]:
+    """The input, plan and output of a real FFT of the last axis."""
+    rows, length = math.prod(shape[:-1]), shape[-1]
+    half = length // 2 + 1
+    # Odd strides can crash the FFTW in pyFFTW's wheels.
+    signal = aligned_zeros((rows, round_up(length, 2)))[:, :length]
+    spectrum = aligned_zeros((rows, round_up(half, 2)), complex)[:, :half]
+    execute = _plan(signal, spectrum, "FORWARD")
+    return signal.reshape(shape), execute, spectrum.reshape(*shape[:-1], half)
+
+
 class _RealPlan:
-    """A real-to-real transform of the last axis, for arrays of one shape."""
+    """A sine or cosine transform of the last axis, for arrays of one shape."""
 
     def __init__(self, kind: str, shape: tuple[int, ...], scale: float) -> None:
-        rows, length = math.prod(shape[:-1]), shape[-1]
+        *batch, length = shape
         if kind == "RODFT00":
             # FFTW's own sine transform pads like this too, but uses no SIMD and is twice as slow.
-            # Even strides avoid a crash in the FFTW of pyFFTW's wheels.
-            padded = aligned_zeros((rows, 2 * length + 2))
-            spectrum = aligned_zeros((rows, round_up(length + 2, 2)), complex)[:, : length + 2]
-            self._execute = _plan(padded, spectrum, "FORWARD")
-            source, target, scale = padded[:, 1 : length + 1], spectrum.imag[:, 1:-1], -2 * scale
+            padded, self._execute, spectrum = _half_spectrum((*batch, 2 * length + 2))
+            self._source, self._target = padded[..., 1 : length + 1], spectrum.imag[..., 1:-1]
+            scale *= -2
         else:
-            source = target = aligned_zeros((rows, length))
-            self._execute = _plan(source, target, kind)
-        self._source, self._target = source.reshape(shape), target.reshape(shape)
+            self._source = self._target = aligned_zeros(shape)
+            self._execute = _plan(self._source, self._target, kind)
         self._scale = np.array(scale)
 
     def __call__(self, values: Array, out: Array) -> None:
@@ -62,9 +70,30 @@ class _RealPlan:
         np.multiply(self._target, self._scale, out)
 
 
+class _HartleyPlan:
+    """The transform with kernel cos + sin, which pyFFTW does not offer."""
+
+    def __init__(self, shape: tuple[int, ...], scale: float) -> None:
+        self._signal, self._execute, self._spectrum = _half_spectrum(shape)
+        self._scale = scale
+
+    def __call__(self, values: Array, out: Array) -> None:
+        self._signal[...] = values
+        self._execute()
+        half = self._spectrum.shape[-1]
+        mirrored = self._spectrum[..., out.shape[-1] - half : 0 : -1]
+        np.subtract(self._spectrum.real, self._spectrum.imag, out[..., :half])
+        np.add(mirrored.real, mirrored.imag, out[..., half:])
+        out *= self._scale
+
+
+def _make_plan(kind: str, shape: tuple[int, ...], scale: float) -> Callable[[Array, Array], None]:
+    return _HartleyPlan(shape, scale) if kind == "DHT" else _RealPlan(kind, shape, scale)
+
+
 class _ThreadPlans(threading.local):
     def __init__(self) -> None:
-        self.get = functools.lru_cache(maxsize=16)(_RealPlan)
+        self.get = functools.lru_cache(maxsize=16)(_make_plan)
 
 
 _PLANS = _ThreadPlans()

@@ -74,20 +74,32 @@ class RieszLaplacian(BoxOperator):
 def _galerkin_axis(alpha: float, n: int) -> PolynomialAxis:
     """The operator maps (1 - x²)^{α/2} P_j to Γ(α + j + 1) / j! · P_j: the stiffness is diagonal.
 
-    The nodes are those of the Gauss rule for the weight (1 - x²)^α, which gives the mass exactly.
+    Every integral against P_j, the mass and the load alike, takes the Gauss rule on the nodes. That
+    makes the load of a polynomial exact, and keeps the solution accurate next to the ends. The
+    slowest quarter of the eigenvalues are then refined by Rayleigh quotients with the exact mass.
     """
-    nodes, _ = special.roots_jacobi(n, alpha, alpha)
+    stiffness = math.gamma(alpha + 1) * np.cumprod(np.append(1, 1 + alpha / np.arange(1, n)))
+
+    def mass_factor(x: Array, weights: Array) -> Array:
+        """F such that F.T @ F is the mass, in the basis that makes the stiffness the identity."""
+        return np.sqrt(weights[:, None] / stiffness) * _orthonormal_jacobi(alpha / 2, x)
+
+    nodes, weights = _gauss_jacobi(alpha / 2, n)
+    room = (1 - nodes) * (1 + nodes)
+    vectors, roots, coefficients = np.linalg.svd(mass_factor(nodes, weights * room ** (alpha / 2)))
+    slow = coefficients[: n // 4 + 1]
+    roots[: len(slow)] = np.linalg.norm(mass_factor(*_gauss_jacobi(alpha, n)) @ slow.T, axis=0)
+    vectors = vectors * np.sqrt(room ** (alpha / 2) / weights)[:, None]
+    barycentric = (-1.0) ** np.arange(n) * np.sqrt(room * weights)
+    return PolynomialAxis(nodes, barycentric, alpha / 2, roots**-2, vectors)
+
+
+def _gauss_jacobi(a: float, n: int) -> tuple[Array, Array]:
+    """The Gauss rule for the weight (1 - x²)^a, exactly symmetric."""
+    nodes, _ = special.roots_jacobi(n, a, a)
     nodes = (nodes - nodes[::-1]) / 2
     # Christoffel's formula keeps more digits at large n than the weights that come with the roots.
-    weights = 1 / (_orthonormal_jacobi(alpha, nodes) ** 2).sum(axis=1)
-    stiffness = math.gamma(alpha + 1) * np.cumprod(np.append(1, 1 + alpha / np.arange(1, n)))
-    # factor.T @ factor is the mass matrix, in the basis that makes the stiffness the identity.
-    factor = np.sqrt(weights[:, None] / stiffness) * _orthonormal_jacobi(alpha / 2, nodes)
-    vectors, singular_values, _ = np.linalg.svd(factor)
-    room = (1 - nodes) * (1 + nodes)
-    vectors = vectors * np.sqrt(room**alpha / weights)[:, None]
-    barycentric = (-1.0) ** np.arange(n) * np.sqrt(room * weights)
-    return PolynomialAxis(nodes, barycentric, alpha / 2, singular_values**-2, vectors)
+    return nodes, 1 / (_orthonormal_jacobi(a, nodes) ** 2).sum(axis=1)
 
 
 def _orthonormal_jacobi(a: float, x: Array) -> Array:
