@@ -41,7 +41,7 @@ class NearField(NamedTuple):
 class BlockHistory(ABC):
     """An instance holds only tables. `allocate` gives a working copy, which shares them."""
 
-    span = 2**14  # the most steps between calls of `start_span`; a multiple of BLOCK
+    span = 2**16  # the most steps between calls of `start_span`; a multiple of BLOCK
     groups: int
     near: NearField
     far: Any  # a named tuple of arrays, whose type selects `emit` and `absorb`

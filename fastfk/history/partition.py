@@ -16,7 +16,7 @@ from fastfk.history.base import BLOCK, first_weights
 
 # Short levels run in the kernels, and their sizes are powers of 4. Long ones run on pyFFTW.
 SHORT_SIZES = (BLOCK, 2**10, 2**14)
-LONG_SIZES = (2**16, 2**20, 2**23)
+LONG_SIZES = (2**17, 2**20, 2**23)
 # With many columns in step, no level stays in the cache, and fewer partitions pay for one more FFT.
 LOCKSTEP_SIZES = (BLOCK, 2**8, 2**10, 2**14)
 _FEW_PARTITIONS = 16

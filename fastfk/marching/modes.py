@@ -14,8 +14,8 @@ from fastfk.marching.recording import Recording
 from fastfk.marching.scheme import Forcing, Scheme
 from fastfk.marching.tile import Tile
 
-_CHUNK_STEPS = 2**14  # between evaluations of the source
-_CACHED_CHUNKS = 64  # of time factors, for later tiles
+_CHUNK_STEPS = 2**16  # between evaluations of the source
+_CACHED_CHUNKS = 16  # of time factors, for later tiles
 _GENERAL_POINTS = 2**22  # of a general source, held at once
 _PIECE_POINTS = 2**18  # evaluated or transformed in one call
 
