@@ -7,7 +7,7 @@ from fastfk.quadrature.corrections import initial_weights
 
 
 def numpy_sum(gamma, eigenvalues, steps, order=6):
-    """The corrected scheme as the paper writes it: one BLAS product over all the past, each step."""
+    """The scheme as the paper writes it: one BLAS product over all the past, each step."""
     reversed_weights = fk.bdf_weights(gamma, steps, order)[::-1] * steps**gamma
     factors = np.ones(steps + order)
     factors[1:order] += initial_weights(order)

@@ -1,6 +1,9 @@
 """The one place that sets Numba's options."""
 
+import functools
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -21,8 +24,18 @@ _OPTIONS = {
 _INTERNAL = _OPTIONS | {"no_cpython_wrapper": True}
 
 
+@functools.cache
+def _fingerprint() -> str:
+    """A checksum of every file that holds compiled code."""
+    patterns = ("_jit.py", "_simd.py", "history/*.py", "marching/*.py")
+    files = sorted(file for pattern in patterns for file in Path(__file__).parent.glob(pattern))
+    return f"{zlib.crc32(b''.join(file.read_bytes() for file in files)):08x}"
+
+
 def kernel(function: Function) -> Function:
     """Compile on first use, and keep the result on disk where a directory is writable."""
+    # Numba files its cache under this name, and would not notice a changed helper in another file.
+    function.__qualname__ += f"_{_fingerprint()}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:

@@ -21,8 +21,8 @@ def fits(size: float, share: float = 1.0) -> bool:
 def require(size: float, request: str, remedy: str) -> None:
     if not fits(size):
         raise TooLargeError(
-            f"{request} needs {size / 1e9:.3g} GB of memory, but the limit here is "
-            f"{available() / 1e9:.3g} GB; {remedy}"
+            f"{request} needs {size / 1e9:,.2f} GB of memory, but the limit here is "
+            f"{available() / 1e9:,.2f} GB; {remedy}"
         )
 
 

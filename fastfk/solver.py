@@ -16,6 +16,7 @@ from fastfk.errors import InputError
 from fastfk.history import KINDS, make_history
 from fastfk.marching.modes import ModeMarch
 from fastfk.marching.nodes import march_nodes
+from fastfk.marching.reaction import StartFailure
 from fastfk.marching.recording import Recording
 from fastfk.marching.scheme import ComplexData, Scheme
 from fastfk.planning import Plan, make_plan, output_bytes
@@ -55,7 +56,9 @@ def solve(
         The order k of the BDF method, from 1 to 6. BDF6 is the most accurate from a few hundred
         steps on; below about 100 its start-up transient makes it worse than BDF4.
     corrected : bool
-        Whether to correct the first k - 1 steps. Without that, every k gives order 1.
+        Whether to correct the first k - 1 steps. Without that, every k gives order 1. If a reaction
+        is so stiff and nonlinear that corrections would do harm, the run starts again without
+        them, and `metadata["corrected"]` says so.
     tol : float, optional
         The largest absolute error allowed at the saved times; the steps are doubled to reach it.
         This is the error in time only. Refine the operator to see the error in space.
@@ -119,7 +122,7 @@ def solve(
             u, error, count = runner.run_to_tolerance(t_end, tol, times)
     plan = runner.plan
     stats = Stats(count, runner.order, plan.history, plan.workers, time.perf_counter() - started)
-    metadata = describe_run(problem, t_end=t_end, corrected=runner.corrected, tol=tol)
+    metadata = describe_run(problem, t_end=t_end, corrected=runner.scheme.corrected, tol=tol)
     return Solution(times, u, problem.operator.grid, error, stats, metadata)
 
 
@@ -133,17 +136,22 @@ class _Runner:
     progress: Progress
 
     def __post_init__(self) -> None:
-        self.plan: Plan  # of the latest run
+        self.scheme: Scheme  # of the latest run
+        self.plan: Plan
         problem = self.problem
         data = (problem.initial_values, problem.sigma_values, problem.source_terms.spaces)
         self._dtype: Any = np.result_type(*data)
 
     def run(self, t_end: float, steps: int, times: Array) -> Array:
-        try:
-            return self._march(t_end, steps, times)
-        except ComplexData:
-            self._dtype = complex
-        return self._march(t_end, steps, times)
+        corrected = self.corrected
+        while True:  # each cause for a new start can arise only once
+            self.scheme = Scheme(self.problem, t_end, steps, self.order, corrected, self._dtype)
+            try:
+                return self._march(self.scheme, times)
+            except ComplexData:
+                self._dtype = complex
+            except StartFailure:
+                corrected = False
 
     def run_to_tolerance(self, t_end: float, tol: float, times: Array) -> tuple[Array, float, int]:
         """The values, their error, and the steps that the latest times took.
@@ -168,9 +176,8 @@ class _Runner:
             u[band] = result.values
         return u, max(result.error for result in results), results[-1].steps
 
-    def _march(self, t_end: float, steps: int, times: Array) -> Array:
-        problem = self.problem
-        scheme = Scheme(problem, t_end, steps, self.order, self.corrected, self._dtype)
+    def _march(self, scheme: Scheme, times: Array) -> Array:
+        problem, steps = self.problem, scheme.steps
         self.plan = plan = make_plan(scheme, self.history, self.workers, len(times))
         self.progress.begin(f"{steps:,} steps", steps * scheme.columns)
         tables = make_history(
@@ -181,7 +188,7 @@ class _Runner:
             lockstep=not scheme.is_diagonal,
         )
         u = np.zeros((len(times), *problem.operator.shape), scheme.dtype)
-        recording = Recording(times / t_end, steps, self.order, u.reshape(len(times), -1))
+        recording = Recording(times / scheme.t_end, steps, self.order, u.reshape(len(times), -1))
         if scheme.is_diagonal:
             with Team(plan.workers) as team:
                 ModeMarch(scheme, tables, plan.width, recording).run(team, self.progress)

@@ -10,7 +10,7 @@ import numpy as np
 
 
 def relaxation(gamma, eigenvalues, t=1.0, *, sigma=0.0, initial=1.0, transform=None):
-    """The solution of D^{γ,σ} u + λu = f for each λ, by mpmath. `transform` is f's Laplace transform."""
+    """The solution of D^{γ,σ} u + λu = f for each λ, given the Laplace transform of f."""
 
     def solution(eigenvalue):
         g, s = mp.mpf(gamma), mp.mpmathify(sigma)

@@ -140,9 +140,13 @@ def test_order_is_k_for_a_varying_sigma(name, forced):
         operator, 0.4, sigma=SIGMAS[name], initial=np.sqrt(1 - x**2), source=source
     )
     expected = reference.contour_solution(
-        reference.matrix_of(operator), 0.4, problem.sigma_values, problem.initial_values, 1,
+        reference.matrix_of(operator),
+        0.4,
+        problem.sigma_values,
+        problem.initial_values,
+        1,
         (lambda z: reference.cosine(z) * source.space) if forced else None,
-    )  # fmt: skip
+    )
     for order in range(1, 6):
         rate = observed_order(problem, expected, 1, (100, 200), order=order)
         assert rate == pytest.approx(order, abs=0.25)

@@ -68,17 +68,28 @@ def test_converge_and_tables(capsys):
 @pytest.mark.parametrize(
     ("command", "word"),
     [
-        ("solve z", "TARGET"), ("solve none.py:p", "none.py"), ("solve p.py:other", "faulty"),
-        ("solve p.py:fk", "Problem"), ("solve p.py:fail", "TARGET"), ("solve broken.py:p", "line 1"),
-        ("solve p.py:infinite", "source"), ("solve a --steps 0", "steps"),
-        ("solve a --steps many", "--steps"), ("solve a --steps 1e15", "limit"),
-        ("solve a --order 9", "order"), ("solve a --t-eval 1,2", "--t-eval"),
-        ("solve a --tol 1e-30", "tol"), ("solve a --steps 5 --tol 1", "exactly one"),
-        ("solve a --steps 1e11 --out none/u.npz", "--out"), ("solve a --steps 1e11 --out .", "--out"),
-        ("solve a --steps 1e11 --plot u.doc", "--plot"), ("converge a --plot none/u.png", "--plot"),
-        ("solve a --out u.png --plot u.png", "same file"), ("frobnicate", "--help"),
+        ("solve z", "TARGET"),
+        ("solve none.py:p", "none.py"),
+        ("solve p.py:other", "faulty"),
+        ("solve p.py:fk", "Problem"),
+        ("solve p.py:fail", "TARGET"),
+        ("solve broken.py:p", "line 1"),
+        ("solve p.py:infinite", "source"),
+        ("solve a --steps 0", "steps"),
+        ("solve a --steps many", "--steps"),
+        ("solve a --steps 1e15", "limit"),
+        ("solve a --order 9", "order"),
+        ("solve a --t-eval 1,2", "--t-eval"),
+        ("solve a --tol 1e-30", "tol"),
+        ("solve a --steps 5 --tol 1", "exactly one"),
+        ("solve a --steps 1e11 --out none/u.npz", "--out"),
+        ("solve a --steps 1e11 --out .", "--out"),
+        ("solve a --steps 1e11 --plot u.doc", "--plot"),
+        ("converge a --plot none/u.png", "--plot"),
+        ("solve a --out u.png --plot u.png", "same file"),
+        ("frobnicate", "--help"),
     ],
-)  # fmt: skip
+)
 def test_errors_are_one_line(command, word, capsys):
     assert main(command.split()) != 0
     [line] = capsys.readouterr().err.splitlines()

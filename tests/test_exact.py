@@ -126,9 +126,13 @@ def test_convergence_against_a_reference(figures):
 
 @pytest.mark.parametrize(
     ("options", "name"),
-    [({"steps": [20, 10]}, "steps"), ({"steps": []}, "steps"), ({"reference": [1, 2]}, "reference"),
-     ({"reference": fk.exact(fk.examples.a(n=5), 2)}, "reference")],
-)  # fmt: skip
+    [
+        ({"steps": [20, 10]}, "steps"),
+        ({"steps": []}, "steps"),
+        ({"reference": [1, 2]}, "reference"),
+        ({"reference": fk.exact(fk.examples.a(n=5), 2)}, "reference"),
+    ],
+)
 def test_bad_convergence_arguments_are_named(options, name):
     with pytest.raises(fk.InputError, match=f"^{name}"):
         fk.convergence(fk.examples.a(n=5), 1, **{"steps": [10], **options})

@@ -28,9 +28,15 @@ def read_only(array):
 @pytest.mark.parametrize("name", ["initial", "sigma", "source"])
 @pytest.mark.parametrize(
     "values",
-    [VALUES.tolist(), tuple(VALUES), *(VALUES.astype(t) for t in (int, bool, "f4", ">f8", "u1", object)),
-     read_only(VALUES.copy()), np.repeat(VALUES, 2)[::2], [Fraction(v) for v in VALUES]],
-)  # fmt: skip
+    [
+        VALUES.tolist(),
+        tuple(VALUES),
+        *(VALUES.astype(t) for t in (int, bool, "f4", ">f8", "u1", object)),
+        read_only(VALUES.copy()),
+        np.repeat(VALUES, 2)[::2],
+        [Fraction(v) for v in VALUES],
+    ],
+)
 def test_array_spellings(name, values):
     actual = run(**{"initial": 1, name: values})
     assert actual.dtype == float
@@ -184,15 +190,31 @@ def test_a_users_exception_keeps_its_traceback(style, workers):
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        ("operator", np.eye(2)), ("gamma", 0), ("gamma", 1.1), ("gamma", "0.5"), ("gamma", np.nan),
-        ("initial", np.ones(4)), ("initial", np.ones((5, 1))), ("initial", np.inf), ("initial", None),
-        ("initial", lambda x: np.log(x)), ("initial", lambda x: np.ones(3)), ("initial", lambda: 1),
-        ("initial", lambda x: None), ("initial", np.ma.masked_less(X, 0)), ("sigma", [1, np.nan] * 2),
-        ("sigma", "x"), ("source", [1, 2]), ("source", [np.cos, 1]), ("source", np.cos),
-        ("source", lambda x: x), ("source", fk.Separable(np.cos, [1, 2])), ("reaction", 1),
+        ("operator", np.eye(2)),
+        ("gamma", 0),
+        ("gamma", 1.1),
+        ("gamma", "0.5"),
+        ("gamma", np.nan),
+        ("initial", np.ones(4)),
+        ("initial", np.ones((5, 1))),
+        ("initial", np.inf),
+        ("initial", None),
+        ("initial", lambda x: np.log(x)),
+        ("initial", lambda x: np.ones(3)),
+        ("initial", lambda: 1),
+        ("initial", lambda x: None),
+        ("initial", np.ma.masked_less(X, 0)),
+        ("sigma", [1, np.nan] * 2),
+        ("sigma", "x"),
+        ("source", [1, 2]),
+        ("source", [np.cos, 1]),
+        ("source", np.cos),
+        ("source", lambda x: x),
+        ("source", fk.Separable(np.cos, [1, 2])),
+        ("reaction", 1),
         ("reaction", lambda u: u),
     ],
-)  # fmt: skip
+)
 def test_bad_problem_data_are_named(name, value):
     with pytest.raises(fk.InputError, match=name):
         fk.Problem(**{"operator": OPERATOR, "gamma": 0.5, name: value})
@@ -201,13 +223,28 @@ def test_bad_problem_data_are_named(name, value):
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        ("problem", OPERATOR), ("t_end", 0), ("t_end", np.inf), ("steps", 0), ("steps", 2.5),
-        ("steps", True), ("steps", None), ("steps", 10**15), ("tol", 1e-3), ("order", 7),
-        ("corrected", "no"), ("t_eval", [1.001]), ("t_eval", [-0.1]), ("t_eval", []),
-        ("t_eval", [np.nan]), ("t_eval", "every"), ("t_eval", [[0.5]]), ("history", "fast"),
-        ("workers", 0), ("progress", "yes"),
+        ("problem", OPERATOR),
+        ("t_end", 0),
+        ("t_end", np.inf),
+        ("steps", 0),
+        ("steps", 2.5),
+        ("steps", True),
+        ("steps", None),
+        ("steps", 10**15),
+        ("tol", 1e-3),
+        ("order", 7),
+        ("corrected", "no"),
+        ("t_eval", [1.001]),
+        ("t_eval", [-0.1]),
+        ("t_eval", []),
+        ("t_eval", [np.nan]),
+        ("t_eval", "every"),
+        ("t_eval", [[0.5]]),
+        ("history", "fast"),
+        ("workers", 0),
+        ("progress", "yes"),
     ],
-)  # fmt: skip
+)
 def test_bad_options_are_named(name, value):
     with pytest.raises(fk.InputError, match=name):
         fk.solve(**{"problem": fk.Problem(OPERATOR, 0.5), "t_end": 1, "steps": 10, name: value})

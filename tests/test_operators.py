@@ -12,9 +12,11 @@ import fastfk as fk
 import reference
 
 KINDS = [
-    ("dirichlet", "fourier"), ("neumann", "fourier"), ("periodic", "fourier"),
+    ("dirichlet", "fourier"),
+    ("neumann", "fourier"),
+    ("periodic", "fourier"),
     ("dirichlet", "chebyshev"),
-]  # fmt: skip
+]
 DOMAIN = [(0, 2), (-1, 2), (1, 2)]
 
 

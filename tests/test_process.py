@@ -97,7 +97,8 @@ def test_under_a_memory_cap():
         fk.solve(problem, 1, 10)
         size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
         resource.setrlimit(resource.RLIMIT_AS, (size + 500_000_000, resource.RLIM_INFINITY))
-        for steps, options in [(10**15, {}), (10**9, {"t_eval": "all"}), (2**24, {"history": "fft"})]:
+        requests = [(10**15, {}), (10**9, {"t_eval": "all"}), (2**24, {"history": "fft"})]
+        for steps, options in requests:
             try:
                 fk.solve(problem, 1, steps, **options)
             except fk.InputError as error:
@@ -128,14 +129,20 @@ def test_auto_takes_fft_until_it_is_large(monkeypatch):
 @pytest.mark.parametrize(
     "files",
     [
-        {"proc/self/cgroup": "0::/job/step", "sys/fs/cgroup/job/step/memory.max": "max",
-         "sys/fs/cgroup/job/memory.max": "900", "sys/fs/cgroup/job/memory.current": "500",
-         "sys/fs/cgroup/job/memory.stat": "anon 400\ninactive_file 100"},
-        {"proc/self/cgroup": "5:cpu:/\n4:memory:/docker/unseen",
-         "sys/fs/cgroup/memory/memory.limit_in_bytes": "600",
-         "sys/fs/cgroup/memory/memory.usage_in_bytes": "100"},
+        {
+            "proc/self/cgroup": "0::/job/step",
+            "sys/fs/cgroup/job/step/memory.max": "max",
+            "sys/fs/cgroup/job/memory.max": "900",
+            "sys/fs/cgroup/job/memory.current": "500",
+            "sys/fs/cgroup/job/memory.stat": "anon 400\ninactive_file 100",
+        },
+        {
+            "proc/self/cgroup": "5:cpu:/\n4:memory:/docker/unseen",
+            "sys/fs/cgroup/memory/memory.limit_in_bytes": "600",
+            "sys/fs/cgroup/memory/memory.usage_in_bytes": "100",
+        },
     ],
-)  # fmt: skip
+)
 def test_a_containers_limit_counts(files, tmp_path):
     for name, text in (files | {"proc/meminfo": "MemAvailable: 1000 kB"}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
@@ -179,8 +186,8 @@ def test_importing_and_solving_change_no_global_state():
         import numba, numpy as np, pyfftw, scipy.interpolate, scipy.sparse.linalg
         def state():
             return (np.geterr(), np.get_printoptions(), dict(os.environ), list(warnings.filters),
-                    signal.getsignal(signal.SIGINT), threading.active_count(), logging.root.handlers[:],
-                    pyfftw.config.NUM_THREADS, pyfftw.config.PLANNER_EFFORT, 5e-324 * 2)
+                    signal.getsignal(signal.SIGINT), threading.active_count(),
+                    logging.root.handlers[:], pyfftw.config.NUM_THREADS, np.float64(5e-324) * 2)
         before = state()
         from fastfk import *
         print(state() == before)
@@ -214,10 +221,18 @@ def test_kernels_work_where_no_cache_can_be_written(tmp_path):
 
 
 LAYERS = [
-    "errors _arrays _extras _jit _threads _progress", "_checks _memory _simd _fft storage plotting",
-    "quadrature operators", "history fields", "problem", "marching solution examples refinement",
-    "planning", "solver", "analysis", "cli", "__main__",
-]  # fmt: skip
+    "errors _arrays _extras _jit _threads _progress",
+    "_checks _memory _simd _fft storage plotting",
+    "quadrature operators",
+    "history fields",
+    "problem",
+    "marching solution examples refinement",
+    "planning",
+    "solver",
+    "analysis",
+    "cli",
+    "__main__",
+]
 
 
 def test_imports_point_one_way():

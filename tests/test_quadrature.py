@@ -69,9 +69,14 @@ def test_corrections_satisfy_their_order_conditions(order):
 
 @pytest.mark.parametrize(
     ("arguments", "name"),
-    [((np.nan, 5, 2), "gamma"), ((11, 5, 2), "gamma"), ((0.5, -1, 2), "n"), ((0.5, 5, 7), "order"),
-     ((0.5, 10**15, 2), "n")],
-)  # fmt: skip
+    [
+        ((np.nan, 5, 2), "gamma"),
+        ((11, 5, 2), "gamma"),
+        ((0.5, -1, 2), "n"),
+        ((0.5, 5, 7), "order"),
+        ((0.5, 10**15, 2), "n"),
+    ],
+)
 def test_bad_arguments_are_named(arguments, name):
     with pytest.raises(fk.InputError, match=f"^{name}"):
         fk.bdf_weights(*arguments)

@@ -4,7 +4,7 @@ import re
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate
+from scipy import integrate, optimize
 
 import fastfk as fk
 import reference
@@ -89,6 +89,7 @@ def test_a_reaction_that_is_not_holomorphic(operator):
 def test_a_nonlinear_reaction_limits_the_order(gamma):
     problem = fk.Problem(fk.DiagonalOperator(1), gamma, initial=0.5, reaction=lambda t, u: -(u**2))
     rate = fk.convergence(problem, 1, [1000, 2000], order=4).rates[-1]
+    assert fk.solve(problem, 1, 20).metadata["corrected"]
     assert rate == pytest.approx(1 + 2 * gamma, abs=0.25)
 
 
@@ -104,8 +105,26 @@ def test_blow_up_reports_the_time_reached(operator, power):
 
 def test_growth_too_fast_for_the_step_is_refused():
     problem = fk.Problem(SCALAR, 0.5, initial=1, reaction=lambda t, u: 100 * u)
-    with pytest.raises(fk.ConvergenceError, match="faster than one step"):
+    with pytest.raises(fk.ConvergenceError, match=r"t = 0; take more steps"):
         fk.solve(problem, 1, 10)
+
+
+@pytest.mark.parametrize("operator", [SCALAR, fk.SpectralLaplacian(2, 4, boundary="neumann")])
+@pytest.mark.parametrize(
+    ("initial", "reaction"),
+    [
+        (1, lambda t, u, *x: -300 * u**2),
+        (1, lambda t, u, *x: -100 * np.expm1(3 * u)),
+        (0.1, lambda t, u, *x: 50 * u * (1 - u)),
+    ],
+)
+def test_a_stiff_start_finds_the_stable_branch(operator, initial, reaction):
+    """So stiff a solution leaps at once to where the reaction balances the memory of the leap."""
+    u = fk.solve(fk.Problem(operator, 0.2, initial=initial, reaction=reaction), 1, 300).u[0]
+    balance = optimize.brentq(
+        lambda u: reaction(1, u) - (u - initial) / math.gamma(0.8), 0.5 * (initial < 1), 1
+    )
+    assert_allclose(u, balance, rtol=0, atol=5e-4)
 
 
 def test_a_reaction_that_is_not_finite_is_named():

@@ -25,6 +25,11 @@ _DIFFERENCE = 1e-7
 _MOST_ITERATIONS = 100
 _MOST_HALVINGS = 40
 _GOOD_CONTRACTION = 0.2
+_START_UP = 8  # times the order: the steps in which the corrections still ring
+
+
+class StartFailure(ConvergenceError):
+    """The start corrections overshoot a stiff reaction, so the run must do without them."""
 
 
 class _Iterate(NamedTuple):
@@ -67,8 +72,29 @@ class Reaction:
 
         # The first increments jump about, so they predict nothing.
         point = self._iterate(self._guess if n > 2 * self._scheme.order else self._zero)
-        if np.isnan(point.size):
-            point = self._iterate(self._zero)
+        try:
+            increment = self._newton(point)
+        except ConvergenceError:
+            increment = self._newton(self._relax(self._iterate(self._zero)))
+        if n == 1 and is_start:
+            self._require_mild_start(increment)
+        return increment
+
+    def _relax(self, point: _Iterate) -> _Iterate:
+        """Follow the flow in short, stable strides, to the root that the solution would reach."""
+        for _ in range(_MOST_ITERATIONS):
+            slope = self._slope(point)
+            size = abs(slope.linear) + np.abs(slope.conjugate)
+            stride = point.residual / (
+                self._diagonal + 2 * (size if self._is_pointwise else size.max())
+            )
+            further = self._iterate(point.modes + stride)
+            if np.isnan(further.size):
+                break
+            point = further
+        return point
+
+    def _newton(self, point: _Iterate) -> Array:
         if np.isnan(point.size):
             raise self._failure("reaction is NaN or infinite")
         slope = self._slope(point)
@@ -190,8 +216,18 @@ class Reaction:
         if (energy.min() if self._is_pointwise else energy.sum()) < 0:
             raise self._failure("reaction grows faster than one step can follow")
 
+    def _require_mild_start(self, increment: Array) -> None:
+        """The corrections assume that g is nearly linear over the first step, or they do harm."""
+        start, middle, end = (
+            self._g(self._time, self._decayed + s * increment) for s in (0, 0.5, 1)
+        )
+        curvature = abs(start - 2 * middle + end).max() - _NOISE * abs(start).max()
+        if not 4 * curvature <= self._scheme.d0 * abs(increment).max():
+            raise self._failure("reaction is too stiff for the start corrections")
+
     def _failure(self, reason: str) -> ConvergenceError:
-        return ConvergenceError(
+        is_early = self._corrections and self._step <= _START_UP * self._scheme.order
+        return (StartFailure if is_early else ConvergenceError)(
             f"{reason} after reaching t = {(self._step - 1) * self._scheme.tau:g}; take more steps "
-            "(or corrected=False for a stiff start), or shorten t_end if the solution blows up"
+            "or a lower order, or shorten t_end if the solution blows up"
         )

@@ -32,6 +32,7 @@ class Scheme:
         self, problem: Problem, t_end: float, steps: int, order: int, corrected: bool, dtype: Any
     ) -> None:
         self.problem, self.t_end, self.steps, self.order = problem, t_end, steps, order
+        self.corrected = corrected
         self.dtype = np.dtype(dtype)
         self.tau = t_end / steps
         self.scale = self.tau**problem.gamma
