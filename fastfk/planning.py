@@ -14,6 +14,8 @@ _FFT_BYTES_PER_WORKER = 1.3e9  # leaves the whole process under 1.5 GB a worker
 _POINTS_PER_WORKER = 2**17  # less work than this does not repay a thread
 # A tile is as narrow as keeps its kernel calls long: narrow tiles stay in the cache.
 _POINTS_PER_CALL = 2**15
+_EXPONENTIAL_WIDTH = 32
+_TILES_PER_WORKER = 8  # so that workers finish at about the same time
 
 
 @dataclass(frozen=True)
@@ -48,13 +50,9 @@ def make_plan(scheme: Scheme, history: str, workers: int, saved: int) -> Plan:
     plan = _plan(scheme, kind, workers)
     while plan.workers > 1 and not _memory.fits(plan.total_bytes + output):
         plan = _plan(scheme, kind, plan.workers // 2)
-    _memory.require(
-        plan.total_bytes + output,
-        f"history={history!r} with steps={scheme.steps} and {scheme.columns} nodes",
-        "use fewer nodes or times in t_eval"
-        if kind == "exponential"
-        else "use history='exponential'",
-    )
+    request = f"history={history!r} with steps={scheme.steps} and {scheme.columns} nodes"
+    remedy = "fewer nodes or times in t_eval" if kind == "exponential" else "history='exponential'"
+    _memory.require(plan.total_bytes + output, request, f"use {remedy}")
     return plan
 
 
@@ -71,15 +69,16 @@ def _plan(scheme: Scheme, history: str, workers: int) -> Plan:
     # The weights and their spectra, and some copies of the fields.
     shared = itemsize * (16 * columns + (0 if history == "exponential" else 3 * scheme.steps))
     if not scheme.is_diagonal:
-        tables = (
-            2 * (4 * BLOCK + min(scheme.steps, 2**16) // BLOCK) if scheme.tempering.rate.ndim else 0
-        )
-        return Plan(
-            history, columns, 1, 1, history_bytes(columns), shared + itemsize * tables * columns
-        )
+        if scheme.tempering.rate.ndim:  # each node has tables of its own
+            shared += itemsize * columns * (8 * BLOCK + min(scheme.steps, 2**18) // BLOCK)
+        return Plan(history, columns, 1, 1, history_bytes(columns), shared)
 
     steps_per_call = scheme.steps if _tiles_take_turns(scheme) else general_chunk(scheme)
-    width = min(round_up(ceil_div(_POINTS_PER_CALL, steps_per_call), line), columns)
+    width = ceil_div(_POINTS_PER_CALL, steps_per_call)
+    if history == "exponential":
+        # Its tiles are small, and wider ones share more evaluations of the source.
+        width = max(width, min(_EXPONENTIAL_WIDTH, columns // (_TILES_PER_WORKER * workers)))
+    width = min(round_up(width, line), columns)
     tiles = ceil_div(columns, width)
     workers = min(workers, tiles, ceil_div(scheme.steps * columns, _POINTS_PER_WORKER))
     if _tiles_take_turns(scheme):

@@ -1,5 +1,6 @@
 """The `fastfk` command."""
 
+import os
 import sys
 from collections.abc import Sequence
 
@@ -17,6 +18,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (InputError, ConvergenceError) as error:
         print("fastfk: error:", *str(error).split(), file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
+    except BrokenPipeError:  # as in `fastfk tables | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
     except KeyboardInterrupt:
         print("fastfk: interrupted", file=sys.stderr)
         return 130

@@ -15,8 +15,7 @@ from fastfk.errors import InputError
 def demonstrate(arguments: Namespace) -> None:
     problem = fastfk.examples.c(n=127)
     print("Example (c): D^(0.3, 0.5) G + (-Laplacian)^0.85 G = cos(t) (1 + [x > 0]) on (-1, 1)")
-    print("The first run also compiles the kernels.", flush=True)
-    fastfk.solve(problem, 1.0, 2**16, progress=False)  # keeps compilation out of the time reported
+    print("A first run also compiles the kernels, which are then cached.", flush=True)
     solution = fastfk.solve(problem, 1.0, 2**20, order=6, progress=sys.stderr.isatty())
     _summarise(solution)
     error = abs(solution.u - fastfk.exact(problem, 1.0).u).max()
