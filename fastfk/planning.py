@@ -7,7 +7,7 @@ from fastfk._arrays import ceil_div, round_up
 from fastfk._simd import lanes
 from fastfk.history import storage
 from fastfk.history.base import BLOCK
-from fastfk.marching.modes import general_chunk
+from fastfk.marching.modes import CACHED_STEPS, general_chunk
 from fastfk.marching.scheme import Scheme
 
 _FFT_BYTES_PER_WORKER = 1.3e9  # leaves the whole process under 1.5 GB a worker
@@ -75,8 +75,8 @@ def _plan(scheme: Scheme, history: str, workers: int) -> Plan:
 
     steps_per_call = scheme.steps if _tiles_take_turns(scheme) else general_chunk(scheme)
     width = ceil_div(_POINTS_PER_CALL, steps_per_call)
-    if history == "exponential":
-        # Its tiles are small, and wider ones share more evaluations of the source.
+    if history == "exponential" and scheme.steps > CACHED_STEPS:
+        # Each tile now evaluates the source again, so let more modes share that.
         width = max(width, min(_EXPONENTIAL_WIDTH, columns // (_TILES_PER_WORKER * workers)))
     width = min(round_up(width, line), columns)
     tiles = ceil_div(columns, width)

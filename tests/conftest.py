@@ -7,6 +7,10 @@ from fastfk.history import partition
 os.environ["MPLBACKEND"] = "agg"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--pictures", action="store_true", help="redraw the pictures in docs/")
+
+
 @pytest.fixture
 def small_levels(monkeypatch):
     """Shrink the FFT levels, so that a few thousand steps reach two pyFFTW levels."""

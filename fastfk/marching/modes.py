@@ -15,7 +15,7 @@ from fastfk.marching.scheme import Forcing, Scheme
 from fastfk.marching.tile import Tile
 
 _CHUNK_STEPS = 2**16  # between evaluations of the source
-_CACHED_CHUNKS = 16  # of time factors, for later tiles
+CACHED_STEPS = 2**20  # of time factors, for later tiles
 _GENERAL_POINTS = 2**22  # of a general source, held at once
 _PIECE_POINTS = 2**18  # evaluated or transformed in one call
 
@@ -63,7 +63,8 @@ class ModeMarch:
     def _march_apart(self, team: Team, progress: Progress) -> None:
         """Take each tile through all the steps, so that a worker holds only one history."""
         steps = self._scheme.steps
-        factors = functools.lru_cache(_CACHED_CHUNKS if len(self._tiles) > 1 else 0)(self._factors)
+        cached_chunks = CACHED_STEPS // _CHUNK_STEPS if len(self._tiles) > 1 else 0
+        factors = functools.lru_cache(cached_chunks)(self._factors)
         worker = threading.local()
 
         def march(columns: range) -> None:
