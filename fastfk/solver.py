@@ -64,7 +64,8 @@ def solve(
         This is the error in time only. Refine the operator to see the error in space.
     t_eval : array_like or "all", optional
         The times to save, in [0, t_end] and in any order; by default `[t_end]`. Times between
-        steps are interpolated at the scheme's order. "all" saves t = 0 and every step.
+        steps are interpolated at the scheme's order. "all" saves t = 0 and every step. The first
+        few dozen steps of any run are inaccurate, so use `tol` for very early times.
     history : {"auto", "fft", "exponential", "direct"}
         How the memory sum is evaluated; all agree to rounding. "exponential" needs only O(log N)
         memory, and "direct" is the O(N²) sum, for checking. "auto" takes "fft" while that needs

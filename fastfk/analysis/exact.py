@@ -128,7 +128,7 @@ def _forced_part(problem: Problem, eigenvalues: Array, t: float) -> tuple[Array,
 
 def _mittag_leffler(z: Array, gamma: float, beta: float) -> Array:
     """E_{γ,β}(-z)"""
-    return np.real(mittag_leffler(-z, gamma, beta))
+    return np.reshape(mittag_leffler(-z, gamma, beta), z.shape).real
 
 
 @functools.lru_cache(maxsize=8)
