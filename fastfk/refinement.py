@@ -48,9 +48,8 @@ def refine(compute: Callable[[int], Array], tol: float, order: int, most_steps: 
                 reason = "rounding"
                 break
             is_steady = steps >= _SETTLED_STEPS and max(rates) - min(rates) < 0.05 * min(rates)
-            if is_steady and math.log2(error / tol) > max(rates) * math.log2(
-                4 * most_steps / steps
-            ):
+            doublings_left = math.log2(most_steps / steps) + 2  # with a margin
+            if is_steady and math.log2(error / tol) > max(rates) * doublings_left:
                 reason += f" at the observed order {rates[-1]:.2f}"
                 break
         previous, steps = values, 2 * steps

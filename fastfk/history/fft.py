@@ -20,6 +20,7 @@ class FFTHistory(BlockHistory):
         # BLOCK past inputs would do, but a power of two puts all groups in the same cache sets.
         super().__init__(first_weights(weights, BLOCK), BLOCK + PANEL, tempering)
         self._short, long = levels(tempering.steps, lockstep)
+        # The ring of inputs holds one long segment, or else the two that a short level reads.
         self._ring = long[0].size if long else 2 * self._short[-1].size
         if long:
             self.span = self._ring
@@ -56,12 +57,7 @@ class FFTHistory(BlockHistory):
 
     def reset(self) -> None:
         super().reset()
-        for ring in (
-            self.far.inputs,
-            self.far.outputs,
-            self._row_inputs,
-            self._row_outputs,
-        ):
+        for ring in (self.far.inputs, self.far.outputs, self._row_inputs, self._row_outputs):
             ring.fill(0)
 
     def start_span(self, done: int) -> None:
