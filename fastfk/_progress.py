@@ -31,11 +31,13 @@ class Progress:
 
     def begin(self, label: str, total: int) -> None:
         self._label, self._total, self._done = label, total, 0
-        self._started = time.monotonic()
+        self._started = self._first_advance = time.monotonic()
 
     def advance(self, amount: int) -> None:
         if self._show:
             with self._lock:
+                if self._done == 0:  # compilation, which is over now, says nothing of the pace
+                    self._first_advance = time.monotonic()
                 self._done += amount
                 if time.monotonic() >= self._next_draw:
                     self._draw()
@@ -45,8 +47,8 @@ class Progress:
         share = self._done / self._total
         bar = ("#" * int(share * _WIDTH)).ljust(_WIDTH, ".")
         line = f"{self._label} [{bar}] {share:4.0%} {now - self._started:.0f} s"
-        if 0.02 < share < 1:
-            line += f", {(now - self._started) * (1 - share) / share:.0f} s left"
+        if 0.02 < share < 1 and now > self._first_advance + 1:
+            line += f", {(now - self._first_advance) * (1 - share) / share:.0f} s left"
         print("\r" + line.ljust(self._drawn), end="", file=sys.stderr, flush=True)
         self._drawn = len(line)
         self._next_draw = now + _REDRAW_SECONDS

@@ -45,6 +45,8 @@ class ModeMarch:
 
     def run(self, team: Team, progress: Progress) -> None:
         """Fill the recording with values on the nodes."""
+        if team.size > 1:  # Ctrl-C cannot interrupt a compilation on a worker thread
+            self._tile(range(1), self._tables.allocate(1)).compile()
         self._recording.add(0, self._initial)
         if self._scheme.problem.source_terms.functions:
             self._march_together(team, progress)

@@ -94,20 +94,24 @@ class Tile:
 
     def advance(self, factors: Array, general: Array | None = None) -> None:
         """Take one step for each row of `factors`: whole blocks, except at the end of the run."""
-        history, recording = self._history, self._recording
-        general = self._no_general if general is None else general
-        offset = 0
+        history, offset = self._history, 0
         while offset < len(factors):
             checkpoint()
             if self._done % history.span == 0:
                 history.start_span(self._done)
             rows = factors[offset : offset + history.span - self._done % history.span]
-            _march(
-                self._state, self._rho, rows, general, offset, self._done, self._scheme.steps,
-                history.near, history.far,
-                recording.between(self._done, self._done + len(rows)), recording.out,
-                self._first_column,
-            )  # fmt: skip
+            self._run_kernel(rows, self._no_general if general is None else general, offset)
             offset += len(rows)
-            self._done += len(rows)
         self._scheme.require_finite(self._state[:, VALUE], self._done)
+
+    def compile(self) -> None:
+        self._run_kernel(np.zeros((0, 1), self._scheme.dtype), self._no_general, 0)
+
+    def _run_kernel(self, factors: Array, general: Array, offset: int) -> None:
+        history, recording, stop = self._history, self._recording, self._done + len(factors)
+        _march(
+            self._state, self._rho, factors, general, offset, self._done, self._scheme.steps,
+            history.near, history.far, recording.between(self._done, stop), recording.out,
+            self._first_column,
+        )  # fmt: skip
+        self._done = stop
