@@ -1,6 +1,7 @@
 """Array types and allocation."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,15 @@ def frozen(array: Array) -> Array:
     """Mark an array that we own as read-only."""
     array.flags.writeable = False
     return array
+
+
+def bands(values: Array, ratio: float) -> Iterator[Array]:
+    """Masks that group values within `ratio` of each other, largest first. Zeros join the first."""
+    remaining = np.ones(len(values), bool)
+    while remaining.any():
+        band = remaining & ((values >= values[remaining].max() / ratio) | (values == 0))
+        yield band
+        remaining &= ~band
 
 
 def ceil_div(count: int, size: int) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastfk import _checks, _memory
-from fastfk._arrays import Array
+from fastfk._arrays import Array, bands
 from fastfk._progress import Progress
 from fastfk._threads import Team, usable_cpus
 from fastfk.errors import InputError
@@ -120,10 +120,10 @@ def solve(
         else:
             tol = _checks.positive("tol", tol)
             times = _saved_times(t_eval, t_end, None, problem)
-            u, error, count = runner.run_to_tolerance(t_end, tol, times)
-    plan = runner.plan
-    stats = Stats(count, runner.order, plan.history, plan.workers, time.perf_counter() - started)
-    metadata = describe_run(problem, t_end=t_end, corrected=runner.scheme.corrected, tol=tol)
+            u, error = runner.run_to_tolerance(t_end, tol, times)
+    scheme, plan, seconds = runner.scheme, runner.plan, time.perf_counter() - started
+    stats = Stats(scheme.steps, scheme.order, plan.history, plan.workers, seconds)
+    metadata = describe_run(problem, t_end=t_end, corrected=scheme.corrected, tol=tol)
     return Solution(times, u, problem.operator.grid, error, stats, metadata)
 
 
@@ -154,28 +154,20 @@ class _Runner:
             except StartFailure:
                 corrected = False
 
-    def run_to_tolerance(self, t_end: float, tol: float, times: Array) -> tuple[Array, float, int]:
-        """The values, their error, and the steps that the latest times took.
+    def run_to_tolerance(self, t_end: float, tol: float, times: Array) -> tuple[Array, float]:
+        """The values and their error.
 
         The error at time t depends on τ / t. So far earlier times get shorter runs of their own,
         instead of forcing tiny steps on the long one.
         """
-        bands = []
-        remaining = np.ones(len(times), bool)
-        while remaining.any():
-            horizon = times[remaining].max() or t_end
-            band = remaining & ((times >= horizon / _BAND_RATIO) | (times == 0))
-            bands.append((horizon, band))
-            remaining &= ~band
         most = MAX_DIRECT_STEPS if self.history == "direct" else MAX_TOL_STEPS
-        results = [
-            refine(partial(self.run, horizon, times=times[band]), tol, self.order, most)
-            for horizon, band in reversed(bands)
-        ]
+        masks = list(bands(times, _BAND_RATIO))[::-1]  # so that the latest times run last
+        runs = (partial(self.run, times[mask].max() or t_end, times=times[mask]) for mask in masks)
+        results = [refine(run, tol, self.order, most) for run in runs]
         u = np.empty((len(times), *self.problem.operator.shape), self._dtype)
-        for (_, band), result in zip(reversed(bands), results, strict=True):
-            u[band] = result.values
-        return u, max(result.error for result in results), results[-1].steps
+        for mask, result in zip(masks, results, strict=True):
+            u[mask] = result.values
+        return u, max(result.error for result in results)
 
     def _march(self, scheme: Scheme, times: Array) -> Array:
         problem, steps = self.problem, scheme.steps

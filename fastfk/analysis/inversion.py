@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from fastfk._arrays import Array
+from fastfk._arrays import Array, bands
 from fastfk.errors import ConvergenceError
 
 # transforms(p, tols) returns G at each p, within its tolerance.
@@ -36,13 +36,9 @@ class Series(NamedTuple):
 
 def end_bands(points: Array, tol: float) -> Iterator[tuple[Array, Series]]:
     """Masks that divide points near 0 among series with short periods."""
-    remaining = np.ones(len(points), bool)
-    while remaining.any():
-        farthest = points[remaining].max()
-        band = remaining & (points >= farthest / _BAND_RATIO)
-        period = 3 * farthest
+    for band in bands(points, _BAND_RATIO):
+        period = 3 * points[band].max()
         yield band, Series(period, math.log(10 / tol) / period)
-        remaining &= ~band
 
 
 def invert(
