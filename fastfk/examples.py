@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from fastfk._arrays import Array
 from fastfk.operators.base import Operator
 from fastfk.operators.spectral import SpectralLaplacian
 from fastfk.problem import Problem, Separable
+from fastfk.runtime.arrays import Array
 
 __all__ = ["a", "b", "c"]
 

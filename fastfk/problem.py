@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastfk import _checks
-from fastfk._arrays import Array, frozen
 from fastfk.errors import InputError
-from fastfk.fields import (
+from fastfk.inputs import checks
+from fastfk.inputs.fields import (
     Field,
     Function,
     call_at_times,
@@ -19,6 +18,7 @@ from fastfk.fields import (
     require_arguments,
 )
 from fastfk.operators.base import Operator, checked_eigenvalues
+from fastfk.runtime.arrays import Array, frozen
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +119,7 @@ class Problem:
 
     def __post_init__(self) -> None:
         operator = checked_operator(self.operator)
-        gamma = _checks.positive("gamma", self.gamma, at_most=1)
+        gamma = checks.positive("gamma", self.gamma, at_most=1)
         if self.reaction is not None:
             require_arguments(
                 "reaction", self.reaction, ["t", "u", *coordinate_names(len(operator.grid))]
@@ -186,7 +186,7 @@ def _snapshot(name: str, value: Field) -> Field:
     """A copy of a field that later changes to the caller's array cannot reach."""
     if callable(value):
         return value
-    array = _checks.finite(name, value)
+    array = checks.finite(name, value)
     return frozen(array.copy()) if array.ndim else array.item()
 
 

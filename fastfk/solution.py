@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastfk import _extras, storage
-from fastfk._arrays import Array, frozen
-from fastfk.fields import coordinate_names
+from fastfk.inputs.fields import coordinate_names
+from fastfk.output import storage
 from fastfk.problem import Problem
+from fastfk.runtime import extras
+from fastfk.runtime.arrays import Array, frozen
 
 if TYPE_CHECKING:
     import xarray
@@ -98,13 +99,13 @@ class Solution:
         image, and a 3-D grid its middle slice. With no grid, the components are drawn against
         time. Complex values are drawn as their real part.
         """
-        from fastfk import plotting
+        from fastfk.output import plotting
 
         return plotting.draw_solution(self.t, self.u, self.grid, ax)
 
     def to_xarray(self) -> "xarray.DataArray":
         """A labelled copy, whose `to_netcdf` writes NetCDF. Needs the `xarray` extra."""
-        labelled = _extras.load("xarray", extra="xarray")
+        labelled = extras.load("xarray", extra="xarray")
         shape = self.u.shape[1:]
         dimensions = ["index"] if len(shape) == 1 else [f"index_{i}" for i in range(len(shape))]
         coordinates: dict[str, Any] = {"t": self.t.copy()}

@@ -8,21 +8,22 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastfk import _checks, _memory
-from fastfk._arrays import Array, bands
-from fastfk._progress import Progress
-from fastfk._threads import Team, usable_cpus
+from fastfk.control.planning import Plan, make_plan, output_bytes
+from fastfk.control.refinement import refine
 from fastfk.errors import InputError
 from fastfk.history import KINDS, make_history
+from fastfk.inputs import checks
 from fastfk.marching.modes import ModeMarch
 from fastfk.marching.nodes import march_nodes
 from fastfk.marching.reaction import StartFailure
 from fastfk.marching.recording import Recording
 from fastfk.marching.scheme import ComplexData, Scheme
-from fastfk.planning import Plan, make_plan, output_bytes
 from fastfk.problem import Problem, checked_problem
 from fastfk.quadrature.weights import MAX_ORDER
-from fastfk.refinement import refine
+from fastfk.runtime import memory
+from fastfk.runtime.arrays import Array, bands
+from fastfk.runtime.progress import Progress
+from fastfk.runtime.threads import Team, usable_cpus
 from fastfk.solution import Solution, Stats, describe_run
 
 MAX_STEPS = 10**12
@@ -100,16 +101,16 @@ def solve(
     0.427583576156
     """
     started = time.perf_counter()
-    t_end = _checks.positive("t_end", t_end)
+    t_end = checks.positive("t_end", t_end)
     if (steps is None) == (tol is None):
         raise InputError("give exactly one of steps and tol")
     runner = _Runner(
         checked_problem(problem),
-        _checks.whole("order", order, highest=MAX_ORDER),
-        _checks.flag("corrected", corrected),
-        _checks.choice("history", history, ("auto", *KINDS)),
-        usable_cpus() if workers is None else _checks.whole("workers", workers),
-        Progress(None if progress is None else _checks.flag("progress", progress)),
+        checks.whole("order", order, highest=MAX_ORDER),
+        checks.flag("corrected", corrected),
+        checks.choice("history", history, ("auto", *KINDS)),
+        usable_cpus() if workers is None else checks.whole("workers", workers),
+        Progress(None if progress is None else checks.flag("progress", progress)),
     )
     error = None
     with runner.progress:
@@ -118,7 +119,7 @@ def solve(
             times = _saved_times(t_eval, t_end, count, problem)
             u = runner.run(t_end, count, times)
         else:
-            tol = _checks.positive("tol", tol)
+            tol = checks.positive("tol", tol)
             times = _saved_times(t_eval, t_end, None, problem)
             u, error = runner.run_to_tolerance(t_end, tol, times)
     scheme, plan, seconds = runner.scheme, runner.plan, time.perf_counter() - started
@@ -192,7 +193,7 @@ class _Runner:
 
 
 def _checked_steps(steps: Any, history: str) -> int:
-    count = _checks.whole("steps", steps)
+    count = checks.whole("steps", steps)
     if count > MAX_STEPS:
         raise InputError(
             f"steps={count} is past the limit of 10^12; use fewer, or give tol instead"
@@ -208,7 +209,7 @@ def _checked_steps(steps: Any, history: str) -> int:
 def _saved_times(t_eval: Any, t_end: float, steps: int | None, problem: Problem) -> Array:
     def require_room(count: int, request: str) -> None:
         size = output_bytes(count, problem.initial_values.size, problem.initial_values.itemsize)
-        _memory.require(size, request, "list fewer times in t_eval")
+        memory.require(size, request, "list fewer times in t_eval")
 
     if isinstance(t_eval, str):
         if t_eval != "all":
@@ -220,7 +221,7 @@ def _saved_times(t_eval: Any, t_end: float, steps: int | None, problem: Problem)
             )
         require_room(steps + 1, f"t_eval='all' with steps={steps}")
         return t_end * (np.arange(steps + 1) / steps)
-    times = _checks.times("t_eval", t_end if t_eval is None else t_eval)
+    times = checks.times("t_eval", t_end if t_eval is None else t_eval)
     require_room(len(times), f"t_eval with {len(times)} times")
     # Times built in single precision overshoot by that much more.
     rounding = 2e-7 if np.asarray(t_eval).dtype.char == "f" else 1e-10

@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from fastfk._arrays import Array
+from fastfk.runtime.arrays import Array
 
 _DEGREE = 32
 _NODES = chebyshev.chebpts2(_DEGREE + 1)

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fastfk import _checks
-from fastfk._arrays import Array, frozen
 from fastfk.errors import InputError
-from fastfk.fields import Field, field_values
+from fastfk.inputs import checks
+from fastfk.inputs.fields import Field, field_values
 from fastfk.problem import Problem, checked_problem
+from fastfk.runtime.arrays import Array, frozen
 from fastfk.solution import Solution
 from fastfk.solver import solve
 
@@ -55,7 +55,7 @@ class Convergence:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the errors and the method's slope, and return the axes. Needs the `plot` extra."""
-        from fastfk import plotting
+        from fastfk.output import plotting
 
         return plotting.draw_errors(np.array(self.steps), self.errors, self.order, ax)
 
@@ -87,8 +87,8 @@ def convergence(
         steps is max |G^N - G^{2N}|, as in the paper.
     """
     checked_problem(problem)
-    t_end = _checks.positive("t_end", t_end)
-    counts = _checks.sizes("steps", steps)
+    t_end = checks.positive("t_end", t_end)
+    counts = checks.sizes("steps", steps)
     if not counts or any(a >= b for a, b in pairwise(counts)):
         raise InputError(f"steps must be an ascending list of step counts, got {list(counts)}")
     if isinstance(reference, Solution):

@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 from pymittagleffler import mittag_leffler
 from scipy import interpolate, special
 
-from fastfk import _checks, _memory
-from fastfk._arrays import Array
 from fastfk.analysis import adaptive
 from fastfk.errors import ConvergenceError, InputError
+from fastfk.inputs import checks
 from fastfk.problem import Problem, checked_problem
+from fastfk.runtime import memory
+from fastfk.runtime.arrays import Array
 from fastfk.solution import Solution, Stats, describe_run
 
 # Relative to the size of the source's contribution.
@@ -60,9 +61,9 @@ def exact(problem: Problem, t: ArrayLike) -> Solution:
         raise InputError("exact has no formula for a problem with a reaction; use solve with tol")
     if problem.sigma_values.ndim:
         raise InputError("exact has no formula for a sigma that varies; use solve with tol")
-    times = _checks.times("t", t)
+    times = checks.times("t", t)
     size = 32 * (len(times) + 100) * problem.initial_values.size
-    _memory.require(size, f"t with {len(times)} times", "ask for fewer times or nodes")
+    memory.require(size, f"t with {len(times)} times", "ask for fewer times or nodes")
 
     gamma, sigma = problem.gamma, problem.sigma_values
     eigenvalues = np.ravel(operator.eigenvalues).astype(float)

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastfk import _checks
-from fastfk._arrays import Array
-from fastfk._progress import Progress
 from fastfk.analysis import inversion
+from fastfk.control.refinement import refine
 from fastfk.errors import InputError
-from fastfk.fields import Field, field_values
+from fastfk.inputs import checks
+from fastfk.inputs.fields import Field, field_values
 from fastfk.operators.base import Operator
 from fastfk.problem import Problem, checked_operator
-from fastfk.refinement import refine
+from fastfk.runtime.arrays import Array
+from fastfk.runtime.progress import Progress
 from fastfk.solver import solve
 
 _ORDER = 5
@@ -50,8 +50,8 @@ class Functional:
 
     def __init__(self, operator: Operator, gamma: float, potential: Field) -> None:
         self.operator = checked_operator(operator)
-        self.gamma = _checks.positive("gamma", gamma, at_most=1)
-        self.potential = _checks.finite_real(
+        self.gamma = checks.positive("gamma", gamma, at_most=1)
+        self.potential = checks.finite_real(
             "potential", field_values("potential", potential, operator)
         )
 
@@ -74,7 +74,7 @@ class Functional:
         -------
         ndarray, shape (*shape of p, *shape of t, *operator.shape)
         """
-        p, times, tol = _checks.finite("p", p), _checks.times("t", t), _checks.positive("tol", tol)
+        p, times, tol = checks.finite("p", p), checks.times("t", t), checks.positive("tol", tol)
         results = _map(executor, partial(self._transform, times, tol), p.ravel())
         return results.reshape(p.shape + np.shape(t) + self.operator.shape)
 
@@ -87,8 +87,8 @@ class Functional:
         -------
         ndarray, shape (n + 1, *operator.shape)
         """
-        t, tol = _checks.positive("t", t), _checks.positive("tol", tol)
-        n = _checks.whole("n", n, lowest=0, highest=_HIGHEST_MOMENT)
+        t, tol = checks.positive("t", t), checks.positive("tol", tol)
+        n = checks.whole("n", n, lowest=0, highest=_HIGHEST_MOMENT)
         if n == 0:
             return self.transform(0, [t], tol=tol)
         # Cauchy's formula for the derivatives at p = 0. This radius loses the fewest digits, and
@@ -153,8 +153,8 @@ class Functional:
         executor: Executor | None,
         density: bool,
     ) -> Array:
-        a, t = _checks.finite_real("a", a), _checks.positive("t", t)
-        tol = _checks.positive("tol", tol, at_most=0.1)
+        a, t = checks.finite_real("a", a), checks.positive("t", t)
+        tol = checks.positive("tol", tol, at_most=0.1)
         start = self._checked_start(start)
         # Distances from each end of the range, and the potentials whose integrals they are.
         low, high = self.potential.min(), self.potential.max()
@@ -189,14 +189,14 @@ class Functional:
 
     def _checked_start(self, start: Any) -> tuple[Any, ...]:
         shape = self.operator.shape
-        point = np.ravel(_checks.finite_real("start", start))
+        point = np.ravel(checks.finite_real("start", start))
         if len(point) != len(shape):
             raise InputError(
                 f"start must have one entry for each of {len(shape)} axes, got {start}"
             )
         if not hasattr(self.operator, "evaluate"):
             indices = zip(point, shape, strict=True)
-            return tuple(_checks.whole("start", i, lowest=0, highest=n - 1) for i, n in indices)
+            return tuple(checks.whole("start", i, lowest=0, highest=n - 1) for i, n in indices)
         try:
             self.operator.evaluate(self.potential, *point)
         except InputError as error:

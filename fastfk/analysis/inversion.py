@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from fastfk._arrays import Array, bands
 from fastfk.errors import ConvergenceError
+from fastfk.runtime.arrays import Array, bands
 
 # transforms(p, tols) returns G at each p, within its tolerance.
 Transforms = Callable[[Array, Array], Array]

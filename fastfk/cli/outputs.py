@@ -6,8 +6,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from fastfk import _extras, storage
 from fastfk.errors import InputError
+from fastfk.output import storage
+from fastfk.runtime import extras
 
 
 @contextmanager
@@ -31,7 +32,7 @@ def require_writable(flag: str, path: str) -> None:
 def picture_writer(path: str) -> Callable[[Any], None]:
     """A function that saves the picture of anything with a `plot` method."""
     try:
-        figure = _extras.load("matplotlib.figure", "plot").Figure(layout="constrained")
+        figure = extras.load("matplotlib.figure", "plot").Figure(layout="constrained")
     except ImportError as error:
         raise InputError(f"--plot: {error}") from None
     kind = Path(path).suffix[1:].lower()

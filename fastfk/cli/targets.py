@@ -7,7 +7,7 @@ from types import ModuleType
 
 from fastfk import examples
 from fastfk.errors import InputError
-from fastfk.fields import require_arguments
+from fastfk.inputs.fields import require_arguments
 from fastfk.problem import Problem
 
 

@@ -22,10 +22,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from fastfk._arrays import Array, aligned_zeros, ceil_div
-from fastfk._jit import inline
-from fastfk._simd import PANEL, flush, lanes, load, load_panel, store
 from fastfk.history.tempering import Tempering, of_group
+from fastfk.runtime.arrays import Array, aligned_zeros, ceil_div
+from fastfk.runtime.jit import inline
+from fastfk.runtime.simd import PANEL, flush, lanes, load, load_panel, store
 
 BLOCK = 64
 

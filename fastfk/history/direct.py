@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastfk._arrays import Array, round_up
-from fastfk._jit import implements
-from fastfk._simd import PANEL, flush, load, load_panel, store, zero_panel
 from fastfk.history.base import BLOCK, BlockHistory, absorb, add_inputs, emit, first_weights
 from fastfk.history.tempering import Tempering, of_group
+from fastfk.runtime.arrays import Array, round_up
+from fastfk.runtime.jit import implements
+from fastfk.runtime.simd import PANEL, flush, load, load_panel, store, zero_panel
 
 
 class _AllInputs(NamedTuple):

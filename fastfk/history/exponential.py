@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastfk._arrays import Array, round_up
-from fastfk._jit import implements
-from fastfk._simd import PANEL, flush, load, load_panel, store, zero_panel
 from fastfk.history.base import BLOCK, BlockHistory, absorb, emit
 from fastfk.history.tempering import Tempering, decay_and_add, of_group
 from fastfk.quadrature.exponentials import FIRST_LAG, exponential_sum
 from fastfk.quadrature.weights import increment_weights
+from fastfk.runtime.arrays import Array, round_up
+from fastfk.runtime.jit import implements
+from fastfk.runtime.simd import PANEL, flush, load, load_panel, store, zero_panel
 
 _MOST_EXPONENTIALS = 120  # enough for the solver's largest step count
 

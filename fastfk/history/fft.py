@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from fastfk._arrays import Array, aligned_zeros, round_up
-from fastfk._jit import kernel
-from fastfk._simd import PANEL, flush, lanes, load, load_panel, store
 from fastfk.history import line_fft
 from fastfk.history.base import BLOCK, BlockHistory, first_weights
 from fastfk.history.long_levels import LongLevel, LongTables
 from fastfk.history.partition import levels
 from fastfk.history.short_levels import ShortLevels, partition_spectra
 from fastfk.history.tempering import Tempering, of_group
+from fastfk.runtime.arrays import Array, aligned_zeros, round_up
+from fastfk.runtime.jit import kernel
+from fastfk.runtime.simd import PANEL, flush, lanes, load, load_panel, store
 
 
 class FFTHistory(BlockHistory):

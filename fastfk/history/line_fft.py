@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from fastfk._arrays import Array
-from fastfk._jit import inline, kernel
-from fastfk._simd import load, store
+from fastfk.runtime.arrays import Array
+from fastfk.runtime.jit import inline, kernel
+from fastfk.runtime.simd import load, store
 
 Pair = tuple[Any, Any]  # real and imaginary parts
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from fastfk._arrays import Array, aligned_zeros
-from fastfk._fft import RowTransforms
-from fastfk._jit import kernel
-from fastfk._simd import PANEL, flush, lanes, load, load_panel, store, zero_panel
-from fastfk._threads import checkpoint
 from fastfk.history.partition import Level
 from fastfk.history.tempering import Tempering, of_group
+from fastfk.runtime.arrays import Array, aligned_zeros
+from fastfk.runtime.fft import RowTransforms
+from fastfk.runtime.jit import kernel
+from fastfk.runtime.simd import PANEL, flush, lanes, load, load_panel, store, zero_panel
+from fastfk.runtime.threads import checkpoint
 
 _FREQUENCIES = PANEL * lanes(complex)  # in one panel
 _RUN = 256  # lines read in a row; memory delivers one long stream faster than many short ones

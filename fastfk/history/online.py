@@ -6,12 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastfk import _checks, _memory
-from fastfk._arrays import Array
 from fastfk.errors import InputError
 from fastfk.history.fft import FFTHistory
 from fastfk.history.stepwise import StepwiseHistory
 from fastfk.history.tempering import Tempering
+from fastfk.inputs import checks
+from fastfk.runtime import memory
+from fastfk.runtime.arrays import Array
 
 
 class History:
@@ -37,10 +38,10 @@ class History:
     """
 
     def __init__(self, weights: ArrayLike, shape: int | Sequence[int]) -> None:
-        weights = _checks.finite("weights", weights)
+        weights = checks.finite("weights", weights)
         if weights.ndim != 1 or weights.size == 0:
             raise InputError(f"weights must be a non-empty 1-D array, got shape {weights.shape}")
-        self._shape = _checks.sizes("shape", shape)
+        self._shape = checks.sizes("shape", shape)
         self._capacity = len(weights)
         self._count = 0
         tempering = Tempering(np.array(0.0), len(weights), np.dtype(float))
@@ -53,7 +54,7 @@ class History:
 
     def push(self, v: ArrayLike) -> None:
         """Append the next input, a real or complex array of the history's shape."""
-        v = _checks.finite("v", v)
+        v = checks.finite("v", v)
         if v.shape != self._shape:
             raise InputError(f"v must have shape {self._shape}, got {v.shape}")
         self._require_weight()
@@ -81,7 +82,7 @@ class History:
         """Histories that have seen as many zeros as there were inputs."""
         columns = math.prod(self._shape)
         size = 8 * len(self._tables) * FFTHistory.storage(self._capacity, columns)
-        _memory.require(size, f"shape={self._shape} with these weights", "use fewer of either")
+        memory.require(size, f"shape={self._shape} with these weights", "use fewer of either")
         histories = [StepwiseHistory(tables, columns) for tables in self._tables]
         for history in histories * self._count:
             history.advance()

@@ -11,8 +11,8 @@ to the next segment (overlap-save). That is two FFTs, however many partitions th
 
 from typing import NamedTuple
 
-from fastfk._arrays import Array, ceil_div
 from fastfk.history.base import BLOCK, first_weights
+from fastfk.runtime.arrays import Array, ceil_div
 
 # Short levels run in the kernels, and their sizes are powers of 4. Long ones run on pyFFTW.
 SHORT_SIZES = (BLOCK, 2**10, 2**14)

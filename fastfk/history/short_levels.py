@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastfk._arrays import Array, aligned_zeros
-from fastfk._jit import implements, inline
-from fastfk._simd import PANEL, flush, load, load_panel, store, zero_panel
 from fastfk.history import line_fft
 from fastfk.history.base import BLOCK, absorb, emit
 from fastfk.history.partition import Level
 from fastfk.history.tempering import of_group
+from fastfk.runtime.arrays import Array, aligned_zeros
+from fastfk.runtime.jit import implements, inline
+from fastfk.runtime.simd import PANEL, flush, load, load_panel, store, zero_panel
 
 _PIECE = 256  # frequencies that fit in the L1 cache
 

@@ -2,9 +2,6 @@
 
 from typing import Any
 
-from fastfk._arrays import Array, aligned_zeros
-from fastfk._jit import kernel
-from fastfk._simd import lanes, load, store
 from fastfk.history.base import (
     BLOCK,
     BlockHistory,
@@ -14,6 +11,9 @@ from fastfk.history.base import (
     open_block,
     push,
 )
+from fastfk.runtime.arrays import Array, aligned_zeros
+from fastfk.runtime.jit import kernel
+from fastfk.runtime.simd import lanes, load, store
 
 _LATEST, _TOTAL = range(2)
 

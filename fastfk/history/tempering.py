@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from fastfk._arrays import Array
-from fastfk._jit import inline, inline_view
-from fastfk._simd import to_lines
+from fastfk.runtime.arrays import Array
+from fastfk.runtime.jit import inline, inline_view
+from fastfk.runtime.simd import to_lines
 
 
 @dataclass(frozen=True)

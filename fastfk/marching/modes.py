@@ -5,14 +5,14 @@ import threading
 
 import numpy as np
 
-from fastfk._arrays import Array, aligned_zeros, ceil_div, round_up
-from fastfk._progress import Progress
-from fastfk._simd import lanes
-from fastfk._threads import Team
 from fastfk.history.base import BLOCK, BlockHistory
 from fastfk.marching.recording import Recording
 from fastfk.marching.scheme import Forcing, Scheme
 from fastfk.marching.tile import Tile
+from fastfk.runtime.arrays import Array, aligned_zeros, ceil_div, round_up
+from fastfk.runtime.progress import Progress
+from fastfk.runtime.simd import lanes
+from fastfk.runtime.threads import Team
 
 _CHUNK_STEPS = 2**16  # between evaluations of the source
 CACHED_STEPS = 2**20  # of time factors, for later tiles

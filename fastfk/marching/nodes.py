@@ -9,16 +9,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastfk._arrays import Array, aligned_zeros, ceil_div
-from fastfk._jit import kernel
-from fastfk._progress import Progress
-from fastfk._simd import flush, lanes, load, store
 from fastfk.history.base import BlockHistory
 from fastfk.history.stepwise import StepwiseHistory
 from fastfk.history.tempering import decay_and_add, of_group
 from fastfk.marching.reaction import Reaction
 from fastfk.marching.recording import Recording
 from fastfk.marching.scheme import Forcing, Scheme
+from fastfk.runtime.arrays import Array, aligned_zeros, ceil_div
+from fastfk.runtime.jit import kernel
+from fastfk.runtime.progress import Progress
+from fastfk.runtime.simd import flush, lanes, load, store
 
 _SOURCE_POINTS = 2**16  # evaluated in one call
 _STEPS_BETWEEN_CHECKS = 64

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import linalg
 
-from fastfk._arrays import Array
 from fastfk.errors import ConvergenceError, InputError
-from fastfk.fields import call
+from fastfk.inputs.fields import call
 from fastfk.marching.scheme import Scheme
 from fastfk.operators.diagonal import DiagonalOperator
+from fastfk.runtime.arrays import Array
 
 # Relative to the solution.
 _CONVERGED = 4e-15

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastfk._arrays import Array
-from fastfk._jit import inline
+from fastfk.runtime.arrays import Array
+from fastfk.runtime.jit import inline
 
 
 class Entries(NamedTuple):

@@ -15,12 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from fastfk._arrays import Array
 from fastfk.errors import ConvergenceError
 from fastfk.history.tempering import Tempering
 from fastfk.problem import Problem
 from fastfk.quadrature import corrections
 from fastfk.quadrature.weights import increment_weights
+from fastfk.runtime.arrays import Array
 
 
 class ComplexData(Exception):

@@ -4,10 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from fastfk._arrays import Array, aligned_zeros
-from fastfk._jit import inline, kernel
-from fastfk._simd import flush, lanes, load, store, to_lines
-from fastfk._threads import checkpoint
 from fastfk.history.base import (
     BLOCK,
     BlockHistory,
@@ -20,6 +16,10 @@ from fastfk.history.base import (
 from fastfk.history.tempering import decay_and_add
 from fastfk.marching.recording import Entries, Recording, record_block
 from fastfk.marching.scheme import Scheme
+from fastfk.runtime.arrays import Array, aligned_zeros
+from fastfk.runtime.jit import inline, kernel
+from fastfk.runtime.simd import flush, lanes, load, store, to_lines
+from fastfk.runtime.threads import checkpoint
 
 # The lines of a group's state.
 VALUE, CARRY, STIFFNESS, GAIN, SPACES = range(5)

@@ -6,9 +6,9 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastfk import _checks
-from fastfk._arrays import Array, frozen
 from fastfk.errors import InputError
+from fastfk.inputs import checks
+from fastfk.runtime.arrays import Array, frozen
 
 
 @runtime_checkable
@@ -74,7 +74,7 @@ class BuiltinOperator(ABC):
         return self._from_modes(self._eigenvalues * self.to_modes(u))
 
     def _batch(self, name: str, values: ArrayLike) -> Array:
-        array = _checks.numeric(name, values)
+        array = checks.numeric(name, values)
         if array.shape[-self._eigenvalues.ndim :] != self._eigenvalues.shape:
             raise InputError(f"{name} must have a shape ending in {self.shape}, got {array.shape}")
         return array
@@ -87,7 +87,7 @@ class BuiltinOperator(ABC):
 
 
 def checked_eigenvalues(name: str, values: ArrayLike) -> Array:
-    eigenvalues = _checks.finite_real(name, values)
+    eigenvalues = checks.finite_real(name, values)
     if eigenvalues.size == 0:
         raise InputError(f"{name} is empty; give at least one eigenvalue")
     if eigenvalues.min() < 0:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastfk import _checks
-from fastfk._arrays import Array, ceil_div
 from fastfk.errors import InputError
+from fastfk.inputs import checks
 from fastfk.operators.base import BuiltinOperator
+from fastfk.runtime.arrays import Array, ceil_div
 
 _EVALUATION_POINTS = 2**21
 
@@ -40,7 +40,7 @@ class Axis(ABC):
 
 def checked_domain(domain: Any, dimensions: int) -> Array:
     """One row (left, right) for each axis."""
-    ends = _checks.finite_real("domain", domain)
+    ends = checks.finite_real("domain", domain)
     if ends.shape not in ((2,), (dimensions, 2)) or np.any(ends[..., 0] >= ends[..., 1]):
         raise InputError(
             "domain must be a pair (left, right) with left < right, or one pair for each of the "
@@ -111,7 +111,7 @@ class BoxOperator(BuiltinOperator):
 
     def _reference_points(self, coordinates: Sequence[ArrayLike]) -> Array:
         """The points mapped to [-1, 1], stacked along a new first axis."""
-        arrays = [_checks.finite_real("coordinates", x) for x in coordinates]
+        arrays = [checks.finite_real("coordinates", x) for x in coordinates]
         if len(arrays) != len(self._axes):
             raise InputError(f"coordinates must be {len(self._axes)} in number, got {len(arrays)}")
         try:

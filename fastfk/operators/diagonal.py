@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastfk._arrays import Array
 from fastfk.operators.base import BuiltinOperator, checked_eigenvalues
+from fastfk.runtime.arrays import Array
 
 
 class DiagonalOperator(BuiltinOperator):

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from fastfk._arrays import Array
-from fastfk._fft import real_transform
 from fastfk.operators.box import Axis
+from fastfk.runtime.arrays import Array
+from fastfk.runtime.fft import real_transform
 
 
 class SineAxis(Axis):

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from fastfk import _checks, _memory
-from fastfk._arrays import Array
 from fastfk.errors import InputError
+from fastfk.inputs import checks
 from fastfk.operators.base import BuiltinOperator, apply_matrix
+from fastfk.runtime import memory
+from fastfk.runtime.arrays import Array
 
 MAX_ROWS = 8192
 
@@ -35,7 +36,7 @@ class MatrixOperator(BuiltinOperator):
     """
 
     def __init__(self, stiffness: Any, mass: Any = None, *, alpha: float = 2.0) -> None:
-        self.alpha = _checks.positive("alpha", alpha, at_most=2)
+        self.alpha = checks.positive("alpha", alpha, at_most=2)
         stiffness = _symmetric("stiffness", stiffness)
         if mass is not None:
             mass = _symmetric("mass", mass)
@@ -71,7 +72,7 @@ class MatrixOperator(BuiltinOperator):
 
 def _symmetric(name: str, matrix: Any) -> Array:
     if not sparse.issparse(matrix) and not isinstance(matrix, np.ndarray):
-        matrix = _checks.numeric(name, matrix)
+        matrix = checks.numeric(name, matrix)
     shape = matrix.shape
     if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
         raise InputError(f"{name} must be a square matrix, got shape {shape}")
@@ -80,8 +81,8 @@ def _symmetric(name: str, matrix: Any) -> Array:
             f"{name} has {shape[0]} rows, but the limit of dense diagonalisation is {MAX_ROWS}; "
             "use a coarser mesh, or SpectralLaplacian on a box"
         )
-    _memory.require(48 * shape[0] ** 2, f"{name} with {shape[0]} rows", "use a coarser mesh")
-    dense = _checks.finite_real(name, matrix.toarray() if sparse.issparse(matrix) else matrix)
+    memory.require(48 * shape[0] ** 2, f"{name} with {shape[0]} rows", "use a coarser mesh")
+    dense = checks.finite_real(name, matrix.toarray() if sparse.issparse(matrix) else matrix)
     if abs(dense - dense.T).max() > _ASYMMETRY * abs(dense).max():
         raise InputError(
             f"{name} must be symmetric; impose Dirichlet conditions by removing both the rows "

@@ -4,10 +4,10 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
 
-from fastfk._arrays import Array
 from fastfk.errors import InputError
 from fastfk.operators.base import apply_matrix
 from fastfk.operators.box import Axis
+from fastfk.runtime.arrays import Array
 
 MAX_NODES = 4096
 

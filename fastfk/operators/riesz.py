@@ -7,9 +7,8 @@ from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 from scipy import special
 
-from fastfk import _checks
-from fastfk._arrays import Array
 from fastfk.errors import InputError
+from fastfk.inputs import checks
 from fastfk.operators.box import BoxOperator, checked_domain
 from fastfk.operators.polynomial import (
     PolynomialAxis,
@@ -17,6 +16,7 @@ from fastfk.operators.polynomial import (
     collocation_axis,
     require_dense,
 )
+from fastfk.runtime.arrays import Array
 
 
 class RieszLaplacian(BoxOperator):
@@ -52,10 +52,10 @@ class RieszLaplacian(BoxOperator):
         basis: str = "jacobi",
         diffusivity: float = 1.0,
     ) -> None:
-        self.alpha = _checks.positive("alpha", alpha, at_most=2)
-        self.basis = _checks.choice("basis", basis, ("jacobi", "chebyshev"))
-        self.diffusivity = _checks.positive("diffusivity", diffusivity)
-        n = _checks.whole("n", n)
+        self.alpha = checks.positive("alpha", alpha, at_most=2)
+        self.basis = checks.choice("basis", basis, ("jacobi", "chebyshev"))
+        self.diffusivity = checks.positive("diffusivity", diffusivity)
+        n = checks.whole("n", n)
         ends = checked_domain(domain, 1)
         require_dense(n, basis)
         if basis == "chebyshev" and self.alpha <= 1:

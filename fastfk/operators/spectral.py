@@ -5,11 +5,12 @@ from collections.abc import Callable, Sequence
 
 from numpy.typing import ArrayLike
 
-from fastfk import _checks, _memory
 from fastfk.errors import InputError
+from fastfk.inputs import checks
 from fastfk.operators.box import Axis, BoxOperator, checked_domain
 from fastfk.operators.fourier import CosineAxis, PeriodicAxis, SineAxis
 from fastfk.operators.polynomial import chebyshev_axis, require_dense
+from fastfk.runtime import memory
 
 _FOURIER_AXES: dict[str, Callable[[int], Axis]] = {
     "dirichlet": SineAxis,
@@ -54,15 +55,15 @@ class SpectralLaplacian(BoxOperator):
         basis: str = "fourier",
         diffusivity: float = 1.0,
     ) -> None:
-        self.alpha = _checks.positive("alpha", alpha, at_most=2)
-        self.boundary = _checks.choice("boundary", boundary, _FOURIER_AXES)
-        self.basis = _checks.choice("basis", basis, ("fourier", "chebyshev"))
-        self.diffusivity = _checks.positive("diffusivity", diffusivity)
-        shape = _checks.sizes("n", n)
+        self.alpha = checks.positive("alpha", alpha, at_most=2)
+        self.boundary = checks.choice("boundary", boundary, _FOURIER_AXES)
+        self.basis = checks.choice("basis", basis, ("fourier", "chebyshev"))
+        self.diffusivity = checks.positive("diffusivity", diffusivity)
+        shape = checks.sizes("n", n)
         if not 1 <= len(shape) <= 3:
             raise InputError(f"n must give one to three axes, got {len(shape)}")
         ends = checked_domain(domain, len(shape))
-        _memory.require(24 * math.prod(shape) + 48 * sum(shape), f"n={n}", "use fewer nodes")
+        memory.require(24 * math.prod(shape) + 48 * sum(shape), f"n={n}", "use fewer nodes")
 
         make_axis = _FOURIER_AXES[boundary]
         if basis == "chebyshev":

@@ -10,7 +10,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from fastfk._arrays import Array, frozen
+from fastfk.runtime.arrays import Array, frozen
 
 # For each order, row l weighs τ^l ∂^l f(0) at steps 1, 2, ...; entries left out are zero.
 # Row 0 is the paper's a_n, which equals its b_n; the others are its d_{l,n}.

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from fastfk._arrays import Array
+from fastfk.runtime.arrays import Array
 
 # For each order, the lag from which the integral equals d_j to rounding.
 FIRST_LAG = {1: 64, 2: 64, 3: 64, 4: 64, 5: 96, 6: 224}

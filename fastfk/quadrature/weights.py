@@ -12,9 +12,10 @@ from decimal import Context, Decimal, localcontext
 
 import numpy as np
 
-from fastfk import _checks, _memory
-from fastfk._arrays import Array
 from fastfk.errors import InputError
+from fastfk.inputs import checks
+from fastfk.runtime import memory
+from fastfk.runtime.arrays import Array
 
 MAX_ORDER = 6
 _MAX_POWER = 10
@@ -44,12 +45,12 @@ def bdf_weights(gamma: float, n: int, order: int) -> Array:
     >>> bdf_weights(0.5, 3, order=1).tolist()
     [1.0, -0.5, -0.125, -0.0625]
     """
-    gamma = _checks.real("gamma", gamma)
+    gamma = checks.real("gamma", gamma)
     if abs(gamma) > _MAX_POWER:
         raise InputError(f"gamma must be in [-{_MAX_POWER}, {_MAX_POWER}], got {gamma!r}")
-    n = _checks.whole("n", n, lowest=0)
-    order = _checks.whole("order", order, highest=MAX_ORDER)
-    _memory.require(8 * n, f"n={n}", "ask for fewer weights")
+    n = checks.whole("n", n, lowest=0)
+    order = checks.whole("order", order, highest=MAX_ORDER)
+    memory.require(8 * n, f"n={n}", "ask for fewer weights")
     return _coefficients(gamma, n, order, sums=0)
 
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import fastfk as fk
 import reference
 
-FORMAT_1 = Path(__file__).parent / "data" / "format-1.npz"
+FORMAT_1 = Path(__file__).parent.parent / "data" / "format-1.npz"
 
 
 def small(shape=(5, 4), **options):

@@ -27,8 +27,9 @@ _INTERNAL = _OPTIONS | {"no_cpython_wrapper": True}
 @functools.cache
 def _fingerprint() -> str:
     """A checksum of every file that holds compiled code."""
-    patterns = ("_jit.py", "_simd.py", "history/*.py", "marching/*.py")
-    files = sorted(file for pattern in patterns for file in Path(__file__).parent.glob(pattern))
+    patterns = ("runtime/jit.py", "runtime/simd.py", "history/*.py", "marching/*.py")
+    package = Path(__file__).parent.parent
+    files = sorted(file for pattern in patterns for file in package.glob(pattern))
     return f"{zlib.crc32(b''.join(file.read_bytes() for file in files)):08x}"
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import pyfftw
 from numpy.typing import DTypeLike
 
-from fastfk._arrays import Array, aligned_zeros, ceil_div, round_up
+from fastfk.runtime.arrays import Array, aligned_zeros, ceil_div, round_up
 
 _BATCH_POINTS = 2**13  # rows are transformed in batches that stay in the cache
 

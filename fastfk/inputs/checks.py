@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fastfk._arrays import Array
 from fastfk.errors import InputError
+from fastfk.runtime.arrays import Array
 
 _NATIVE = (np.dtype(float), np.dtype(complex))
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastfk._arrays import Array
 from fastfk.errors import ConvergenceError
+from fastfk.runtime.arrays import Array
 
 # A prime, so that no grid samples a source with a round period at one phase only.
 _FIRST_STEPS = 37

@@ -5,7 +5,7 @@ import pytest
 
 import fastfk as fk
 import reference
-from fastfk.refinement import refine
+from fastfk.control.refinement import refine
 
 
 def assert_meets(tol, solution, expected):

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, replace
 
-from fastfk import _memory
-from fastfk._arrays import ceil_div, round_up
-from fastfk._simd import lanes
 from fastfk.history import storage
 from fastfk.history.base import BLOCK
 from fastfk.marching.modes import CACHED_STEPS, general_chunk
 from fastfk.marching.scheme import Scheme
+from fastfk.runtime import memory
+from fastfk.runtime.arrays import ceil_div, round_up
+from fastfk.runtime.simd import lanes
 
 _FFT_BYTES_PER_WORKER = 1.3e9  # leaves the whole process under 1.5 GB a worker
 _POINTS_PER_WORKER = 2**17  # less work than this does not repay a thread
@@ -44,15 +44,15 @@ def make_plan(scheme: Scheme, history: str, workers: int, saved: int) -> Plan:
         fft = _plan(scheme, "fft", workers)
         per_worker = replace(fft, histories=1) if _tiles_take_turns(scheme) else fft
         is_small = per_worker.total_bytes < _FFT_BYTES_PER_WORKER
-        is_roomy = is_small and _memory.fits(fft.total_bytes + output, share=0.5)
+        is_roomy = is_small and memory.fits(fft.total_bytes + output, share=0.5)
         kind = "fft" if is_roomy else "exponential"
 
     plan = _plan(scheme, kind, workers)
-    while plan.workers > 1 and not _memory.fits(plan.total_bytes + output):
+    while plan.workers > 1 and not memory.fits(plan.total_bytes + output):
         plan = _plan(scheme, kind, plan.workers // 2)
     request = f"history={history!r} with steps={scheme.steps} and {scheme.columns} nodes"
     remedy = "fewer nodes or times in t_eval" if kind == "exponential" else "history='exponential'"
-    _memory.require(plan.total_bytes + output, request, f"use {remedy}")
+    memory.require(plan.total_bytes + output, request, f"use {remedy}")
     return plan
 
 

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fastfk import _extras
-from fastfk._arrays import Array
 from fastfk.errors import InputError
+from fastfk.runtime import extras
+from fastfk.runtime.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,7 +49,7 @@ def draw_errors(steps: Array, errors: Array, order: int, ax: "Axes | None") -> "
 
 
 def _axes(ax: "Axes | None") -> "Axes":
-    return ax or _extras.load("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    return ax or extras.load("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
 
 
 def _spread(count: int) -> Array:
@@ -60,7 +60,7 @@ def _spread(count: int) -> Array:
 def _profiles(ax: "Axes", t: Array, u: Array, grid: tuple[Array, ...], ascending: Array) -> None:
     x = grid[0].ravel() if grid else np.arange(u.shape[1])
     rows = ascending[_spread(len(t))]
-    colours = _extras.load("matplotlib", "plot").colormaps["viridis"](
+    colours = extras.load("matplotlib", "plot").colormaps["viridis"](
         np.linspace(0, 0.85, len(rows))
     )
     for row, colour in zip(rows, colours, strict=True):

@@ -11,8 +11,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from fastfk._arrays import Array
 from fastfk.errors import InputError
+from fastfk.runtime.arrays import Array
 
 FORMAT_VERSION = 1
 

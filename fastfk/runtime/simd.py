@@ -21,7 +21,7 @@ from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import DTypeLike
 
-from fastfk._arrays import CACHE_LINE, Array, aligned_zeros, ceil_div
+from fastfk.runtime.arrays import CACHE_LINE, Array, aligned_zeros, ceil_div
 
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 # Eight accumulating registers hide the latency of a multiply-add; more would spill on AVX2.

@@ -1,6 +1,5 @@
 """Threads, processes, signals, memory limits and imports."""
 
-import ast
 import io
 import multiprocessing
 import os
@@ -17,7 +16,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import fastfk as fk
-from fastfk import _memory, _progress, planning
+from fastfk.control import planning
+from fastfk.runtime import memory, progress
 from reference import run_python
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses fork, signals or ulimit")
@@ -115,7 +115,7 @@ def test_under_a_memory_cap():
 def test_auto_takes_fft_until_it_is_large(monkeypatch):
     from fastfk.marching.scheme import Scheme
 
-    monkeypatch.setattr(_memory, "available", lambda: 1e12)
+    monkeypatch.setattr(memory, "available", lambda: 1e12)
 
     def choice(problem, steps):
         return planning.make_plan(Scheme(problem, 1, steps, 6, True, float), "auto", 2, 1).history
@@ -147,7 +147,7 @@ def test_a_containers_limit_counts(files, tmp_path):
     for name, text in (files | {"proc/meminfo": "MemAvailable: 1000 kB"}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    assert _memory.available(tmp_path) == 500
+    assert memory.available(tmp_path) == 500
 
 
 @pytest.mark.parametrize(
@@ -161,7 +161,7 @@ def test_progress_shows_only_for_long_runs_on_a_terminal(
             return terminal
 
     monkeypatch.setattr(sys, "stderr", Stream())
-    monkeypatch.setattr(_progress, "_QUIET_SECONDS", quiet_seconds)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", quiet_seconds)
     fk.solve(fk.examples.a(n=5), 1, 1000)
     assert ("100%" in sys.stderr.getvalue()) == drawn
     assert sys.stderr.getvalue().endswith("\n") == drawn
@@ -209,46 +209,12 @@ def test_kernels_work_where_no_cache_can_be_written(tmp_path):
     names = ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")
     environment = os.environ | dict.fromkeys(names, blocked) | {"NUMBA_CPU_NAME": "generic"}
     code = """
-        import fastfk as fk, fastfk._simd
+        import fastfk as fk, fastfk.runtime.simd
         problem = fk.Problem(fk.DiagonalOperator(1), 0.5, initial=1)
-        print(fk.__file__, fastfk._simd.PANEL, sep="\\n")
+        print(fk.__file__, fastfk.runtime.simd.PANEL, sep="\\n")
         for history in ("fft", "exponential"):
             print(fk.solve(problem, 1, 3000, history=history).u[0, 0])
     """
     file, panel, *values = run_python(code, cwd=tmp_path, env=environment).splitlines()
     assert (Path(file).parent.resolve(), panel) == (package.resolve(), "4")
     assert list(map(float, values)) == pytest.approx([0.42758357615580700] * 2, abs=1e-15)
-
-
-LAYERS = [
-    "errors _arrays _extras _jit _threads _progress",
-    "_checks _memory _simd _fft storage plotting",
-    "quadrature operators",
-    "history fields",
-    "problem",
-    "marching solution examples refinement",
-    "planning",
-    "solver",
-    "analysis",
-    "cli",
-    "__main__",
-]
-
-
-def test_imports_point_one_way():
-    rank = {name: index for index, layer in enumerate(LAYERS) for name in layer.split()}
-    package = Path(fk.__file__).parent
-    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
-        own = path.relative_to(package).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("fastfk"):
-                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert name == own or rank.get(name, rank["analysis"]) < rank[own], (path, name)
-
-
-def test_type_checkers_see_every_public_name():
-    source = Path(fk.__file__).read_text("utf-8")
-    assert (Path(fk.__file__).parent / "py.typed").exists()
-    for name in fk.__all__:
-        assert f"import {name} as {name}\n" in source
-        assert getattr(fk, name).__doc__

@@ -6,15 +6,14 @@ node by node. It gets many times at once only where that agrees with single call
 
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastfk import _checks
-from fastfk._arrays import Array, frozen
 from fastfk.errors import InputError
-from fastfk.operators.base import Operator
+from fastfk.inputs import checks
+from fastfk.runtime.arrays import Array, frozen
 
 Function = Callable[..., Any]
 Field = ArrayLike | Function
@@ -24,7 +23,17 @@ _FEWEST_TIMES_IN_A_BLOCK = 8
 _AGREEMENT = 1e-14  # NumPy's scalar and vector routines may differ in the last place
 
 
-def field_values(name: str, field: Field, operator: Operator) -> Array:
+class Nodes(Protocol):
+    """Where fields live. Every operator is one."""
+
+    @property
+    def shape(self) -> Shape: ...
+
+    @property
+    def grid(self) -> tuple[Array, ...]: ...
+
+
+def field_values(name: str, field: Field, operator: Nodes) -> Array:
     """A field as a new read-only array of the operator's shape."""
     if callable(field):
         if not operator.grid:
@@ -33,7 +42,7 @@ def field_values(name: str, field: Field, operator: Operator) -> Array:
             )
         require_arguments(name, field, coordinate_names(len(operator.grid)))
         field = call(name, field, operator.grid, operator.shape)
-    values = _checks.finite(name, field)
+    values = checks.finite(name, field)
     # A missing axis could be any of them, so only a number may have fewer.
     if values.ndim and not (values.ndim == len(operator.shape) > 1):
         is_valid = values.shape == operator.shape
@@ -78,7 +87,7 @@ def call(name: str, function: Function, arguments: Sequence[Any], shape: Shape) 
             failure = error
         try:
             points = zip(*(np.broadcast_to(x, shape).flat for x in arguments), strict=True)
-            values = _checks.numeric(f"the result of {name}", [function(*x) for x in points])
+            values = checks.numeric(f"the result of {name}", [function(*x) for x in points])
             return _shaped(name, values.reshape(shape), shape)
         except Exception:
             # Report the fault in the callable, not its dislike of arrays or of numbers.
@@ -108,7 +117,7 @@ def _call_each(
 ) -> Array:
     if not shape:
         with np.errstate(all="ignore"):
-            values = _checks.numeric(f"the result of {name}", [function(t) for t in times])
+            values = checks.numeric(f"the result of {name}", [function(t) for t in times])
         if values.size != times.size:
             raise InputError(f"{name} must return one number, got shape {values.shape[1:]}")
         return values.reshape(times.shape)
@@ -133,7 +142,7 @@ def _call_as_block(
 
 
 def _shaped(name: str, result: Any, shape: Shape) -> Array:
-    values = _checks.numeric(f"the result of {name}", result)
+    values = checks.numeric(f"the result of {name}", result)
     if values.shape == shape:
         return values
     if not _broadcasts(values.shape, shape):

@@ -1,0 +1,1 @@
+"""Check what users pass, and call and examine their functions."""

@@ -1,0 +1,1 @@
+"""Run-time support: arrays, Numba, SIMD, FFTW, threads, memory and progress."""
