@@ -1,0 +1,75 @@
+"""Run code in a new process with little room, and see what it asked for and what it took."""
+
+import json
+import mmap
+import sys
+import textwrap
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+
+from fastfk.runtime import memory
+from reference import run_python
+
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses fork, signals or ulimit")
+
+UNESTIMATED = 2**23  # Python's own objects, and the slack of its allocators
+
+
+class Outcome(NamedTuple):
+    output: str
+    refusal: str | None  # the message of a TooLargeError; any other exception fails the test
+    estimate: float  # the largest size that `memory.require` or `memory.fits` granted
+    peak: int  # the most address space that the code added
+
+    def assert_estimate_is_honest(self, most_excess=2.0):
+        """The estimate covers the peak, and is at most `most_excess` times as large."""
+        assert self.refusal is None, self.refusal
+        assert self.peak - UNESTIMATED <= self.estimate <= most_excess * self.peak, self
+
+
+def run_with_room(room, code, setup=""):
+    """Run `setup`, and then `code` with `room` more bytes of address space.
+
+    Both see `fk` and `np`. Let `setup` make the inputs and run a small case, so that imports and
+    compilation are not measured.
+    """
+    arguments = (int(room), textwrap.dedent(code), textwrap.dedent(setup))
+    printed = run_python(f"""
+        import sys
+        sys.path.insert(0, {str(Path(__file__).parent)!r})
+        import limits
+        limits._measure(*{arguments!r})
+    """)
+    output, _, figures = printed.rpartition("\0")
+    return Outcome(output, *json.loads(figures))
+
+
+def _measure(room, code, setup):
+    import resource
+
+    namespace = {}
+    exec(f"import numpy as np, fastfk as fk\n{setup}", namespace)
+    granted, fits = [0], memory.fits
+
+    def recording_fits(size, *arguments, **options):
+        answer = fits(size, *arguments, **options)
+        granted.append(float(size) if answer else 0)
+        return answer
+
+    memory.fits = recording_fits
+    # The kernel's record of the peak cannot be reset, so raise the present size to meet it.
+    with mmap.mmap(-1, _status("VmPeak") - _status("VmSize") + mmap.PAGESIZE, prot=0):
+        start, refusal = _status("VmSize"), None
+        _, hard = resource.getrlimit(resource.RLIMIT_AS)
+        resource.setrlimit(resource.RLIMIT_AS, (start + room, hard))
+        try:
+            exec(code, namespace)
+        except memory.TooLargeError as error:
+            refusal = str(error)
+        print("\0" + json.dumps([refusal, max(granted), _status("VmPeak") - start]))
+
+
+def _status(name):
+    return 1024 * int(Path("/proc/self/status").read_text().split(f"{name}:")[1].split()[0])
