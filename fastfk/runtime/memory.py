@@ -1,16 +1,23 @@
 """How much memory this process may still take."""
 
 import math
-import os
 import sys
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+import psutil
+
 from fastfk.errors import TooLargeError
+from fastfk.runtime import quotas
+
+if sys.platform != "win32":
+    import resource
 
 # Asking the system costs more than a small solve, and no process is this short of memory.
 _NEGLIGIBLE = 2**25
+# Beside its stack, a thread maps an arena of glibc's malloc and a buffer of OpenBLAS.
+_THREAD_HEAPS = 2**26 + 2**25
+_USUAL_STACK = 2**23
 
 
 def fits(size: float, share: float = 1.0) -> bool:
@@ -26,68 +33,40 @@ def require(size: float, request: str, remedy: str) -> None:
         )
 
 
-def available(root: Path = Path("/")) -> float:
+def available(root: Path = quotas.ROOT) -> float:
     """The tightest limit set by the machine, a container, a batch job or ulimit, in bytes."""
-    limits = [_machine(root), *_control_groups(root), *_process_limits(root)]
-    return max(0.0, min(limits))
+    job = quotas.slurm_memory() - _used("rss")
+    return max(0.0, min(_machine(), quotas.group_memory_room(root), job, address_room()))
 
 
-def _counters(path: Path) -> dict[str, int]:
-    """The `name value` lines of a kernel file, in bytes. Empty if there is no such file."""
-    try:
-        lines = [line.replace(":", " ").split() for line in path.read_text().splitlines()]
-    except OSError:
-        return {}
-    return {
-        words[0]: int(words[1]) * (1024 if words[-1] == "kB" else 1)
-        for words in lines
-        if len(words) > 1 and words[1].isdigit()
-    }
+def address_room() -> float:
+    """The bytes that ulimit still lets this process map, whether or not it touches them."""
+    room = math.inf
+    if sys.platform != "win32":
+        for kind, measure in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
+            limit, _ = resource.getrlimit(kind)
+            if limit != resource.RLIM_INFINITY:
+                room = min(room, limit - _used(measure))
+    return room
 
 
-def _machine(root: Path) -> float:
-    with suppress(KeyError):
-        return _counters(root / "proc/meminfo")["MemAvailable"]
-    with suppress(AttributeError, ValueError, OSError):
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+def thread_address_space() -> int:
+    """The bytes that a worker thread maps, though it touches few of them."""
+    stack = _USUAL_STACK
+    if sys.platform != "win32":
+        limit, _ = resource.getrlimit(resource.RLIMIT_STACK)
+        stack = stack if limit == resource.RLIM_INFINITY else limit
+    return stack + _THREAD_HEAPS
+
+
+def _machine() -> float:
+    with suppress(OSError):  # a sandbox may hide /proc
+        return psutil.virtual_memory().available
     return math.inf
 
 
-def _control_groups(root: Path) -> Iterator[float]:
-    try:
-        memberships = (root / "proc/self/cgroup").read_text().splitlines()
-    except OSError:
-        return
-    for membership in memberships:
-        _, controllers, path = membership.split(":", 2)
-        if not controllers:
-            mount, limit, usage, cache = "", "max", "current", "inactive_file"
-        elif "memory" in controllers.split(","):
-            mount, limit, usage = "memory", "limit_in_bytes", "usage_in_bytes"
-            cache = "total_inactive_file"
-        else:
-            continue
-        group = Path(path.lstrip("/"))
-        # A batch system sets its limit on an ancestor; a container sees its own at the top.
-        for ancestor in (group, *group.parents):
-            folder = root / "sys/fs/cgroup" / mount / ancestor
-            with suppress(OSError, ValueError):
-                room = int((folder / f"memory.{limit}").read_text())
-                room -= int((folder / f"memory.{usage}").read_text())
-                yield room + _counters(folder / "memory.stat").get(cache, 0)
-
-
-def _process_limits(root: Path) -> Iterator[float]:
-    if sys.platform == "win32":
-        return
-    import resource
-
-    status = _counters(root / "proc/self/status")
-    for kind, used in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
-        limit, _ = resource.getrlimit(kind)
-        if limit != resource.RLIM_INFINITY:
-            yield limit - status.get(used, 0)
-    # Slurm can enforce its limit by polling, with no control group.
-    megabytes = os.environ.get("SLURM_MEM_PER_NODE", "")
-    if megabytes.isdigit() and int(megabytes) > 0:
-        yield int(megabytes) * 2**20 - status.get("VmRSS", 0)
+def _used(measure: str) -> int:
+    """One of psutil's figures for this process, or zero where the system does not give it."""
+    with suppress(OSError, psutil.Error):
+        return getattr(psutil.Process().memory_info(), measure, 0)
+    return 0

@@ -1,20 +1,28 @@
 """Worker threads that stop promptly, and all together, on an error or Ctrl-C."""
 
+import functools
+import math
 import os
 import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, Future, wait
+from queue import SimpleQueue
 from typing import Self, TypeVar
+
+from fastfk.runtime import memory, quotas
 
 Item = TypeVar("Item")
 
 _THREAD = threading.local()
+_THREADS_SHARE = 2 / 3  # of the spare address space; the rest is for the tasks' temporary arrays
+
+_group_cpus = functools.cache(quotas.group_cpus)  # reading it costs as much as a small solve
 
 
 def usable_cpus() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """The fewest CPUs allowed by this process's affinity, a container or a batch job."""
+    own = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(own or 1, _group_cpus(quotas.ROOT), quotas.slurm_cpus()))
 
 
 def checkpoint() -> None:
@@ -25,21 +33,40 @@ def checkpoint() -> None:
 
 
 class Team:
-    """A context manager that runs tasks on `size` threads, or on the caller's if that is 1."""
+    """A context manager that runs tasks on up to `size` threads, or else on the caller's.
 
-    def __init__(self, size: int) -> None:
+    It takes fewer if the system refuses a thread, or if under ulimit they would crowd out the
+    `reserved` bytes that the tasks are yet to allocate. Once entered, `size` is what it got.
+    """
+
+    def __init__(self, size: int, reserved: float = 0) -> None:
+        if size > 1:
+            spare = _THREADS_SHARE * (memory.address_room() - reserved)
+            size = int(max(1, min(size, spare / memory.thread_address_space())))
         self.size = size
         self._closing = threading.Event()
-        self._pool = ThreadPoolExecutor(
-            size, "fastfk", initializer=setattr, initargs=(_THREAD, "closing", self._closing)
-        )
+        self._jobs: SimpleQueue[tuple[Callable[[], object], Future[None]] | None] = SimpleQueue()
+        self._threads: list[threading.Thread] = []
 
     def __enter__(self) -> Self:
+        try:
+            while self.size > max(1, len(self._threads)):
+                self._threads.append(threading.Thread(target=self._work, name="fastfk"))
+                self._threads[-1].start()
+        except (RuntimeError, MemoryError):  # a limit on threads or on memory
+            self.size = max(1, sum(thread.is_alive() for thread in self._threads))
+        except BaseException:
+            self.__exit__()
+            raise
         return self
 
     def __exit__(self, *exception: object) -> None:
         self._closing.set()
-        self._pool.shutdown(cancel_futures=True)
+        for _ in self._threads:
+            self._jobs.put(None)
+        for thread in self._threads:
+            if thread.is_alive():
+                thread.join()
 
     def run(self, task: Callable[[Item], object], items: Iterable[Item]) -> None:
         """Call task(item) for every item, and raise the first failure."""
@@ -47,9 +74,25 @@ class Team:
             for item in items:
                 task(item)
             return
-        pending = {self._pool.submit(task, item) for item in items}
+        pending = {self._submit(functools.partial(task, item)) for item in items}
         while pending:
             # Without a timeout the wait is deaf to Ctrl-C on Windows and in notebooks.
             done, pending = wait(pending, timeout=0.1, return_when=FIRST_EXCEPTION)
             for future in done:
                 future.result()
+
+    def _submit(self, call: Callable[[], object]) -> Future[None]:
+        future: Future[None] = Future()
+        self._jobs.put((call, future))
+        return future
+
+    def _work(self) -> None:
+        _THREAD.closing = self._closing
+        for call, future in iter(self._jobs.get, None):
+            try:
+                checkpoint()
+                call()
+            except BaseException as failure:
+                future.set_exception(failure)
+            else:
+                future.set_result(None)
