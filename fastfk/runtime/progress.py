@@ -1,13 +1,14 @@
-"""A one-line progress bar on standard error."""
+"""A progress bar by tqdm: a line on standard error, or a widget in a notebook."""
 
 import sys
 import threading
 import time
-from typing import Self
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+from weakref import WeakSet
 
 _QUIET_SECONDS = 2.0
-_REDRAW_SECONDS = 0.2
-_WIDTH = 30
+_FORMAT = "{l_bar}{bar}| {elapsed}, {remaining} left"
 
 
 class Progress:
@@ -15,43 +16,61 @@ class Progress:
 
     def __init__(self, show: bool | None) -> None:
         self._show = _is_watched() if show is None else show
-        self._next_draw = time.monotonic() + (_QUIET_SECONDS if show is None else 0)
+        self._due = time.monotonic() + (_QUIET_SECONDS if show is None else 0)
         self._lock = threading.Lock()
-        self._drawn = 0
+        self._bar: Any = None
         self.begin("", 1)
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, failure: object, *details: object) -> None:
-        if self._drawn:
-            if failure is None:
-                self._draw()
-            print(file=sys.stderr, flush=True)
+    def __exit__(self, *exception: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
 
     def begin(self, label: str, total: int) -> None:
-        self._label, self._total, self._done = label, total, 0
-        self._started = self._first_advance = time.monotonic()
+        """Start a stage, which takes over the bar."""
+        with self._lock:
+            self._label, self._total, self._done = label, total, 0
+            self._started = time.monotonic()
+            if self._bar is not None:
+                self._bar.initial = self._bar.miniters = 0
+                self._bar.set_description_str(label, refresh=False)
+                self._bar.reset(total)
 
     def advance(self, amount: int) -> None:
         if self._show:
             with self._lock:
-                if self._done == 0:  # compilation, which is over now, says nothing of the pace
-                    self._first_advance = time.monotonic()
                 self._done += amount
-                if time.monotonic() >= self._next_draw:
-                    self._draw()
+                if self._bar is not None:
+                    self._bar.update(amount)
+                elif time.monotonic() >= self._due:
+                    # Opened no sooner, so that compilation does not count towards the pace.
+                    bar = _private_tqdm(lambda: time.monotonic() - self._started)
+                    self._bar = bar(
+                        desc=self._label, total=self._total, initial=self._done, bar_format=_FORMAT
+                    )
 
-    def _draw(self) -> None:
-        now = time.monotonic()
-        share = self._done / self._total
-        bar = ("#" * int(share * _WIDTH)).ljust(_WIDTH, ".")
-        line = f"{self._label} [{bar}] {share:4.0%} {now - self._started:.0f} s"
-        if 0.02 < share < 1 and now > self._first_advance + 1:
-            line += f", {(now - self._first_advance) * (1 - share) / share:.0f} s left"
-        print("\r" + line.ljust(self._drawn), end="", file=sys.stderr, flush=True)
-        self._drawn = len(line)
-        self._next_draw = now + _REDRAW_SECONDS
+
+def _private_tqdm(elapsed: Callable[[], float]) -> Any:
+    """A kind of bar that leaves nothing behind.
+
+    tqdm's own starts a monitor thread, and shares a lock that fixes multiprocessing's start
+    method and that a fork or Ctrl-C can leave locked.
+    """
+    from tqdm.auto import tqdm  # slow, and most runs draw nothing
+
+    class Bar(tqdm):  # type: ignore[type-arg]  # generic only in its stubs
+        monitor_interval = 0
+        _lock = threading.RLock()
+        _instances: ClassVar[WeakSet[Any]] = WeakSet()
+
+        @property
+        def format_dict(self) -> Any:
+            return {**super().format_dict, "elapsed": elapsed()}
+
+    return Bar
 
 
 def _is_watched() -> bool:

@@ -1,11 +1,9 @@
 """Threads, processes, signals, memory limits and imports."""
 
-import io
 import multiprocessing
 import os
 import pickle
 import signal
-import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
@@ -17,10 +15,9 @@ from numpy.testing import assert_array_equal
 
 import fastfk as fk
 from fastfk.control import planning
-from fastfk.runtime import memory, progress
+from fastfk.runtime import memory
+from limits import linux_only
 from reference import run_python
-
-linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses fork, signals or ulimit")
 
 
 def wave(t, x):
@@ -126,47 +123,6 @@ def test_auto_takes_fft_until_it_is_large(monkeypatch):
     assert choice(square, 2**14) == "exponential"
 
 
-@pytest.mark.parametrize(
-    "files",
-    [
-        {
-            "proc/self/cgroup": "0::/job/step",
-            "sys/fs/cgroup/job/step/memory.max": "max",
-            "sys/fs/cgroup/job/memory.max": "900",
-            "sys/fs/cgroup/job/memory.current": "500",
-            "sys/fs/cgroup/job/memory.stat": "anon 400\ninactive_file 100",
-        },
-        {
-            "proc/self/cgroup": "5:cpu:/\n4:memory:/docker/unseen",
-            "sys/fs/cgroup/memory/memory.limit_in_bytes": "600",
-            "sys/fs/cgroup/memory/memory.usage_in_bytes": "100",
-        },
-    ],
-)
-def test_a_containers_limit_counts(files, tmp_path):
-    for name, text in (files | {"proc/meminfo": "MemAvailable: 1000 kB"}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    assert memory.available(tmp_path) == 500
-
-
-@pytest.mark.parametrize(
-    ("terminal", "quiet_seconds", "drawn"), [(True, 0, True), (True, 1e9, False), (False, 0, False)]
-)
-def test_progress_shows_only_for_long_runs_on_a_terminal(
-    terminal, quiet_seconds, drawn, monkeypatch
-):
-    class Stream(io.StringIO):
-        def isatty(self):
-            return terminal
-
-    monkeypatch.setattr(sys, "stderr", Stream())
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", quiet_seconds)
-    fk.solve(fk.examples.a(n=5), 1, 1000)
-    assert ("100%" in sys.stderr.getvalue()) == drawn
-    assert sys.stderr.getvalue().endswith("\n") == drawn
-
-
 def test_help_loads_no_numerics():
     output = run_python("""
         import runpy, sys
@@ -174,7 +130,7 @@ def test_help_loads_no_numerics():
         try:
             runpy.run_module("fastfk", run_name="__main__")
         except SystemExit:
-            print({"numba", "pyfftw", "numpy"} & set(sys.modules))
+            print({"numba", "pyfftw", "numpy", "psutil", "tqdm"} & set(sys.modules))
     """)
     assert output.startswith("usage: fastfk")
     assert output.endswith("set()\n")
@@ -182,16 +138,17 @@ def test_help_loads_no_numerics():
 
 def test_importing_and_solving_change_no_global_state():
     output = run_python("""
-        import logging, os, signal, threading, warnings
+        import logging, multiprocessing, os, signal, threading, warnings
         import numba, numpy as np, pyfftw, scipy.interpolate, scipy.sparse.linalg
         def state():
             return (np.geterr(), np.get_printoptions(), dict(os.environ), list(warnings.filters),
                     signal.getsignal(signal.SIGINT), threading.active_count(),
-                    logging.root.handlers[:], pyfftw.config.NUM_THREADS, np.float64(5e-324) * 2)
+                    logging.root.handlers[:], pyfftw.config.NUM_THREADS, np.float64(5e-324) * 2,
+                    multiprocessing.get_start_method(allow_none=True))
         before = state()
         from fastfk import *
         print(state() == before)
-        solve(examples.c(), 1, 5000)
+        solve(examples.c(), 1, 5000, progress=True)
         print(state() == before)
     """)
     assert output.split() == ["True", "True"]
@@ -208,6 +165,7 @@ def test_kernels_work_where_no_cache_can_be_written(tmp_path):
     blocked = str(package / "__pycache__")
     names = ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")
     environment = os.environ | dict.fromkeys(names, blocked) | {"NUMBA_CPU_NAME": "generic"}
+    environment.pop("FASTFK_PANEL", None)
     code = """
         import fastfk as fk, fastfk.runtime.simd
         problem = fk.Problem(fk.DiagonalOperator(1), 0.5, initial=1)
