@@ -7,20 +7,48 @@ since FFTW's own threads hang after a fork. A plan owns its buffers, so threads 
 import functools
 import math
 import threading
+from collections import deque
 from collections.abc import Callable
+from typing import Any, ClassVar
 
 import numpy as np
 import pyfftw
 from numpy.typing import DTypeLike
 
+from fastfk.runtime import forks
 from fastfk.runtime.arrays import Array, aligned_zeros, ceil_div, round_up
 
 _BATCH_POINTS = 2**13  # rows are transformed in batches that stay in the cache
 
+# pyFFTW makes and destroys plans under a lock that it does not expose. This one encloses it.
+_PLANNER = threading.RLock()
+forks.wait_for(forks.Lock.FFT_PLANNER, _PLANNER)
 
-def _plan(source: Array, target: Array, direction: str) -> Callable[[], None]:
-    flags = ["FFTW_ESTIMATE"]
-    return pyfftw.FFTW(source, target, direction=f"FFTW_{direction}", flags=flags).execute
+
+class _Plan:
+    """The only reference to one of pyFFTW's plans, so that it decides when that is destroyed."""
+
+    _retired: ClassVar[deque[Any]] = deque()
+
+    def __init__(self, source: Array, target: Array, direction: str) -> None:
+        self._fftw: list[Any] = []
+        with _PLANNER:
+            options = {"direction": f"FFTW_{direction}", "flags": ["FFTW_ESTIMATE"]}
+            self._fftw.append(pyfftw.FFTW(source, target, **options))
+            self._retired.clear()
+
+    def __call__(self) -> None:
+        self._fftw[0].execute()
+
+    def __del__(self) -> None:
+        if self._fftw:
+            self._retired.append(self._fftw.pop())
+        # A finaliser may run under any other lock, so it must not wait. The next one will clear.
+        if _PLANNER.acquire(blocking=False):
+            try:
+                self._retired.clear()
+            finally:
+                _PLANNER.release()
 
 
 class RowTransforms:
@@ -34,8 +62,8 @@ class RowTransforms:
         self.signal = aligned_zeros((length,), dtype)
         self.spectra = aligned_zeros((rows, round_up(frequencies, multiple)), complex)
         used = self.spectra[:, :frequencies]
-        self.forward = [_plan(self.signal, spectrum, "FORWARD") for spectrum in used]
-        self.backward = [_plan(spectrum, self.signal, "BACKWARD") for spectrum in used]
+        self.forward = [_Plan(self.signal, spectrum, "FORWARD") for spectrum in used]
+        self.backward = [_Plan(spectrum, self.signal, "BACKWARD") for spectrum in used]
 
 
 def _half_spectrum(shape: tuple[int, ...]) -> tuple[Array, Callable[[], None], Array]:
@@ -45,7 +73,7 @@ def _half_spectrum(shape: tuple[int, ...]) -> tuple[Array, Callable[[], None], A
     # Odd strides can crash the FFTW in pyFFTW's wheels.
     signal = aligned_zeros((rows, round_up(length, 2)))[:, :length]
     spectrum = aligned_zeros((rows, round_up(half, 2)), complex)[:, :half]
-    execute = _plan(signal, spectrum, "FORWARD")
+    execute = _Plan(signal, spectrum, "FORWARD")
     return signal.reshape(shape), execute, spectrum.reshape(*shape[:-1], half)
 
 
@@ -61,7 +89,7 @@ class _RealPlan:
             scale *= -2
         else:
             self._source = self._target = aligned_zeros(shape)
-            self._execute = _plan(self._source, self._target, kind)
+            self._execute = _Plan(self._source, self._target, kind)
         self._scale = np.array(scale)
 
     def __call__(self, values: Array, out: Array) -> None:

@@ -1,13 +1,17 @@
 """The one place that sets Numba's options."""
 
-import functools
-import zlib
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any, TypeVar
+from contextlib import suppress
+from typing import Any, NoReturn, TypeVar, cast
 
 import numba
+from llvmlite.binding import ffi
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import overload
+
+from fastfk.errors import InputError
+from fastfk.runtime import forks
+from fastfk.runtime.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,24 +27,25 @@ _OPTIONS = {
 }
 _INTERNAL = _OPTIONS | {"no_cpython_wrapper": True}
 
-
-@functools.cache
-def _fingerprint() -> str:
-    """A checksum of every file that holds compiled code."""
-    patterns = ("runtime/jit.py", "runtime/simd.py", "history/*.py", "marching/*.py")
-    package = Path(__file__).parent.parent
-    files = sorted(file for pattern in patterns for file in package.glob(pattern))
-    return f"{zlib.crc32(b''.join(file.read_bytes() for file in files)):08x}"
+forks.wait_for(forks.Lock.COMPILER, global_compiler_lock)
+forks.wait_for(forks.Lock.LLVM, ffi.lib._lock)
 
 
 def kernel(function: Function) -> Function:
     """Compile on first use, and keep the result on disk where a directory is writable."""
-    # Numba files its cache under this name, and would not notice a changed helper in another file.
-    function.__qualname__ += f"_{_fingerprint()}"
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+    if numba.config.DISABLE_JIT:
+        return cast(Function, _refuse_to_interpret)
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    with suppress(OSError):
+        dispatcher._cache = KernelCache(function)
+    return dispatcher
+
+
+def _refuse_to_interpret(*arguments: object) -> NoReturn:
+    raise InputError(
+        "NUMBA_DISABLE_JIT is set, but fastfk's kernels use vector instructions that exist only "
+        "in compiled code; unset it"
+    )
 
 
 def inline(function: Function) -> Function:

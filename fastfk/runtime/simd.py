@@ -9,6 +9,7 @@ number in every lane. Nothing here checks bounds.
 """
 
 import operator
+import os
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -21,11 +22,21 @@ from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import DTypeLike
 
+from fastfk.errors import InputError
 from fastfk.runtime.arrays import CACHE_LINE, Array, aligned_zeros, ceil_div
 
-_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-# Eight accumulating registers hide the latency of a multiply-add; more would spill on AVX2.
-PANEL = 8 if "+avx512f" in _FEATURES else 4
+
+def _panel_size() -> int:
+    """Either size runs on any processor, so FASTFK_PANEL lets one machine test both."""
+    features = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+    # Eight accumulating registers hide the latency of a multiply-add; more would spill on AVX2.
+    size = os.environ.get("FASTFK_PANEL") or ("8" if "+avx512f" in features else "4")
+    if size not in ("4", "8"):
+        raise InputError(f"FASTFK_PANEL must be 4 or 8, got {size!r}; unset it for the faster one")
+    return int(size)
+
+
+PANEL = _panel_size()
 
 _DOUBLES = CACHE_LINE // 8
 _LINE = ir.VectorType(ir.DoubleType(), _DOUBLES)
@@ -164,10 +175,17 @@ def _define(operators: list[Callable[..., Any]], instruction: str) -> None:
 
         return result(a, b), generate
 
+    def apply(a, b):  # type: ignore[no-untyped-def]
+        return combine(a, b)
+
+    # Otherwise only a counter tells the operators' symbols apart, and cached kernels come from
+    # processes that counted differently.
+    apply.__qualname__ = instruction
+
     def implement(a, b):  # type: ignore[no-untyped-def]  # Numba compares the two signatures
         are_lines = isinstance(a, Lines) and isinstance(b, Lines)
         if are_lines and (instruction == "fmul" or a.is_complex == b.is_complex):
-            return lambda a, b: combine(a, b)
+            return apply
         return None
 
     for each in operators:
