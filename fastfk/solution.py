@@ -132,12 +132,23 @@ def load(path: str | os.PathLike[str]) -> Solution:
     try:
         t, u = arrays["t"], arrays["u"]
         grid = tuple(arrays[f"grid_{i}"] for i in range(header["dimensions"]))
-        if t.shape != u.shape[:1]:
+        if t.ndim != 1 or t.shape != u.shape[:1]:
             raise ValueError("t and u differ in length")
+        if not all(np.issubdtype(array.dtype, np.number) for array in (t, u, *grid)):
+            raise ValueError("an array does not hold numbers")
+        _require_grid_fits(grid, nodes=u.shape[1:])
         stats = Stats(**header["stats"])
         return Solution(t, u, grid, header["error_estimate"], stats, header["metadata"])
     except (KeyError, TypeError, ValueError) as error:
         raise storage.damaged(path, error) from error
+
+
+def _require_grid_fits(grid: tuple[Array, ...], nodes: tuple[int, ...]) -> None:
+    for x in grid:
+        try:
+            np.broadcast_to(x, nodes)
+        except ValueError:
+            raise ValueError(f"u has nodes of shape {nodes}, but its grid has {x.shape}") from None
 
 
 def describe_run(problem: Problem, **options: Any) -> dict[str, Any]:

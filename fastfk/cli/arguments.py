@@ -31,7 +31,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--history", default="auto", help="auto (default), fft, exponential or direct")
     add("--workers", type=int, metavar="N", help="the most threads to use (default: all CPUs)")
     add("--progress", action=argparse.BooleanOptionalAction, help="draw a progress bar")
-    add("--out", metavar="FILE", help="save the solution as .npz")
+    add("--out", metavar="FILE", help="save the solution as .npz, or as NetCDF if FILE ends in .nc")
 
     converge = commands.add_parser("converge", help="print errors and observed orders")
     add = _problem_command(converge).add_argument

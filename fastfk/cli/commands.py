@@ -10,24 +10,26 @@ from fastfk.cli import outputs, paper
 from fastfk.cli.arguments import DEFAULT_TOL
 from fastfk.cli.targets import load_target
 from fastfk.errors import InputError
+from fastfk.runtime.compilation import announcing_compilation
 
 
 def demonstrate(arguments: Namespace) -> None:
     problem = fastfk.examples.c(n=127)
     print("Example (c): D^(0.3, 0.5) G + (-Laplacian)^0.85 G = cos(t) (1 + [x > 0]) on (-1, 1)")
-    print("A first run also compiles the kernels, which are then cached.", flush=True)
-    solution = fastfk.solve(problem, 1.0, 2**20, order=6, progress=sys.stderr.isatty())
+    sys.stdout.flush()
+    notice = "Compiling the kernels, which are then cached for later runs."
+    with announcing_compilation(lambda: print(notice, flush=True)):
+        solution = fastfk.solve(problem, 1.0, 2**20, order=6, progress=sys.stderr.isatty())
     _summarise(solution)
     error = abs(solution.u - fastfk.exact(problem, 1.0).u).max()
     print(f"error    {error:.1e} against the exact solution")
 
 
 def solve(arguments: Namespace) -> None:
-    if arguments.out is not None:
-        outputs.require_writable("--out", arguments.out)
     draw = None if arguments.plot is None else outputs.picture_writer(arguments.plot)
     if draw and arguments.out and Path(arguments.out).resolve() == Path(arguments.plot).resolve():
         raise InputError("--out and --plot name the same file; give two names")
+    save = None if arguments.out is None else outputs.solution_writer(arguments.out)
     is_unset = arguments.steps is None and arguments.tol is None
     solution = fastfk.solve(
         load_target(arguments.target),
@@ -42,9 +44,8 @@ def solve(arguments: Namespace) -> None:
         progress=arguments.progress,
     )
     _summarise(solution)
-    if arguments.out is not None:
-        with outputs.writing("--out", arguments.out):
-            solution.save(arguments.out)
+    if save:
+        save(solution)
     if draw:
         draw(solution)
 

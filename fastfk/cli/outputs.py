@@ -1,5 +1,6 @@
 """The command's output files, which are checked before a long run starts."""
 
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -7,8 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from fastfk.errors import InputError
-from fastfk.output import storage
-from fastfk.runtime import extras
+from fastfk.output import netcdf
+from fastfk.runtime import extras, memory
+from fastfk.runtime.files import replacing
+from fastfk.solution import Solution
 
 
 @contextmanager
@@ -29,6 +32,34 @@ def require_writable(flag: str, path: str) -> None:
             raise InputError(f"{flag}: {path} is not a regular file; give a file name")
 
 
+def solution_writer(path: str) -> Callable[[Solution], None]:
+    """A function that saves a solution in the format that the suffix names."""
+    require_writable("--out", path)
+    suffix = Path(path).suffix.lower()
+    if suffix == ".nc":
+        try:
+            netcdf.require_libraries()
+        except ImportError as error:
+            raise InputError(f"--out: {error}") from None
+    elif suffix not in ("", ".npz"):
+        print(
+            f"fastfk: warning: --out: {path} will hold NumPy's npz format, not {suffix}; "
+            "end the name in .npz, or in .nc for NetCDF",
+            file=sys.stderr,
+        )
+
+    def write(solution: Solution) -> None:
+        with writing("--out", path):
+            if suffix == ".nc":
+                # A labelled copy, the file's image, and the slack in which that grows.
+                memory.require(3 * solution.u.nbytes, f"--out {path}", "save as .npz")
+                netcdf.write(path, solution.to_xarray())
+            else:
+                solution.save(path)
+
+    return write
+
+
 def picture_writer(path: str) -> Callable[[Any], None]:
     """A function that saves the picture of anything with a `plot` method."""
     try:
@@ -42,7 +73,7 @@ def picture_writer(path: str) -> Callable[[Any], None]:
 
     def write(result: Any) -> None:
         result.plot(figure.subplots())
-        with writing("--plot", path), storage.replacing(path) as file:
+        with writing("--plot", path), replacing(path) as file:
             figure.savefig(file, format=kind, dpi=150)
 
     return write

@@ -73,8 +73,9 @@ def _time_series(ax: "Axes", t: Array, u: Array, ascending: Array) -> None:
         ax.plot(t, u[ascending, column], label=f"component {column}")
     ax.set_xlabel("t")
     # Times that spread evenly over several decades were chosen for a logarithmic axis.
-    if t[0] > 0 and t[-1] > _LOG_SPAN * t[0] and np.median(t) < t[-1] / 10:
-        ax.set_xscale("log")
+    later = t[t > 0]
+    if later.size and later[-1] > _LOG_SPAN * later[0] and np.median(later) < later[-1] / 10:
+        ax.set_xscale("log", nonpositive="mask")
 
 
 def _image(ax: "Axes", time: float, u: Array, grid: tuple[Array, ...], label: str) -> None:

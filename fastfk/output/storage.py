@@ -1,22 +1,16 @@
 """The result file: an .npz of plain arrays, a format version and a JSON header. No pickle."""
 
 import json
-import os
-import secrets
-import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
 from fastfk.errors import InputError
 from fastfk.runtime.arrays import Array
+from fastfk.runtime.files import PathLike, replacing
 
 FORMAT_VERSION = 1
-
-PathLike = str | os.PathLike[str]
 
 
 def write(path: PathLike, arrays: dict[str, Any], header: dict[str, Any]) -> None:
@@ -52,27 +46,3 @@ def damaged(path: PathLike, error: Exception) -> InputError:
 
 def _foreign(path: PathLike) -> InputError:
     return InputError(f"path '{path}' is not a fastfk result; give a file from Solution.save")
-
-
-@contextmanager
-def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """A new file that takes the place of `path` only once it is complete and on the disk."""
-    target = Path(path).expanduser().resolve()
-    if target.exists() and not target.is_file():
-        raise InputError(f"path '{path}' is not a regular file; give a file name")
-    draft = target.with_name(f".fastfk-{secrets.token_hex(8)}.tmp")
-    try:
-        with draft.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        with suppress(OSError):
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    except OSError as error:
-        if error.errno is None:
-            raise
-        raise OSError(error.errno, error.strerror, os.fspath(path)) from error
-    finally:
-        with suppress(OSError):
-            draft.unlink()

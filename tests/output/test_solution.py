@@ -98,11 +98,36 @@ def test_bad_files_get_clear_errors(tmp_path):
         ({"u": arrays["u"]}, "not a fastfk result"),
         (arrays | {"fastfk_format": 2}, "newer.*upgrade"),
         (arrays | {"t": np.ones(7)}, "damaged"),
+        (arrays | {"u": arrays["u"][:, 1:]}, "damaged.*its grid"),
+        (arrays | {"u": arrays["u"][:, :1]}, "damaged.*its grid"),
+        (arrays | {"u": arrays["u"].reshape(2, -1)}, "damaged.*its grid"),
+        (arrays | {"u": arrays["u"].astype(str)}, "damaged.*numbers"),
         (arrays | {"header": "{}"}, "damaged"),
     ]:
         np.savez(path, **content)
         with pytest.raises(fk.InputError, match=message):
             fk.load(path)
+
+
+def test_a_grid_of_scattered_nodes_loads(tmp_path):
+    grid = (np.arange(6.0).reshape(2, 3), np.arange(3.0), np.array(1.0))
+    solution = fk.Solution(np.ones(1), np.ones((1, 2, 3)), grid, None, small().stats)
+    solution.save(tmp_path / "u.npz")
+    assert_same(fk.load(tmp_path / "u.npz"), solution)
+
+
+@pytest.mark.parametrize(
+    ("times", "scale"),
+    [
+        (np.geomspace(1e-6, 1, 20), "log"),
+        ([0, *np.geomspace(1e-6, 1, 20)], "log"),
+        (np.linspace(0, 1, 5000), "linear"),
+        ([0, 0], "linear"),
+    ],
+)
+def test_geometric_times_get_a_log_axis(times, scale, figures):
+    solution = fk.solve(fk.Problem(fk.DiagonalOperator(1), 0.5, initial=1), 1, 9, t_eval=times)
+    assert solution.plot().get_xscale() == scale
 
 
 def test_xarray_and_netcdf(tmp_path):
