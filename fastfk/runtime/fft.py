@@ -20,19 +20,18 @@ from fastfk.runtime.arrays import Array, aligned_zeros, ceil_div, round_up
 
 _BATCH_POINTS = 2**13  # rows are transformed in batches that stay in the cache
 
-# pyFFTW makes and destroys plans under a lock that it does not expose. This one encloses it.
-_PLANNER = threading.RLock()
-forks.wait_for(forks.Lock.FFT_PLANNER, _PLANNER)
-
 
 class _Plan:
     """The only reference to one of pyFFTW's plans, so that it decides when that is destroyed."""
 
+    # pyFFTW makes and destroys plans under a lock that it does not expose. This one encloses it.
+    # It belongs to the class because finalisers can outlive the module's globals.
+    lock = threading.RLock()
     _retired: ClassVar[deque[Any]] = deque()
 
     def __init__(self, source: Array, target: Array, direction: str) -> None:
         self._fftw: list[Any] = []
-        with _PLANNER:
+        with self.lock:
             options = {"direction": f"FFTW_{direction}", "flags": ["FFTW_ESTIMATE"]}
             self._fftw.append(pyfftw.FFTW(source, target, **options))
             self._retired.clear()
@@ -44,11 +43,14 @@ class _Plan:
         if self._fftw:
             self._retired.append(self._fftw.pop())
         # A finaliser may run under any other lock, so it must not wait. The next one will clear.
-        if _PLANNER.acquire(blocking=False):
+        if self.lock.acquire(blocking=False):
             try:
                 self._retired.clear()
             finally:
-                _PLANNER.release()
+                self.lock.release()
+
+
+forks.wait_for(forks.Lock.FFT_PLANNER, _Plan.lock)
 
 
 class RowTransforms:

@@ -15,6 +15,7 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from fastfk.runtime import fft, jit  # noqa: F401  # which makes forks wait for Numba
 from limits import linux_only
+from reference import run_python
 
 pytestmark = [linux_only, pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")]
 
@@ -70,12 +71,24 @@ def test_a_plan_is_destroyed_only_under_the_lock_and_never_waits_for_it(monkeypa
 
     class Watched(pyfftw.FFTW):
         def __del__(self):
-            destroyed.append(fft._PLANNER._is_owned())
+            destroyed.append(fft._Plan.lock._is_owned())
 
     monkeypatch.setattr(pyfftw, "FFTW", Watched)
     plans = [fft._Plan(np.zeros(8), np.zeros(5, complex), "FORWARD") for _ in range(2)]
-    with ThreadPoolExecutor(1) as pool, fft._PLANNER:
+    with ThreadPoolExecutor(1) as pool, fft._Plan.lock:
         pool.submit(plans.__delitem__, 0).result(timeout=30)
     assert destroyed == []
     plans.clear()
     assert destroyed == [True, True]
+
+
+def test_a_plan_that_outlives_its_module_goes_quietly():
+    output = run_python("""
+        import sys
+        from fastfk.runtime import fft
+        sys.unraisablehook = print
+        plans = fft.RowTransforms(8, float, 1, 1)
+        vars(fft).update(dict.fromkeys(vars(fft)))  # as at the interpreter's exit
+        del plans
+    """)
+    assert output == ""
