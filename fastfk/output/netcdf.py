@@ -1,4 +1,4 @@
-"""NetCDF 4 files, by xarray and h5netcdf."""
+"""NetCDF 4 files of labelled arrays, by h5netcdf."""
 
 import io
 from typing import TYPE_CHECKING
@@ -18,9 +18,15 @@ def require_libraries() -> None:
 def write(path: PathLike, u: "xarray.DataArray") -> None:
     """Save atomically as `u`, or as `u_real` and `u_imag`: few readers know complex numbers."""
     parts = {"u_real": u.real, "u_imag": u.imag} if u.dtype.kind == "c" else {"u": u}
-    variables = {name: part.assign_attrs(u.attrs) for name, part in parts.items()}
-    dataset = extras.load("xarray", "xarray").Dataset(variables)
-    image = io.BytesIO()  # HDF5 crashes the process if a write of its own fails
-    dataset.to_netcdf(image, engine="h5netcdf")
+    scattered = " ".join(str(name) for name in u.coords if name not in u.dims)
+    # HDF5 crashes the process if a write of its own fails, so it gets memory to write to. That
+    # rules out `to_netcdf`, which in older versions of xarray then switches to NetCDF 3.
+    image = io.BytesIO()
+    with extras.load("h5netcdf", "xarray").File(image, "w") as dataset:
+        dataset.dimensions = dict(u.sizes)
+        for name, array in (*u.coords.items(), *parts.items()):
+            variable = dataset.create_variable(name, array.dims, data=array.values)
+            if name in parts:
+                variable.attrs.update(u.attrs | ({"coordinates": scattered} if scattered else {}))
     with replacing(path) as file:
         file.write(image.getbuffer())

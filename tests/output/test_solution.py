@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fastfk as fk
 import reference
+from fastfk.output import netcdf
 
 FORMAT_1 = Path(__file__).parent.parent / "data" / "format-1.npz"
 
@@ -109,11 +110,15 @@ def test_bad_files_get_clear_errors(tmp_path):
             fk.load(path)
 
 
-def test_a_grid_of_scattered_nodes_loads(tmp_path):
+def test_a_grid_of_scattered_nodes_survives_both_formats(tmp_path):
+    import xarray
+
     grid = (np.arange(6.0).reshape(2, 3), np.arange(3.0), np.array(1.0))
     solution = fk.Solution(np.ones(1), np.ones((1, 2, 3)), grid, None, small().stats)
     solution.save(tmp_path / "u.npz")
     assert_same(fk.load(tmp_path / "u.npz"), solution)
+    netcdf.write(tmp_path / "u.nc", solution.to_xarray())
+    xarray.testing.assert_identical(xarray.load_dataarray(tmp_path / "u.nc"), solution.to_xarray())
 
 
 @pytest.mark.parametrize(
