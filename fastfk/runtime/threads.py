@@ -4,16 +4,19 @@ import functools
 import math
 import os
 import threading
-from collections.abc import Callable, Iterable
-from concurrent.futures import FIRST_EXCEPTION, CancelledError, Future, wait
+from _thread import LockType
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import CancelledError
+from contextvars import Context, ContextVar, copy_context
 from queue import SimpleQueue
-from typing import Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 from fastfk.runtime import memory, quotas
 
 Item = TypeVar("Item")
 
-_THREAD = threading.local()
+_FAILURES: ContextVar[Sequence[BaseException]] = ContextVar("failures", default=())
 _THREADS_SHARE = 2 / 3  # of the spare address space; the rest is for the tasks' temporary arrays
 
 _group_cpus = functools.cache(quotas.group_cpus)  # reading it costs as much as a small solve
@@ -26,14 +29,35 @@ def usable_cpus() -> int:
 
 
 def checkpoint() -> None:
-    """End this worker's task if its team is closing. Long loops call this often."""
-    closing = getattr(_THREAD, "closing", None)
-    if closing is not None and closing.is_set():
+    """End this thread's task if another of the same run has failed. Long loops call this often."""
+    if _FAILURES.get():
         raise CancelledError
 
 
+class _Run(Generic[Item]):
+    """Items that several threads take in order, until none is left or a task fails."""
+
+    def __init__(self, task: Callable[[Item], object], items: Iterable[Item]) -> None:
+        self._task = task
+        self.items = deque(items)
+        self.failures: list[BaseException] = []
+
+    def work(self) -> None:
+        """Call this in a context of its own."""
+        _FAILURES.set(self.failures)
+        while not self.failures:
+            try:
+                item = self.items.popleft()
+            except IndexError:
+                return
+            try:
+                self._task(item)
+            except BaseException as failure:
+                self.failures.append(failure)
+
+
 class Team:
-    """A context manager that runs tasks on up to `size` threads, or else on the caller's.
+    """A context manager that runs tasks on up to `size` threads, of which the caller's is one.
 
     It takes fewer if the system refuses a thread, or if under ulimit they would crowd out the
     `reserved` bytes that the tasks are yet to allocate. Once entered, `size` is what it got.
@@ -44,55 +68,59 @@ class Team:
             spare = _THREADS_SHARE * (memory.address_room() - reserved)
             size = int(max(1, min(size, spare / memory.thread_address_space())))
         self.size = size
-        self._closing = threading.Event()
-        self._jobs: SimpleQueue[tuple[Callable[[], object], Future[None]] | None] = SimpleQueue()
+        self._invitations: SimpleQueue[tuple[_Run[Any], Context, LockType] | None] = SimpleQueue()
         self._threads: list[threading.Thread] = []
 
     def __enter__(self) -> Self:
         try:
-            while self.size > max(1, len(self._threads)):
-                self._threads.append(threading.Thread(target=self._work, name="fastfk"))
+            while self.size > 1 + len(self._threads):
+                self._threads.append(threading.Thread(target=self._serve, name="fastfk"))
                 self._threads[-1].start()
         except (RuntimeError, MemoryError):  # a limit on threads or on memory
-            self.size = max(1, sum(thread.is_alive() for thread in self._threads))
+            self.size = 1 + sum(thread.is_alive() for thread in self._threads)
         except BaseException:
             self.__exit__()
             raise
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._closing.set()
         for _ in self._threads:
-            self._jobs.put(None)
+            self._invitations.put(None)
         for thread in self._threads:
             if thread.is_alive():
                 thread.join()
 
     def run(self, task: Callable[[Item], object], items: Iterable[Item]) -> None:
-        """Call task(item) for every item, and raise the first failure."""
+        """Call task(item) for every item, and raise the first failure once the others have stopped.
+
+        Tasks see the caller's context variables, and so its `np.errstate`.
+        """
         if self.size == 1:
             for item in items:
                 task(item)
             return
-        pending = {self._submit(functools.partial(task, item)) for item in items}
-        while pending:
-            # Without a timeout the wait is deaf to Ctrl-C on Windows and in notebooks.
-            done, pending = wait(pending, timeout=0.1, return_when=FIRST_EXCEPTION)
-            for future in done:
-                future.result()
+        run = _Run(task, items)
+        # A worker holds a seat while it helps. The caller then takes them all, so that it waits
+        # for those at work, but not for one that has yet to wake.
+        seats = [threading.Lock() for _ in range(min(self.size, len(run.items)) - 1)]
+        try:
+            for seat in seats:
+                self._invitations.put((run, copy_context(), seat))
+            copy_context().run(run.work)
+            for seat in seats:
+                # Without a timeout the wait is deaf to Ctrl-C on Windows and in notebooks.
+                while not seat.acquire(timeout=0.1):
+                    pass
+        except BaseException as interruption:
+            run.failures.append(interruption)
+            raise
+        if run.failures:
+            raise run.failures[0]
 
-    def _submit(self, call: Callable[[], object]) -> Future[None]:
-        future: Future[None] = Future()
-        self._jobs.put((call, future))
-        return future
-
-    def _work(self) -> None:
-        _THREAD.closing = self._closing
-        for call, future in iter(self._jobs.get, None):
-            try:
-                checkpoint()
-                call()
-            except BaseException as failure:
-                future.set_exception(failure)
-            else:
-                future.set_result(None)
+    def _serve(self) -> None:
+        for run, context, seat in iter(self._invitations.get, None):
+            if seat.acquire(blocking=False):
+                try:
+                    context.run(run.work)
+                finally:
+                    seat.release()

@@ -119,7 +119,7 @@ def test_a_team_carries_on_with_the_threads_it_gets(allowed, monkeypatch):
     done = []
     with threads.Team(8) as team:
         team.run(done.append, range(20))
-    assert (team.size, sorted(done)) == (max(1, allowed), list(range(20)))
+    assert (team.size, sorted(done)) == (1 + allowed, list(range(20)))
     assert threading.active_count() == before
 
 
