@@ -1,6 +1,8 @@
 """What the solver asks of an operator, and what the built-in ones share."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -9,6 +11,11 @@ from numpy.typing import ArrayLike
 from fastfk.errors import InputError
 from fastfk.inputs import checks
 from fastfk.runtime.arrays import Array, frozen
+from fastfk.runtime.threads import Team
+
+Scaler = Callable[[Array, Array], None]
+
+DENSE_SCALER_NODES = 64  # up to here, one product with a matrix beats a pair of transforms
 
 
 @runtime_checkable
@@ -79,11 +86,53 @@ class BuiltinOperator(ABC):
             raise InputError(f"{name} must have a shape ending in {self.shape}, got {array.shape}")
         return array
 
+    def _scaler(self, factors: Array, team: Team | None = None) -> Scaler:
+        """See `mode_scaler`."""
+        scale = _transforming_scaler(self._to_modes, self._from_modes, factors)
+        return _dense_scaler(scale, self.shape) if factors.size <= DENSE_SCALER_NODES else scale
+
     @abstractmethod
     def _to_modes(self, u: Array) -> Array: ...
 
     @abstractmethod
     def _from_modes(self, c: Array) -> Array: ...
+
+
+def mode_scaler(operator: Operator, factors: Array, team: Team | None = None) -> Scaler:
+    """A function scale(u, out) that sets out = from_modes(factors * to_modes(u)), unchecked.
+
+    The factors are real, with the operator's shape. u and out are distinct C-contiguous arrays of
+    shape (..., *shape), both float64 or both complex128. The bits do not depend on the team.
+    """
+    # A user's subclass may have replaced the public transforms.
+    if (
+        isinstance(operator, BuiltinOperator)
+        and type(operator).to_modes is BuiltinOperator.to_modes
+    ):
+        return operator._scaler(factors, team)
+    return _transforming_scaler(operator.to_modes, operator.from_modes, factors)
+
+
+def _transforming_scaler(
+    to_modes: Callable[[Array], Array], from_modes: Callable[[Array], Array], factors: Array
+) -> Scaler:
+    def scale(u: Array, out: Array) -> None:
+        out[...] = from_modes(factors * to_modes(u))
+
+    return scale
+
+
+def _dense_scaler(scale: Scaler, shape: tuple[int, ...]) -> Scaler:
+    """The same map as one matrix."""
+    size = math.prod(shape)
+    matrix = np.empty((size, size))
+    scale(np.eye(size).reshape(size, *shape), matrix.reshape(size, *shape))
+    matrices = {"f": matrix, "c": matrix.astype(complex)}
+
+    def multiply(u: Array, out: Array) -> None:
+        u.reshape(-1, size).dot(matrices[u.dtype.kind], out.reshape(-1, size))
+
+    return multiply
 
 
 def checked_eigenvalues(name: str, values: ArrayLike) -> Array:

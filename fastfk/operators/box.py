@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 
 from fastfk.errors import InputError
 from fastfk.inputs import checks
-from fastfk.operators.base import BuiltinOperator
+from fastfk.operators.base import DENSE_SCALER_NODES, BuiltinOperator, Scaler
 from fastfk.runtime.arrays import Array, ceil_div
+from fastfk.runtime.fft import RotatedFft
+from fastfk.runtime.threads import Team
 
 _EVALUATION_POINTS = 2**21
 
@@ -28,6 +30,10 @@ class Axis(ABC):
 
     @abstractmethod
     def from_modes(self, c: Array) -> Array: ...
+
+    def as_fft(self) -> RotatedFft | None:
+        """The transform in terms of an FFT, if it is one."""
+        return None
 
     @abstractmethod
     def eigenfunctions(self, x: Array) -> Array:
@@ -138,3 +144,13 @@ class BoxOperator(BuiltinOperator):
         for index, axis in enumerate(self._axes[:-1], -len(self._axes)):
             c = axis.from_modes(c.swapaxes(index, -1)).swapaxes(index, -1)
         return self._axes[-1].from_modes(c)
+
+    def _scaler(self, factors: Array, team: Team | None = None) -> Scaler:
+        if factors.size > DENSE_SCALER_NODES:
+            ffts = [fft for axis in self._axes if (fft := axis.as_fft())]
+            if len(ffts) == len(self._axes):
+                # Imported late, so that making an operator does not wait for Numba.
+                from fastfk.runtime.fft_scaler import FftScaler
+
+                return FftScaler(ffts, factors, team)
+        return super()._scaler(factors, team)

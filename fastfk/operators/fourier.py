@@ -6,7 +6,7 @@ import numpy as np
 
 from fastfk.operators.box import Axis
 from fastfk.runtime.arrays import Array
-from fastfk.runtime.fft import real_transform
+from fastfk.runtime.fft import RotatedFft, real_transform
 
 
 class SineAxis(Axis):
@@ -24,6 +24,12 @@ class SineAxis(Axis):
 
     def from_modes(self, c: Array) -> Array:
         return self.to_modes(c)
+
+    def as_fft(self) -> RotatedFft:
+        n = len(self.nodes)
+        modes = np.full((n + 2, 2), -1)
+        modes[1:-1, 0] = np.arange(n)
+        return RotatedFft(2 * n + 2, np.arange(1, n + 1), np.tile([0.0, 1.0], (n + 2, 1)), modes)
 
     def eigenfunctions(self, x: Array) -> Array:
         return 2 * self._scale * np.sin(np.outer(x + 1, self._wavenumbers))
@@ -47,6 +53,13 @@ class CosineAxis(Axis):
 
     def from_modes(self, c: Array) -> Array:
         return real_transform("REDFT01", c, 1.0)
+
+    def as_fft(self) -> RotatedFft:
+        # Makhoul's order: the even nodes, and then the odd ones backwards.
+        n = len(self.nodes)
+        index = np.arange(n)
+        positions = np.where(index % 2, n - 1 - index // 2, index // 2)
+        return _unpadded_fft(positions, index[: n // 2 + 1] * (np.pi / (2 * n)))
 
     def eigenfunctions(self, x: Array) -> Array:
         return np.where(self._wavenumbers, 2, 1) * np.cos(np.outer(x + 1, self._wavenumbers))
@@ -73,6 +86,9 @@ class PeriodicAxis(Axis):
     def from_modes(self, c: Array) -> Array:
         return self.to_modes(c)
 
+    def as_fft(self) -> RotatedFft:
+        return _unpadded_fft(np.arange(len(self.nodes)), -np.pi / 4)
+
     def eigenfunctions(self, x: Array) -> Array:
         phase = np.outer(x + 1, self._wavenumbers)
         # The sine of the highest frequency is zero on the grid, so the data say nothing of it.
@@ -81,3 +97,14 @@ class PeriodicAxis(Axis):
 
     def integrals(self) -> Array:
         return 2 * self._scale * (self._wavenumbers == 0)
+
+
+def _unpadded_fft(positions: Array, angles: Array | float) -> RotatedFft:
+    """Frequency f holds the modes f and n - f, or only the first where its FFT is real."""
+    n = len(positions)
+    frequencies = np.arange(n // 2 + 1)
+    holds_two = 2 * frequencies % n != 0
+    angles = holds_two * angles
+    turns = np.column_stack([np.cos(angles), np.sin(angles)])
+    modes = np.column_stack([frequencies, np.where(holds_two, n - frequencies, -1)])
+    return RotatedFft(n, positions, turns, modes)

@@ -9,7 +9,7 @@ import math
 import threading
 from collections import deque
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pyfftw
@@ -68,6 +68,36 @@ class RowTransforms:
         self.backward = [_Plan(spectrum, self.signal, "BACKWARD") for spectrum in used]
 
 
+class RotatedFft(NamedTuple):
+    """A sine, cosine or Hartley transform in terms of an FFT, but for each mode's normalisation.
+
+    Node j goes to signal[positions[j]], and the rest of the signal is zero. If its FFT at the
+    frequency f ≤ length / 2 is a + ib, and turns[f] is (c, s), then ca + sb and sa - cb are the
+    two modes that modes[f] names. There, -1 stands for none.
+    """
+
+    length: int
+    positions: Array
+    turns: Array
+    modes: Array
+
+
+class BatchTransforms:
+    """Unnormalised FFTs of rows: forward from `signal` to `spectrum`, backward on to `result`.
+
+    Only the caller writes to `signal`, so its zeros last.
+    """
+
+    def __init__(self, rows: int, length: int, dtype: DTypeLike) -> None:
+        frequencies = length if np.dtype(dtype).kind == "c" else length // 2 + 1
+        # Strides are even, as odd ones can crash FFTW, and no power of two, for the cache's sake.
+        self.signal, self.result = aligned_zeros((2, rows, round_up(length, 8) + 4), dtype)
+        self.spectrum = aligned_zeros((rows, round_up(frequencies, 8) + 4), complex)
+        used = self.spectrum[:, :frequencies]
+        self.forward = _Plan(self.signal[:, :length], used, "FORWARD")
+        self.backward = _Plan(used, self.result[:, :length], "BACKWARD")
+
+
 def _half_spectrum(shape: tuple[int, ...]) -> tuple[Array, Callable[[], None], Array]:
     """The input, plan and output of a real FFT of the last axis."""
     rows, length = math.prod(shape[:-1]), shape[-1]
@@ -124,9 +154,17 @@ def _make_plan(kind: str, shape: tuple[int, ...], scale: float) -> Callable[[Arr
 class _ThreadPlans(threading.local):
     def __init__(self) -> None:
         self.get = functools.lru_cache(maxsize=16)(_make_plan)
+        self.batch = functools.lru_cache(maxsize=16)(
+            lambda rows, length, used, dtype: BatchTransforms(rows, length, dtype)
+        )
 
 
 _PLANS = _ThreadPlans()
+
+
+def batch_transforms(rows: int, fft: RotatedFft, dtype: type) -> BatchTransforms:
+    """This thread's plans. Signals with unlike padding share none."""
+    return _PLANS.batch(rows, fft.length, len(fft.positions), dtype)
 
 
 def real_transform(kind: str, values: Array, scale: float) -> Array:
