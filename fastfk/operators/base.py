@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Protocol, runtime_checkable
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from fastfk.errors import InputError
@@ -142,15 +141,6 @@ def checked_eigenvalues(name: str, values: ArrayLike) -> Array:
     if eigenvalues.min() < 0:
         raise InputError(
             f"{name} must not be negative, got {eigenvalues.min():g}; "
-            "model growth with a reaction or a negative sigma"
+            "to model growth, move the negative part into a reaction, such as r(t, u) = c * u"
         )
     return eigenvalues
-
-
-def apply_matrix(matrix: Array, values: Array) -> Array:
-    """A real matrix applied along the last axis, without a complex copy of the matrix."""
-    rows = values.reshape(-1, values.shape[-1])
-    if np.iscomplexobj(rows):
-        real, imaginary = np.split(np.concatenate([rows.real, rows.imag]) @ matrix.T, 2)
-        return (real + 1j * imaginary).reshape(values.shape)
-    return (rows @ matrix.T).reshape(values.shape)

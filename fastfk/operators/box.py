@@ -126,8 +126,10 @@ class BoxOperator(BuiltinOperator):
             shapes = [x.shape for x in arrays]
             raise InputError(f"coordinates must broadcast together, got shapes {shapes}") from None
         for i, (axis, (left, right)) in enumerate(zip(self._axes, self._domain, strict=True)):
-            points[i] = (2 * points[i] - (left + right)) / (right - left)
-            if not axis.extends and np.any(abs(points[i]) > 1 + 1e-12):
+            # This form maps both ends exactly, where a function may rise with infinite slope.
+            points[i] = ((points[i] - left) - (right - points[i])) / (right - left)
+            slack = 1e-12 + 4 * np.spacing(max(abs(left), abs(right))) / (right - left)
+            if not axis.extends and np.any(abs(points[i]) > 1 + slack):
                 raise InputError(f"coordinates must lie in the domain, [{left:g}, {right:g}]")
         return points
 

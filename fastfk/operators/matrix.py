@@ -7,16 +7,14 @@ from scipy import linalg, sparse
 
 from fastfk.errors import InputError
 from fastfk.inputs import checks
-from fastfk.operators.base import BuiltinOperator, apply_matrix
-from fastfk.runtime import memory
+from fastfk.operators.base import BuiltinOperator
+from fastfk.operators.dense import apply_matrix
+from fastfk.operators.eigenpairs import eigenpairs, require_room
 from fastfk.runtime.arrays import Array
 
 MAX_ROWS = 8192
 
-# All relative to the largest entry or eigenvalue.
-_ASYMMETRY = 1e-12
-_NEGATIVE = 1e-12
-_ZERO = 16 * np.finfo(float).eps
+_ASYMMETRY = 1e-12  # relative to the entries of the two nodes
 
 
 class MatrixOperator(BuiltinOperator):
@@ -24,6 +22,10 @@ class MatrixOperator(BuiltinOperator):
 
     The pair is diagonalised densely, in O(n³) time, so n is at most 8192. Fields are vectors of
     nodal values. That goes for sources too: do not multiply them by the mass matrix.
+
+    Slow modes keep their relative accuracy on graded meshes. A row of `stiffness` that sums to zero
+    within rounding is taken to do so exactly. If rounding of the entries leaves the slow
+    eigenvalues in doubt, as a huge penalty that ties nodes together does, `InputError` is raised.
 
     Parameters
     ----------
@@ -46,17 +48,7 @@ class MatrixOperator(BuiltinOperator):
                 linalg.cholesky(mass)
             except linalg.LinAlgError:
                 raise InputError("mass must be positive definite; check its assembly") from None
-        eigenvalues, self._vectors = linalg.eigh(
-            stiffness, mass, driver="evd" if mass is None else "gvd"
-        )
-        largest = abs(eigenvalues).max()
-        if eigenvalues[0] < -_NEGATIVE * largest:
-            raise InputError(
-                f"stiffness must be positive semidefinite, but has the eigenvalue "
-                f"{eigenvalues[0]:.3g}; pass the matrix of -Δ, not of Δ"
-            )
-        # A fractional power would magnify the rounding error of a zero eigenvalue.
-        eigenvalues[eigenvalues < _ZERO * largest] = 0
+        eigenvalues, self._vectors = eigenpairs(stiffness, mass)
         self._inverse = self._vectors.T if mass is None else self._vectors.T @ mass
         super().__init__(eigenvalues ** (self.alpha / 2))
 
@@ -81,9 +73,10 @@ def _symmetric(name: str, matrix: Any) -> Array:
             f"{name} has {shape[0]} rows, but the limit of dense diagonalisation is {MAX_ROWS}; "
             "use a coarser mesh, or SpectralLaplacian on a box"
         )
-    memory.require(48 * shape[0] ** 2, f"{name} with {shape[0]} rows", "use a coarser mesh")
+    require_room(name, shape[0])
     dense = checks.finite_real(name, matrix.toarray() if sparse.issparse(matrix) else matrix)
-    if abs(dense - dense.T).max() > _ASYMMETRY * abs(dense).max():
+    scales = np.sqrt(abs(dense.diagonal()))
+    if np.any(abs(dense - dense.T) > _ASYMMETRY * (np.outer(scales, scales) + abs(dense))):
         raise InputError(
             f"{name} must be symmetric; impose Dirichlet conditions by removing both the rows "
             "and the columns of those nodes"

@@ -5,11 +5,13 @@ from numpy.polynomial import chebyshev
 from scipy import special
 
 from fastfk.errors import InputError
-from fastfk.operators.base import apply_matrix
 from fastfk.operators.box import Axis
+from fastfk.operators.dense import apply_matrix, require_matrices
 from fastfk.runtime.arrays import Array
 
 MAX_NODES = 4096
+
+_MATRICES_AT_PEAK = {"jacobi": 10, "chebyshev": 16}
 
 
 class PolynomialAxis(Axis):
@@ -56,6 +58,7 @@ def require_dense(n: int, basis: str) -> None:
             f"n must be at most {MAX_NODES} an axis with basis={basis!r}, which is diagonalised "
             f"densely, got {n}; use fewer nodes, or SpectralLaplacian with basis='fourier'"
         )
+    require_matrices(_MATRICES_AT_PEAK[basis], n, f"n={n} with basis={basis!r}", "use fewer nodes")
 
 
 def chebyshev_nodes(n: int) -> Array:
@@ -90,6 +93,7 @@ def chebyshev_axis(n: int) -> PolynomialAxis:
 
     Its inverse is diagonalised. That matrix has norm 1, not n⁴, so the slow modes keep every digit.
     """
+    require_dense(n, "chebyshev")
     nodes = chebyshev_nodes(n)
     twice_integrated = chebyshev.chebint(np.linalg.inv(chebyshev.chebvander(nodes, n - 1)), 2)
     left, right = chebyshev.chebvander([-1.0, 1.0], n + 1)

@@ -9,7 +9,7 @@ from fastfk.errors import InputError
 from fastfk.inputs import checks
 from fastfk.operators.box import Axis, BoxOperator, checked_domain
 from fastfk.operators.fourier import CosineAxis, PeriodicAxis, SineAxis
-from fastfk.operators.polynomial import chebyshev_axis, require_dense
+from fastfk.operators.polynomial import MAX_NODES, chebyshev_axis
 from fastfk.runtime import memory
 
 _FOURIER_AXES: dict[str, Callable[[int], Axis]] = {
@@ -63,18 +63,21 @@ class SpectralLaplacian(BoxOperator):
         if not 1 <= len(shape) <= 3:
             raise InputError(f"n must give one to three axes, got {len(shape)}")
         ends = checked_domain(domain, len(shape))
-        memory.require(24 * math.prod(shape) + 48 * sum(shape), f"n={n}", "use fewer nodes")
 
         make_axis = _FOURIER_AXES[boundary]
+        size = 24 * math.prod(shape) + 48 * sum(shape)
         if basis == "chebyshev":
             if boundary != "dirichlet":
                 raise InputError(
                     f"basis='chebyshev' needs boundary='dirichlet'; for {boundary!r} use 'fourier'"
                 )
-            require_dense(max(shape), basis)
             make_axis = chebyshev_axis
-        axes = {size: make_axis(size) for size in set(shape)}
-        super().__init__([axes[size] for size in shape], ends, 2, self.alpha / 2, self.diffusivity)
+            size += sum(16 * min(nodes, MAX_NODES) ** 2 for nodes in set(shape))  # the transforms
+        memory.require(size, f"n={n}", "use fewer nodes")
+        axes = {nodes: make_axis(nodes) for nodes in sorted(set(shape), reverse=True)}
+        super().__init__(
+            [axes[nodes] for nodes in shape], ends, 2, self.alpha / 2, self.diffusivity
+        )
 
     def __repr__(self) -> str:
         n = self.shape if len(self.shape) > 1 else self.shape[0]

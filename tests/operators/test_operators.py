@@ -92,11 +92,16 @@ def test_transforms_are_inverse_on_complex_batches(name):
         operator.apply(np.zeros(99))
 
 
-@pytest.mark.parametrize("name", OPERATORS)
+# The reference inverts a dense matrix many times.
+SMALL_OPERATORS = {name: make for name, make in OPERATORS.items() if name != "many nodes"} | {
+    "dirichlet-chebyshev-2d": lambda: fk.SpectralLaplacian(1.4, (6, 5), basis="chebyshev"),
+    "dirichlet-fourier-3d": lambda: fk.SpectralLaplacian(1, (3, 4, 2)),
+}
+
+
+@pytest.mark.parametrize("name", SMALL_OPERATORS)
 def test_varying_complex_sigma_works_on_every_operator(name):
-    operator = OPERATORS[name]()
-    if math.prod(operator.shape) > 100:
-        operator = fk.SpectralLaplacian(1, (3, 4, 2))
+    operator = SMALL_OPERATORS[name]()
     sigma = np.random.default_rng(0).uniform(-1, 1, (*operator.shape, 2)) @ [1, 2j]
     expected = reference.contour_solution(reference.matrix_of(operator), 0.7, sigma.ravel(), 1j, 1)
     problem = fk.Problem(operator, 0.7, sigma=sigma, initial=1j)
@@ -122,6 +127,17 @@ def test_nodes():
     ):
         assert operator.grid[0][24] == 0
         assert np.all(np.diff(operator.grid[0]) > 0)
+
+
+@pytest.mark.parametrize("domain", [(0.1, 0.7), (-0.7, 1e-3), (1e-9, 3e-9), (1e6 + 0.1, 1e6 + 0.7)])
+def test_the_ends_of_any_domain_are_exact(domain):
+    for operator in (
+        fk.RieszLaplacian(0.1, 64, domain=domain),
+        fk.SpectralLaplacian(1, 9, domain=domain, basis="chebyshev"),
+    ):
+        u = np.ones(operator.shape)
+        assert_array_equal(operator.evaluate(u, domain), 0)
+        assert_array_equal(operator.evaluate(u, np.nextafter(domain, [-np.inf, np.inf])), 0)
 
 
 def test_constants_integrate_to_the_volume():
@@ -227,7 +243,7 @@ def test_a_users_own_operator():
         (lambda: fk.SpectralLaplacian(1, 5).evaluate(np.ones(5), 0, 0), "^coordinates"),
         (lambda: fk.RieszLaplacian(1, 5, basis="chebyshev"), "alpha > 1"),
         (lambda: fk.RieszLaplacian(1, (5, 5)), "^n "),
-        (lambda: fk.DiagonalOperator([-1]), "^eigenvalues"),
+        (lambda: fk.DiagonalOperator([-1]), "^eigenvalues .* into a reaction"),
         (lambda: fk.DiagonalOperator([1j]), "^eigenvalues"),
         (lambda: fk.DiagonalOperator([]), "^eigenvalues"),
         (lambda: fk.MatrixOperator([[1, 1], [0, 1]]), "^stiffness must be symmetric"),

@@ -1,0 +1,23 @@
+"""What operators that are diagonalised densely share."""
+
+import numpy as np
+
+from fastfk.runtime import memory
+from fastfk.runtime.arrays import Array
+
+_BLAS_BUFFERS = 70 * 2**20  # NumPy's and SciPy's, which their first large products allocate
+
+
+def require_matrices(count: float, rows: int, request: str, remedy: str) -> None:
+    """Refuse unless there is room to work on `count` square matrices."""
+    size = 8 * count * rows**2
+    memory.require(size + min(size, _BLAS_BUFFERS), request, remedy)
+
+
+def apply_matrix(matrix: Array, values: Array) -> Array:
+    """A real matrix applied along the last axis, without a complex copy of the matrix."""
+    rows = values.reshape(-1, values.shape[-1])
+    if np.iscomplexobj(rows):
+        real, imaginary = np.split(np.concatenate([rows.real, rows.imag]) @ matrix.T, 2)
+        return (real + 1j * imaginary).reshape(values.shape)
+    return (rows @ matrix.T).reshape(values.shape)
