@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastfk.analysis import inversion
+from fastfk.analysis.law import Walk, law
 from fastfk.control.refinement import refine
 from fastfk.errors import InputError
 from fastfk.inputs import checks
@@ -23,7 +23,6 @@ from fastfk.solver import solve
 _ORDER = 5
 _MOST_STEPS = 2**17  # for each of the many solves behind one result
 _HIGHEST_MOMENT = 20
-_AT_END = 1e-13  # relative to the range of A
 
 # On the nodes this history is the faster, and a fixed choice gives every executor the same bits.
 _solve = partial(solve, order=_ORDER, history="exponential", progress=False)
@@ -37,7 +36,7 @@ class Functional:
     mass is the survival probability.
 
     Each method chooses its own steps. `tol` does not cover the error in space. With `executor`,
-    any `concurrent.futures.Executor`, the independent solves run there and give the same numbers.
+    any `concurrent.futures.Executor`, the independent marches run there and give the same numbers.
 
     Parameters
     ----------
@@ -90,7 +89,7 @@ class Functional:
         t, tol = checks.positive("t", t), checks.positive("tol", tol)
         n = checks.whole("n", n, lowest=0, highest=_HIGHEST_MOMENT)
         if n == 0:
-            return self.transform(0, [t], tol=tol)
+            return self.transform(0, [t], tol=tol, executor=executor)
         # Cauchy's formula for the derivatives at p = 0. This radius loses the fewest digits, and
         # with this many points the Taylor terms that alias are below rounding.
         radius, count = max(1, n / 3), 20 + 2 * n
@@ -117,8 +116,8 @@ class Functional:
 
         A lies between t·min U and t·max U. The result is 0 at the lower end and the survival
         probability at the upper, so an atom at an end shows as a jump just inside it. At an atom
-        in between, the result lies within the jump, or `ConvergenceError` is raised. Points close
-        to an end or an atom cost more.
+        in between, the result lies within the jump. Points close to an end, or to t times another
+        value of U, cost more, and raise `ConvergenceError` if `tol` is out of reach there.
 
         Parameters
         ----------
@@ -140,6 +139,7 @@ class Functional:
         """The density of A on surviving paths. The arguments are those of `cdf`.
 
         It leaves atoms out, and refuses the two ends of A's range, where it is often infinite.
+        Where it jumps or is infinite in between, it raises `ConvergenceError`.
         `tol` is relative to the density, or to the mean density around `a` if that is larger.
         """
         return self._law(a, t, start, tol, executor, density=True)
@@ -156,36 +156,14 @@ class Functional:
         a, t = checks.finite_real("a", a), checks.positive("t", t)
         tol = checks.positive("tol", tol, at_most=0.1)
         start = self._checked_start(start)
-        # Distances from each end of the range, and the potentials whose integrals they are.
-        low, high = self.potential.min(), self.potential.max()
-        above, below = a.ravel() - t * low, t * high - a.ravel()
-        rising, falling = self.potential - low, high - self.potential
-        length = t * (high - low)
-        at_end = np.minimum(abs(above), abs(below)) <= _AT_END * length
-        if density and at_end.any():
-            raise InputError(
-                f"a must avoid the ends {t * low:g} and {t * high:g} of A's range, where the "
-                "density can be infinite; move it inside, or use cdf"
-            )
-        mass = float(self._at_start(self.transform(0, t, tol=max(tol / 100, 1e-13)), start))
-        result = np.where((below <= _AT_END * length) & (not density), mass, 0.0)
 
-        def invert(potential: Array, series: inversion.Series, points: Array) -> Array:
-            def transforms(p: Array, tols: Array) -> Array:
-                return _map(executor, partial(self._transform_at, potential, t, start), p, tols)
+        def transforms(potential: Array, p: Array, tols: Array) -> Array:
+            return _map(executor, partial(self._transform_at, potential, t, start), p, tols)
 
-            return inversion.invert(transforms, series, points, mass, tol, density)
-
-        inside = (above > 0) & (below > 0) & ~at_end
-        middle = inside & (np.minimum(above, below) >= inversion.END_ZONE * length)
-        if middle.any():
-            result[middle] = invert(rising, inversion.Series(length, 0), above[middle])
-        for potential, distance in ((rising, above), (falling, below)):
-            near = np.flatnonzero(inside & ~middle & (distance < length / 2))
-            for band, series in inversion.end_bands(distance[near], tol):
-                values = invert(potential, series, distance[near[band]])
-                result[near[band]] = values if density or potential is rising else mass - values
-        return np.clip(result, 0, np.inf if density else mass).reshape(a.shape)[()]
+        at_start = partial(self._at_start, start=start)
+        has_grid = bool(self.operator.grid)
+        walk = Walk(transforms, self._apply, at_start, has_grid, self.potential, self.gamma, t)
+        return law(walk, a.ravel(), tol, density).reshape(a.shape)[()]
 
     def _checked_start(self, start: Any) -> tuple[Any, ...]:
         shape = self.operator.shape
@@ -205,6 +183,9 @@ class Functional:
 
     def _at_start(self, u: Array, start: tuple[Any, ...]) -> Array:
         return self.operator.evaluate(u, *start) if hasattr(self.operator, "evaluate") else u[start]
+
+    def _apply(self, u: Array) -> Array:
+        return self.operator.from_modes(self.operator.eigenvalues * self.operator.to_modes(u))
 
     def _problem(self, sigma: Array) -> Problem:
         """The backward Feynman-Kac equation, whose solution is the transform when σ = pU."""

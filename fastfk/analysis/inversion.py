@@ -18,13 +18,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from fastfk.errors import ConvergenceError
+from fastfk.analysis.levels import SAME, Levels
 from fastfk.runtime.arrays import Array, bands
 
 # transforms(p, tols) returns G at each p, within its tolerance.
 Transforms = Callable[[Array, Array], Array]
 
-END_ZONE = 0.08  # the share of the length, at each end, that gets series of its own
 _BAND_RATIO = 5
 _TERM_COUNTS = (24, 32, 44, 60, 80, 108, 144, 192, 256)
 
@@ -34,6 +33,11 @@ class Series(NamedTuple):
     damping: float
 
 
+class Estimate(NamedTuple):
+    values: Array
+    errors: Array  # in the units of tol
+
+
 def end_bands(points: Array, tol: float) -> Iterator[tuple[Array, Series]]:
     """Masks that divide points near 0 among series with short periods."""
     for band in bands(points, _BAND_RATIO):
@@ -41,35 +45,74 @@ def end_bands(points: Array, tol: float) -> Iterator[tuple[Array, Series]]:
         yield band, Series(period, math.log(10 / tol) / period)
 
 
-def invert(
-    transforms: Transforms, series: Series, points: Array, mass: float, tol: float, density: bool
-) -> Array:
+class Inversion(NamedTuple):
     """The CDF within tol, or the density within tol · max(density, 1 / period)."""
-    period, damping = series
-    growth = np.exp(damping * points)
-    aliases = 0 if density else mass / (1 + math.exp(damping * period))
-    values = np.empty(0, complex)
-    for count in _TERM_COUNTS:
-        frequencies = (2 * np.arange(count) + 1) * np.pi / period
-        p = damping + 1j * frequencies
-        # A CDF divides term k by about k, so later terms may be rougher.
-        tols = tol / growth.max() / 8 * (np.ones(count) if density else np.arange(count) + 0.5)
-        values = np.append(values, transforms(p[len(values) :], tols[len(values) :]))
-        waves = np.exp(1j * np.outer(points, frequencies))
-        terms = (2 / period) * growth[:, None] * (waves * (values if density else values / p)).real
-        result, *shorter = (terms @ _filter(count, share, tol) for share in (1, 7 / 8, 3 / 4))
-        unit = np.maximum(abs(result), 1 / period) if density else 1
-        error = (abs(np.array(shorter) - result) / unit).max()
-        if error <= tol / 2:
-            return result + aliases
-    raise ConvergenceError(
-        f"tol={tol:g} is out of reach with the limit of {count} terms: the best error reached was "
-        f"{error:.1e}; keep a away from atoms of the law, narrow the domain, or raise tol"
-    )
+
+    transforms: Transforms
+    series: Series
+    levels: Levels
+    gamma: float
+    mass: float
+    tol: float
+    density: bool
+
+    def __call__(self, points: Array) -> Estimate:
+        """Add terms until each point is within tol, or there are no more."""
+        period, damping = self.series
+        results, errors = np.zeros(len(points)), np.full(len(points), np.inf)
+        unit = self.tol / math.exp(damping * points.max()) / 8
+        values = np.empty(0, complex)
+        for count in _TERM_COUNTS:
+            k = np.arange(count)
+            p = damping + 1j * (2 * k + 1) * np.pi / period
+            # A CDF divides term k by about k, so later terms may be rougher.
+            tols = unit * (np.ones(count) if self.density else k + 0.5)
+            values = np.append(values, self.transforms(p[len(values) :], tols[len(values) :]))
+            left = errors > self.tol
+            results[left], errors[left] = self._filtered(p, values, points[left])
+            if errors.max() <= self.tol:
+                break
+        aliases = 0 if self.density else self.mass / (1 + math.exp(damping * period))
+        return Estimate(results + aliases, errors)
+
+    def _filtered(self, p: Array, values: Array, points: Array) -> Estimate:
+        """The filtered sums, with errors from what shorter filters change.
+
+        Beside a symmetric jump, all filters agree on its middle. The conjugate series, which is
+        the imaginary part, diverges there, and so gives the jump away.
+        """
+        period, count = self.series.period, len(p)
+        terms = np.exp(np.outer(points, p)) * (values if self.density else values / p) * 2 / period
+        full, near, short, shortest = (
+            terms @ _filter(count, share, self.tol) for share in (1, 7 / 8, 3 / 4, 9 / 16)
+        )
+        errors = 2 * np.maximum(abs((full - near).real), abs((full - short).real))
+
+        # The distance from the nearest singular point, in waves of the last term.
+        waves = abs(points[:, None] - self.levels.places).min(axis=1) * (count / period)
+        # Exactly at a smooth U's value at the start, the middle will do: it is within any jump.
+        is_centre = (waves <= SAME * count) & (not self.levels.is_complete)
+        window = np.sin(np.pi * np.maximum((2 * np.arange(count) + 1) / count - 1, 0)) ** 2
+        parts = np.array([full - short, short - shortest, terms @ window])
+        change, earlier_change, last_terms = np.where(is_centre, abs(parts.real), abs(parts))
+        # A narrow peak can lie anywhere. Its changes do not shrink, and the error is 5.5 of them.
+        errors = np.maximum(
+            errors, 6 * np.minimum(change, last_terms) * (change > earlier_change / 2)
+        )
+        # At a known place, the last terms show a weak singularity that faster changes would hide.
+        # For |b|^β the error is about 3 / β of them, and β is γ/2 on a fine grid.
+        is_beside = waves < (2.5 if self.levels.is_complete else 1.5)
+        errors += 6 / self.gamma * last_terms * is_beside
+        if self.density:
+            if self.levels.is_complete:  # it can grow as |b|^{γ-1}
+                errors *= np.clip(waves, SAME, 1) ** (self.gamma - 1)
+            errors /= np.maximum(abs(full.real), 1 / period)
+        return Estimate(full.real, errors)
 
 
 def _filter(count: int, share: float, tol: float) -> Array:
     """Weights that fall smoothly from 1 to 0 over the first `share` of the terms."""
-    position = np.minimum((2 * np.arange(count) + 1) / (count * share) - 1, 1)
-    steepness = math.sqrt(max(2, -math.log(tol) - 2))
-    return (1 - special.erf(steepness * position) / special.erf(steepness)) / 2
+    position = np.minimum((np.arange(count) + 0.5) / (count * share), 1)
+    # A kink at either end would leave an error that falls only as 1 / count.
+    flatness = max(2, -math.log(tol) - 3)
+    return special.betainc(flatness, flatness, 1 - position)
