@@ -1,13 +1,18 @@
 import math
+import re
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import walks
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import fastfk as fk
 import reference
+from fastfk.analysis import functional as functional_module
+from fastfk.analysis import inversion
 
 
 def occupation(alpha, gamma, n=512):
@@ -47,21 +52,10 @@ def test_transform_matches_a_simulated_walk():
     """A walk on a path of nine sites, killed beyond its ends, with Mittag-Leffler waiting times."""
     gamma, sites, rate, t, walkers, p = 0.6, 9, 3.0, 2.0, 400_000, 0.8 + 1.5j
     potential = np.linspace(-1, 2, sites)
-    rng = np.random.default_rng(0)
-    site, clock, area = np.full(walkers, 3), np.zeros(walkers), np.zeros(walkers)
-    active = np.arange(walkers)
-    while active.size:
-        u, v = rng.random((2, active.size))
-        mixing = np.sin(gamma * np.pi) / np.tan(gamma * np.pi * v) - np.cos(gamma * np.pi)
-        wait = -np.log(u) * (mixing / (2 * rate)) ** (1 / gamma)
-        area[active] += potential[site[active]] * np.minimum(wait, t - clock[active])
-        clock[active] += wait
-        active = active[clock[active] < t]
-        site[active] += rng.choice([-1, 1], active.size)
-        active = active[(site[active] >= 0) & (site[active] < sites)]
-    samples = np.exp(-p * area) * (clock >= t)
-
     generator = rate * (2 * np.eye(sites) - np.eye(sites, k=1) - np.eye(sites, k=-1))
+    areas = walks.simulate(generator, gamma, potential, t, 3, walkers)
+    samples = np.zeros(walkers, complex)
+    samples[areas < np.inf] = np.exp(-p * areas[areas < np.inf])
     value = fk.Functional(fk.MatrixOperator(generator), gamma, potential).transform(p, t)[3]
     assert abs(value - samples.mean()) < 4 * samples.std() / math.sqrt(walkers) < 0.01
 
@@ -111,11 +105,55 @@ def test_a_constant_potential():
     assert functional.transform(1, 1).dtype == float
 
 
-def test_threads_give_the_same_numbers():
-    with ThreadPoolExecutor(2) as executor:
-        assert_array_equal(
-            two_states().moments(1, 2, executor=executor), two_states().moments(1, 2)
-        )
+class CountingExecutor(ThreadPoolExecutor):
+    tasks = 0
+
+    def submit(self, *arguments):
+        self.tasks += 1
+        return super().submit(*arguments)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda **options: two_states().transform([1, 2j], 1, tol=1e-4, **options),
+        lambda **options: two_states().moments(1, 0, tol=1e-4, **options),
+        lambda **options: two_states().moments(1, 1, tol=1e-4, **options),
+        lambda **options: two_states().cdf(0.05, 0.1, start=0, tol=0.1, **options),
+        lambda **options: two_states().pdf(0.05, 0.1, start=0, tol=0.1, **options),
+    ],
+    ids=["transform", "survival", "moments", "cdf", "pdf"],
+)
+def test_an_executor_runs_every_solve_and_gives_the_same_numbers(call, monkeypatch):
+    monkeypatch.setattr(inversion, "_TERM_COUNTS", (8, 12))  # enough for this tol, and quicker
+    expected = call()
+    solve, threads = functional_module._solve, set()
+
+    def watched_solve(*arguments, **options):
+        threads.add(threading.current_thread())
+        return solve(*arguments, **options)
+
+    monkeypatch.setattr(functional_module, "_solve", watched_solve)
+    with CountingExecutor(2) as executor:
+        assert_array_equal(call(executor=executor), expected)
+    assert executor.tasks > 0
+    assert threading.current_thread() not in threads
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda tol: two_states().moments(1, 2, tol=tol),
+        lambda tol: two_states().cdf(0.5, 1, start=0, tol=tol),
+        lambda tol: two_states().pdf(0.5, 1, start=0, tol=tol),
+    ],
+    ids=["moments", "cdf", "pdf"],
+)
+def test_a_refusal_quotes_only_the_users_tol(call, monkeypatch):
+    monkeypatch.setattr(functional_module, "_MOST_STEPS", 300)
+    with pytest.raises(fk.ConvergenceError) as refusal:
+        call(3e-14)
+    assert re.findall(r"tol=(\S+)", str(refusal.value)) == ["3e-14"]
 
 
 def test_dask_gives_the_same_numbers():
