@@ -26,6 +26,7 @@ _MODULES = {
     "Solution": "solution",
     "SpectralLaplacian": "operators.spectral",
     "Stats": "solution",
+    "System": "system",
     "bdf_weights": "quadrature.weights",
     "convergence": "analysis.convergence",
     "exact": "analysis.exact",
@@ -54,6 +55,7 @@ if TYPE_CHECKING:
     from fastfk.solution import Stats as Stats
     from fastfk.solution import load as load
     from fastfk.solver import solve as solve
+    from fastfk.system import System as System
 else:
     __all__ = [*_MODULES, "examples"]
 

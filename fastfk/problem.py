@@ -9,14 +9,9 @@ from numpy.typing import ArrayLike
 
 from fastfk.errors import InputError
 from fastfk.inputs import checks
-from fastfk.inputs.fields import (
-    Field,
-    Function,
-    call_at_times,
-    coordinate_names,
-    field_values,
-    require_arguments,
-)
+from fastfk.inputs.fields import Field, Function, field_values, require_arguments
+from fastfk.inputs.reactions import Reaction
+from fastfk.inputs.sources import SourceTerms
 from fastfk.operators.base import Operator, checked_eigenvalues
 from fastfk.runtime.arrays import Array, frozen
 
@@ -40,40 +35,7 @@ class Separable:
         object.__setattr__(self, "space", _snapshot("Separable's space", self.space))
 
     def __repr__(self) -> str:
-        return f"Separable({_describe(self.time)}, {_describe(self.space)})"
-
-
-class SourceTerms:
-    """A source as Σ_i factor_i(t) · spaces[i] + Σ_j function_j(t, *grid)."""
-
-    def __init__(self, terms: Sequence[Separable | Function], operator: Operator) -> None:
-        separable = [term for term in terms if isinstance(term, Separable)]
-        spaces = [field_values("source", term.space, operator) for term in separable]
-        self.spaces = frozen(np.reshape(spaces, (len(spaces), *operator.shape)))
-        self._factors = [term.time for term in separable]
-        self.functions = [term for term in terms if not isinstance(term, Separable)]
-        self._operator = operator
-        for function in self.functions:
-            require_arguments("source", function, ["t", *coordinate_names(len(operator.grid))])
-
-    def __bool__(self) -> bool:
-        return bool(self._factors or self.functions)
-
-    def factors(self, times: Array) -> Array:
-        """The separable terms' time factors, of shape (len(times), terms)."""
-        columns = [call_at_times("source", factor, times, (), ()) for factor in self._factors]
-        return np.stack(columns, axis=1) if columns else np.zeros((len(times), 0))
-
-    def general(self, times: Array) -> Array:
-        """The sum of the other terms, of which there is at least one: (len(times), *shape)."""
-        grid, shape = self._operator.grid, self._operator.shape
-        values = (call_at_times("source", f, times, grid, shape) for f in self.functions)
-        return sum(values, next(values))
-
-    def __call__(self, times: Array) -> Array:
-        """The whole source, of shape (len(times), *shape)."""
-        values = np.einsum("ti,i...->t...", self.factors(times), self.spaces)
-        return values + self.general(times) if self.functions else values
+        return f"Separable({describe(self.time)}, {describe(self.space)})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +59,10 @@ class Problem:
         f: a field that is not callable, `f(t, *grid)`, a `Separable`, or a list of callables and
         `Separable`s to sum. A list of numbers is an array.
     reaction : callable, optional
-        The pointwise term `r(t, u, *grid)`, which is treated implicitly.
+        `r(t, u, *grid)`, which is treated implicitly. It may couple the nodes.
+    breaks : array_like, optional
+        Times at which the source jumps or has a kink. fastfk looks for them itself; this names
+        any that it could miss, such as the edges of a very short pulse.
 
     Notes
     -----
@@ -111,42 +76,50 @@ class Problem:
     initial: Field = 0.0
     source: ArrayLike | Function | Separable | Sequence[Function | Separable] | None = None
     reaction: Function | None = None
+    breaks: ArrayLike = ()
 
     # The data on the grid. A constant σ is a 0-d array, however it was given.
     initial_values: Array = field(init=False)
     sigma_values: Array = field(init=False)
     source_terms: SourceTerms = field(init=False)
+    reaction_term: Reaction | None = field(init=False)
 
     def __post_init__(self) -> None:
         operator = checked_operator(self.operator)
         gamma = checks.positive("gamma", self.gamma, at_most=1)
-        if self.reaction is not None:
-            require_arguments(
-                "reaction", self.reaction, ["t", "u", *coordinate_names(len(operator.grid))]
-            )
+        reaction = None if self.reaction is None else Reaction(self.reaction, operator, None)
         source, terms = _source_and_terms(self.source)
+        separable = [(term.time, term.space) for term in terms if isinstance(term, Separable)]
+        functions = [term for term in terms if not isinstance(term, Separable)]
         sigma = field_values("sigma", self.sigma, operator)
         self.__dict__.update(
             gamma=gamma,
             sigma=_snapshot("sigma", self.sigma),
             initial=_snapshot("initial", self.initial),
             source=source,
+            breaks=checked_breaks(self.breaks),
             initial_values=field_values("initial", self.initial, operator),
             sigma_values=frozen(np.array(sigma.flat[0])) if np.ptp(sigma) == 0 else sigma,
-            source_terms=SourceTerms(terms, operator),
+            source_terms=SourceTerms(separable, functions, operator),
+            reaction_term=reaction,
         )
+
+    @property
+    def components(self) -> tuple["Problem", ...]:
+        """A problem is a system of one component."""
+        return (self,)
 
     def __repr__(self) -> str:
         names = ("gamma", "sigma", "initial", "source", "reaction")
         given = {name: getattr(self, name) for name in names}
-        parts = [f"{name}={_describe(value)}" for name, value in given.items() if value is not None]
+        parts = [f"{name}={describe(value)}" for name, value in given.items() if value is not None]
         return f"Problem({self.operator!r}, {', '.join(parts)})"
 
 
-def checked_problem(problem: Any) -> Problem:
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem must be a fastfk.Problem, got {type(problem).__name__}")
-    return problem
+def checked_breaks(breaks: Any) -> tuple[float, ...]:
+    if isinstance(breaks, list | tuple | np.ndarray) and np.size(breaks) == 0:
+        return ()
+    return tuple(np.unique(checks.times("breaks", breaks)).tolist())
 
 
 def checked_operator(operator: Any) -> Operator:
@@ -190,9 +163,9 @@ def _snapshot(name: str, value: Field) -> Field:
     return frozen(array.copy()) if array.ndim else array.item()
 
 
-def _describe(value: Any) -> str:
+def describe(value: Any) -> str:
     if isinstance(value, np.ndarray):
         return f"<array of shape {value.shape}>"
     if isinstance(value, tuple):
-        return f"[{', '.join(map(_describe, value))}]"
+        return f"[{', '.join(map(describe, value))}]"
     return getattr(value, "__name__", None) or repr(value)

@@ -10,28 +10,34 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fastfk.errors import InputError
+from fastfk.inputs import checks
 from fastfk.inputs.fields import coordinate_names
 from fastfk.output import storage
-from fastfk.problem import Problem
 from fastfk.runtime import extras
 from fastfk.runtime.arrays import Array, frozen
+from fastfk.system import Equations, System
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.axes import Axes
 
-_LIBRARIES = ("fastfk", "numpy", "scipy", "numba", "pyfftw", "pymittagleffler")
+_LIBRARIES = ("fastfk", "numpy", "scipy", "numba", "pyfftw")
 
 
 @dataclass(frozen=True)
 class Stats:
-    """How a solution was computed. For `exact`, steps and order are 0 and history is "none"."""
+    """How a solution was computed. For `exact`, steps and order are 0 and history is "none".
+
+    `points` counts columns times steps, over all the runs behind the result. Older files lack it.
+    """
 
     steps: int
     order: int
     history: str
     workers: int
     seconds: float
+    points: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +48,7 @@ class Solution:
     ----------
     t : ndarray, shape (times,)
     u : ndarray, shape (times, *operator.shape)
-        Real if all the data were.
+        Real if all the data were. A system's has shape (times, components, *operator.shape).
     grid : tuple of ndarray
         The operator's coordinates.
     error_estimate : float or None
@@ -50,6 +56,8 @@ class Solution:
     stats : Stats
     metadata : mapping
         The run's parameters and library versions, as numbers and text.
+    components : int or None
+        How many a system has; None for a `Problem`.
     """
 
     t: Array
@@ -58,6 +66,7 @@ class Solution:
     error_estimate: float | None
     stats: Stats
     metadata: Mapping[str, Any] = field(default_factory=dict)
+    components: int | None = None
 
     def __post_init__(self) -> None:
         self.__dict__.update(
@@ -69,7 +78,7 @@ class Solution:
 
     def __reduce__(self) -> tuple[Any, ...]:
         fields = (self.t, self.u, self.grid, self.error_estimate, self.stats, dict(self.metadata))
-        return type(self), fields
+        return type(self), (*fields, self.components)
 
     def __repr__(self) -> str:
         stats = self.stats
@@ -84,31 +93,47 @@ class Solution:
         The write is atomic: after a crash or a full disk, any earlier file is still whole.
         """
         arrays = {"t": self.t, "u": self.u} | {f"grid_{i}": x for i, x in enumerate(self.grid)}
+        stats = asdict(self.stats)
         header = {
+            "components": self.components,
+            "points": stats.pop("points"),  # beside the stats, so that older versions can read them
             "dimensions": len(self.grid),
             "error_estimate": self.error_estimate,
-            "stats": asdict(self.stats),
+            "stats": stats,
             "metadata": dict(self.metadata),
         }
         storage.write(path, arrays, header)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, *, component: int | None = None) -> "Axes":
         """Draw the solution and return the axes. Needs the `plot` extra.
 
         A 1-D grid gives profiles at up to eight times. A 2-D grid gives the last time as an
         image, and a 3-D grid its middle slice. With no grid, the components are drawn against
         time. Complex values are drawn as their real part.
+
+        A system on a 1-D grid gives each component's profile at the last time, and one on a larger
+        grid its first component. `component` draws the chosen one as if it were alone.
         """
         from fastfk.output import plotting
 
-        return plotting.draw_solution(self.t, self.u, self.grid, ax)
+        if self.components is None and component is not None:
+            raise InputError("component is for the solution of a System; leave it out")
+        if self.components is None or (component is None and not self.grid):
+            return plotting.draw_solution(self.t, self.u, self.grid, ax)
+        if component is None and len(self.grid) == 1:
+            return plotting.draw_components(self.t, self.u, self.grid, ax)
+        index = checks.whole("component", component or 0, lowest=0, highest=self.components - 1)
+        return plotting.draw_solution(self.t, self.u[:, index], self.grid, ax, f"u[{index}]")
 
     def to_xarray(self) -> "xarray.DataArray":
         """A labelled copy, whose `to_netcdf` writes NetCDF. Needs the `xarray` extra."""
         labelled = extras.load("xarray", extra="xarray")
-        shape = self.u.shape[1:]
+        leading = ["t"] if self.components is None else ["t", "component"]
+        shape = self.u.shape[len(leading) :]
         dimensions = ["index"] if len(shape) == 1 else [f"index_{i}" for i in range(len(shape))]
         coordinates: dict[str, Any] = {"t": self.t.copy()}
+        if self.components is not None:
+            coordinates["component"] = np.arange(self.components)
         names = coordinate_names(len(self.grid))
         if [x.size for x in self.grid] == list(shape):
             dimensions = names
@@ -123,7 +148,7 @@ class Solution:
             for key, value in known.items()
             if value is not None
         }
-        return labelled.DataArray(self.u.copy(), coordinates, ["t", *dimensions], "u", attributes)
+        return labelled.DataArray(self.u.copy(), coordinates, leading + dimensions, "u", attributes)
 
 
 def load(path: str | os.PathLike[str]) -> Solution:
@@ -136,9 +161,12 @@ def load(path: str | os.PathLike[str]) -> Solution:
             raise ValueError("t and u differ in length")
         if not all(np.issubdtype(array.dtype, np.number) for array in (t, u, *grid)):
             raise ValueError("an array does not hold numbers")
-        _require_grid_fits(grid, nodes=u.shape[1:])
-        stats = Stats(**header["stats"])
-        return Solution(t, u, grid, header["error_estimate"], stats, header["metadata"])
+        components = header.get("components")
+        if components is not None and u.shape[1:2] != (components,):
+            raise ValueError(f"u does not have {components} components")
+        _require_grid_fits(grid, nodes=u.shape[1 if components is None else 2 :])
+        stats = Stats(**header["stats"], points=header.get("points"))
+        return Solution(t, u, grid, header["error_estimate"], stats, header["metadata"], components)
     except (KeyError, TypeError, ValueError) as error:
         raise storage.damaged(path, error) from error
 
@@ -151,13 +179,18 @@ def _require_grid_fits(grid: tuple[Array, ...], nodes: tuple[int, ...]) -> None:
             raise ValueError(f"u has nodes of shape {nodes}, but its grid has {x.shape}") from None
 
 
-def describe_run(problem: Problem, **options: Any) -> dict[str, Any]:
-    """The metadata of a solution."""
-    sigma = problem.sigma_values
+def describe_run(problem: Equations, **options: Any) -> dict[str, Any]:
+    """The metadata of a solution. A system's γ is a list, and its σ text."""
+    gammas = [component.gamma for component in problem.components]
+    sigmas = [
+        "field" if sigma.ndim else str(sigma) if sigma.imag else float(sigma.real)
+        for sigma in (component.sigma_values for component in problem.components)
+    ]
+    is_system = isinstance(problem, System)
     return {
         "problem": repr(problem),
-        "gamma": problem.gamma,
-        "sigma": "field" if sigma.ndim else str(sigma) if sigma.imag else float(sigma.real),
+        "gamma": gammas if is_system else gammas[0],
+        "sigma": ", ".join(map(str, sigmas)) if is_system else sigmas[0],
         **options,
         "python_version": platform.python_version(),
         **{

@@ -1,44 +1,43 @@
-"""`solve`: check the request, plan each run, and march."""
+"""`solve`: check the request, and run it once or to a tolerance."""
 
+import reprlib
 import time
-from dataclasses import dataclass
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastfk.control.planning import Plan, make_plan, output_bytes
-from fastfk.control.refinement import refine
+from fastfk.control.planning import output_bytes
+from fastfk.control.runs import Effort, Runner, examine, unexamined
+from fastfk.control.tolerance import solve_to_tolerance
 from fastfk.errors import InputError
-from fastfk.history import KINDS, make_history
+from fastfk.history import KINDS
 from fastfk.inputs import checks
-from fastfk.marching.modes import ModeMarch
-from fastfk.marching.nodes import march_nodes
-from fastfk.marching.reaction import StartFailure
-from fastfk.marching.recording import Recording
-from fastfk.marching.scheme import ComplexData, Scheme
-from fastfk.problem import Problem, checked_problem
+from fastfk.marching.scheme import Corrected
+from fastfk.problem import Problem
 from fastfk.quadrature.weights import MAX_ORDER
 from fastfk.runtime import memory
-from fastfk.runtime.arrays import Array, bands
+from fastfk.runtime.arrays import Array
 from fastfk.runtime.progress import Progress
-from fastfk.runtime.threads import Team, usable_cpus
+from fastfk.runtime.threads import usable_cpus
 from fastfk.solution import Solution, Stats, describe_run
+from fastfk.system import System, checked_equations
 
 MAX_STEPS = 10**12
 MAX_DIRECT_STEPS = 2**22
 MAX_TOL_STEPS = 2**24
-_BAND_RATIO = 16  # of the saved times that one error-controlled run serves
+# The source is examined at a quarter as many times as there are steps, within these bounds.
+_MOST_SAMPLES = 2**14
+_SPARE_POINTS = 2**10
 
 
 def solve(
-    problem: Problem,
+    problem: Problem | System,
     t_end: float,
     steps: int | float | None = None,
     *,
     order: int = 5,
-    corrected: bool = True,
+    corrected: bool | Literal["paper"] = True,
     tol: float | None = None,
     t_eval: ArrayLike | Literal["all"] | None = None,
     history: str = "auto",
@@ -49,28 +48,28 @@ def solve(
 
     Parameters
     ----------
-    problem : Problem
+    problem : Problem or System
     t_end : float
     steps : int, optional
         The number of steps, up to 10^12. Give either this or `tol`.
     order : int
         The order k of the BDF method, from 1 to 6. BDF6 is the most accurate from a few hundred
         steps on; below about 100 its start-up transient makes it worse than BDF4.
-    corrected : bool
-        Whether to correct the first k - 1 steps. Without that, every k gives order 1. If a reaction
-        is so stiff and nonlinear that corrections would do harm, the run starts again without
-        them, and `metadata["corrected"]` says so.
+    corrected : bool or "paper"
+        True keeps order k by whatever the data need: the paper's corrections, corrections at the
+        source's breaks, and finer runs for a reaction and for early times. "paper" is the
+        published scheme and nothing more. False gives order 1 for every k.
     tol : float, optional
-        The largest absolute error allowed at the saved times; the steps are doubled to reach it.
+        The largest absolute error allowed at the saved times; the steps are chosen to reach it.
         This is the error in time only. Refine the operator to see the error in space.
     t_eval : array_like or "all", optional
         The times to save, in [0, t_end] and in any order; by default `[t_end]`. Times between
-        steps are interpolated at the scheme's order. "all" saves t = 0 and every step. The first
-        few dozen steps of any run are inaccurate, so use `tol` for very early times.
+        steps are interpolated at the scheme's order. "all" saves t = 0 and every step.
     history : {"auto", "fft", "exponential", "direct"}
         How the memory sum is evaluated; all agree to rounding. "exponential" needs only O(log N)
-        memory, and "direct" is the O(N²) sum, for checking. "auto" takes "fft" while that needs
-        under about 1.5 GB a worker and fits well in memory, else "exponential".
+        memory, and "direct" is the O(N²) sum, for checking. For independent modes, "auto" takes
+        "fft" while that needs under about 1.5 GB a worker and fits well in memory. Otherwise,
+        and on the nodes, it takes "exponential".
     workers : int, optional
         The most threads to use; by default the CPUs that this process may use. A given history
         gives the same bits for any count.
@@ -80,7 +79,7 @@ def solve(
     Returns
     -------
     Solution
-        With `u` of shape `(len(t), *operator.shape)`.
+        With `u` of shape `(len(t), *operator.shape)`, and a component axis second for a system.
 
     Raises
     ------
@@ -104,10 +103,10 @@ def solve(
     t_end = checks.positive("t_end", t_end)
     if (steps is None) == (tol is None):
         raise InputError("give exactly one of steps and tol")
-    runner = _Runner(
-        checked_problem(problem),
+    runner = Runner(
+        checked_equations(problem),
         checks.whole("order", order, highest=MAX_ORDER),
-        checks.flag("corrected", corrected),
+        _checked_corrected(corrected),
         checks.choice("history", history, ("auto", *KINDS)),
         usable_cpus() if workers is None else checks.whole("workers", workers),
         Progress(None if progress is None else checks.flag("progress", progress)),
@@ -116,80 +115,32 @@ def solve(
     with runner.progress:
         if tol is None:
             count = _checked_steps(steps, history)
-            times = _saved_times(t_eval, t_end, count, problem)
-            u = runner.run(t_end, count, times)
+            times = _saved_times(t_eval, t_end, count, runner)
+            data = unexamined(problem, t_end)
+            if runner.corrected is True:
+                data = examine(problem, t_end, min(count // 4, _MOST_SAMPLES), _SPARE_POINTS)
+            u = runner.run(t_end, count, times, data, Effort())
         else:
             tol = checks.positive("tol", tol)
-            times = _saved_times(t_eval, t_end, None, problem)
-            u, error = runner.run_to_tolerance(t_end, tol, times)
-    scheme, plan, seconds = runner.scheme, runner.plan, time.perf_counter() - started
-    stats = Stats(scheme.steps, scheme.order, plan.history, plan.workers, seconds)
-    metadata = describe_run(problem, t_end=t_end, corrected=scheme.corrected, tol=tol)
-    return Solution(times, u, problem.operator.grid, error, stats, metadata)
+            times = _saved_times(t_eval, t_end, None, runner)
+            most = MAX_DIRECT_STEPS if history == "direct" else MAX_TOL_STEPS
+            u, error, count = solve_to_tolerance(runner, times.max() or t_end, times, tol, most)
+    seconds = time.perf_counter() - started
+    stats = Stats(
+        count, runner.order, runner.history_used, runner.team.size, seconds, runner.points
+    )
+    metadata = describe_run(problem, t_end=t_end, corrected=runner.corrected, tol=tol)
+    components = len(problem.components) if isinstance(problem, System) else None
+    grid = problem.components[0].operator.grid
+    return Solution(times, u, grid, error, stats, metadata, components)
 
 
-@dataclass
-class _Runner:
-    problem: Problem
-    order: int
-    corrected: bool
-    history: str
-    workers: int
-    progress: Progress
-
-    def __post_init__(self) -> None:
-        self.scheme: Scheme  # of the latest run
-        self.plan: Plan
-        problem = self.problem
-        data = (problem.initial_values, problem.sigma_values, problem.source_terms.spaces)
-        self._dtype: Any = np.result_type(*data)
-
-    def run(self, t_end: float, steps: int, times: Array) -> Array:
-        corrected = self.corrected
-        while True:  # each cause for a new start can arise only once
-            self.scheme = Scheme(self.problem, t_end, steps, self.order, corrected, self._dtype)
-            try:
-                return self._march(self.scheme, times)
-            except ComplexData:
-                self._dtype = complex
-            except StartFailure:
-                corrected = False
-
-    def run_to_tolerance(self, t_end: float, tol: float, times: Array) -> tuple[Array, float]:
-        """The values and their error.
-
-        The error at time t depends on τ / t. So far earlier times get shorter runs of their own,
-        instead of forcing tiny steps on the long one.
-        """
-        most = MAX_DIRECT_STEPS if self.history == "direct" else MAX_TOL_STEPS
-        masks = list(bands(times, _BAND_RATIO))[::-1]  # so that the latest times run last
-        runs = (partial(self.run, times[mask].max() or t_end, times=times[mask]) for mask in masks)
-        results = [refine(run, tol, self.order, most) for run in runs]
-        u = np.empty((len(times), *self.problem.operator.shape), self._dtype)
-        for mask, result in zip(masks, results, strict=True):
-            u[mask] = result.values
-        return u, max(result.error for result in results)
-
-    def _march(self, scheme: Scheme, times: Array) -> Array:
-        problem, steps = self.problem, scheme.steps
-        self.plan = plan = make_plan(scheme, self.history, self.workers, len(times))
-        self.progress.begin(f"{steps:,} steps", steps * scheme.columns)
-        tables = make_history(
-            plan.history,
-            problem.gamma,
-            self.order,
-            scheme.tempering,
-            lockstep=not scheme.is_diagonal,
-        )
-        u = np.zeros((len(times), *problem.operator.shape), scheme.dtype)
-        recording = Recording(times / scheme.t_end, steps, self.order, u.reshape(len(times), -1))
-        if scheme.is_diagonal:
-            with Team(plan.workers) as team:
-                ModeMarch(scheme, tables, plan.width, recording).run(team, self.progress)
-        else:
-            march_nodes(scheme, tables, recording, self.progress)
-        u[times == 0] = problem.initial_values
-        return u
+def _checked_corrected(corrected: Any) -> Corrected:
+    if not isinstance(corrected, str):
+        return checks.flag("corrected", corrected)
+    if corrected != "paper":
+        raise InputError(f"corrected must be True, False or 'paper', got {reprlib.repr(corrected)}")
+    return "paper"
 
 
 def _checked_steps(steps: Any, history: str) -> int:
@@ -206,9 +157,10 @@ def _checked_steps(steps: Any, history: str) -> int:
     return count
 
 
-def _saved_times(t_eval: Any, t_end: float, steps: int | None, problem: Problem) -> Array:
+def _saved_times(t_eval: Any, t_end: float, steps: int | None, runner: Runner) -> Array:
     def require_room(count: int, request: str) -> None:
-        size = output_bytes(count, problem.initial_values.size, problem.initial_values.itemsize)
+        results = 1 if steps else 2  # to meet a tol, each is compared with the one before
+        size = output_bytes(count, results * runner.initial.size, runner.dtype.itemsize)
         memory.require(size, request, "list fewer times in t_eval")
 
     if isinstance(t_eval, str):
@@ -216,7 +168,7 @@ def _saved_times(t_eval: Any, t_end: float, steps: int | None, problem: Problem)
             raise InputError(f"t_eval must be a list of times or 'all', got {t_eval!r}")
         if steps is None:
             raise InputError(
-                "t_eval='all' cannot meet a tol, as the first steps are never accurate; "
+                "t_eval='all' cannot meet a tol, which compares runs with different steps; "
                 "list the times, or give steps"
             )
         require_room(steps + 1, f"t_eval='all' with steps={steps}")

@@ -4,17 +4,18 @@ import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from fastfk.errors import InputError
 from fastfk.inputs import checks
 from fastfk.inputs.fields import Field, field_values
-from fastfk.problem import Problem, checked_problem
+from fastfk.problem import Problem
 from fastfk.runtime.arrays import Array, frozen
 from fastfk.solution import Solution
 from fastfk.solver import solve
+from fastfk.system import System, checked_equations
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,12 +67,12 @@ class Convergence:
 
 
 def convergence(
-    problem: Problem,
+    problem: Problem | System,
     t_end: float,
     steps: Iterable[int | float],
     *,
     order: int = 5,
-    corrected: bool = True,
+    corrected: bool | Literal["paper"] = True,
     reference: Solution | Field | None = None,
 ) -> Convergence:
     """Measure the error in time at t_end for each step count.
@@ -83,10 +84,11 @@ def convergence(
     steps : sequence of int
         Ascending step counts.
     reference : Solution or field, optional
-        The true values at t_end, such as `exact(problem, t_end)`. Without it, the error for N
+        The true values at t_end, such as `exact(problem, t_end)`. For a system, a list of fields.
+        Without it, the error for N
         steps is max |G^N - G^{2N}|, as in the paper.
     """
-    checked_problem(problem)
+    checked_equations(problem)
     t_end = checks.positive("t_end", t_end)
     counts = checks.sizes("steps", steps)
     if not counts or any(a >= b for a, b in pairwise(counts)):
@@ -96,7 +98,7 @@ def convergence(
         if not matches.size:
             raise InputError(f"reference has no values at t_end={t_end}; compute it at that time")
         reference = reference.u[matches[0]]
-    truth = None if reference is None else field_values("reference", reference, problem.operator)
+    truth = None if reference is None else _reference_values(reference, problem)
 
     @functools.cache
     def final(count: int) -> Array:
@@ -104,3 +106,13 @@ def convergence(
 
     errors = [abs(final(n) - (final(2 * n) if truth is None else truth)).max() for n in counts]
     return Convergence(counts, frozen(np.array(errors)), int(order))
+
+
+def _reference_values(reference: Any, problem: Problem | System) -> Array:
+    operator = problem.components[0].operator
+    if isinstance(problem, Problem):
+        return field_values("reference", reference, operator)
+    count = len(problem.components)
+    if not np.iterable(reference) or len(fields := list(reference)) != count:
+        raise InputError(f"reference must have one field for each of the {count} components")
+    return np.array([field_values("reference", field, operator) for field in fields])

@@ -12,13 +12,16 @@ from fastfk.analysis import forcing, mittag_leffler
 from fastfk.analysis.rounding import TINY, Rounding
 from fastfk.errors import ConvergenceError, InputError
 from fastfk.inputs import checks
-from fastfk.problem import Problem, checked_problem
+from fastfk.problem import Problem
 from fastfk.runtime import memory
 from fastfk.runtime.arrays import Array
 from fastfk.solution import Solution, Stats, describe_run
+from fastfk.system import Equations, checked_equations
+
+_SAMPLES, _SPARE_POINTS = 128, 2**18  # of the search for breaks
 
 
-def exact(problem: Problem, t: ArrayLike) -> Solution:
+def exact(problem: Equations, t: ArrayLike) -> Solution:
     """The solution from its Mittag-Leffler representation, exact in time to about 1e-14.
 
     It shares no numerics with `solve`, so each checks the other. It has the same error in space.
@@ -27,8 +30,8 @@ def exact(problem: Problem, t: ArrayLike) -> Solution:
     Parameters
     ----------
     problem : Problem
-        With a constant σ and no reaction. The source may have jumps and be singular at t = 0. A
-        pulse shorter than about t / 100 can fall between the quadrature's first samples.
+        With a constant σ and no reaction. The source may have jumps and kinks, and be singular at
+        t = 0. Name the edges of a very short pulse in the problem's `breaks`.
     t : float or array_like
         One time or several.
 
@@ -46,13 +49,17 @@ def exact(problem: Problem, t: ArrayLike) -> Solution:
         If the source cannot be integrated to 1e-12 of its contribution.
     """
     started = time.perf_counter()
-    operator = checked_problem(problem).operator
+    problem = checked_equations(problem)
+    if not isinstance(problem, Problem):
+        raise InputError("exact has no formula for a System; use solve with tol")
+    operator = problem.operator
     if problem.reaction is not None:
         raise InputError("exact has no formula for a problem with a reaction; use solve with tol")
     if problem.sigma_values.ndim:
         raise InputError("exact has no formula for a sigma that varies; use solve with tol")
     times = checks.times("t", t)
-    breaks = np.empty(0)
+    named = np.array(problem.breaks)
+    breaks = problem.source_terms.survey(times.max() or 1, named, _SAMPLES, _SPARE_POINTS).breaks
     size = _memory_needed(problem, len(times), len(breaks))
     memory.require(size, f"t with {len(times)} times", "ask for fewer times or nodes")
 

@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastfk.analysis.batches import map_batches
 from fastfk.analysis.law import Walk, law
-from fastfk.control.refinement import refine
+from fastfk.control.refinement import Attempt, refine
+from fastfk.control.tolerance import tempering_rate
 from fastfk.errors import InputError
 from fastfk.inputs import checks
 from fastfk.inputs.fields import Field, field_values
 from fastfk.operators.base import Operator
+from fastfk.operators.copies import Copies
 from fastfk.problem import Problem, checked_operator
 from fastfk.runtime.arrays import Array
-from fastfk.runtime.progress import Progress
 from fastfk.solver import solve
 
 _ORDER = 5
@@ -25,7 +27,7 @@ _MOST_STEPS = 2**17  # for each of the many solves behind one result
 _HIGHEST_MOMENT = 20
 
 # On the nodes this history is the faster, and a fixed choice gives every executor the same bits.
-_solve = partial(solve, order=_ORDER, history="exponential", progress=False)
+_solve = partial(solve, order=_ORDER, history="exponential", workers=1, progress=False)
 
 
 class Functional:
@@ -35,8 +37,9 @@ class Functional:
     as at Dirichlet ends, every result counts surviving paths only and is not normalised: the total
     mass is the survival probability.
 
-    Each method chooses its own steps. `tol` does not cover the error in space. With `executor`,
-    any `concurrent.futures.Executor`, the independent marches run there and give the same numbers.
+    Each method chooses its own steps. `tol` does not cover the error in space. Values of p march
+    together in batches, on all CPUs. With `executor`, any `concurrent.futures.Executor`, the
+    batches run there and give the same numbers.
 
     Parameters
     ----------
@@ -74,7 +77,7 @@ class Functional:
         ndarray, shape (*shape of p, *shape of t, *operator.shape)
         """
         p, times, tol = checks.finite("p", p), checks.times("t", t), checks.positive("tol", tol)
-        results = _map(executor, partial(self._transform, times, tol), p.ravel())
+        results = self._map(partial(self._transform, times, tol), times.max(), executor, p.ravel())
         return results.reshape(p.shape + np.shape(t) + self.operator.shape)
 
     def moments(
@@ -99,10 +102,10 @@ class Functional:
         powers = np.arange(n + 1).reshape(-1, *(1 for _ in self.operator.shape))
         factorials = np.reshape([float(math.factorial(m)) for m in range(n + 1)], powers.shape)
 
-        def scaled_moments(steps: int) -> Array:
-            values = _map(executor, partial(self._march, self.potential, t, steps=steps), rates)
+        def scaled_moments(steps: int) -> Attempt:
+            values = self._map(partial(self._march, t, steps), t, executor, rates)
             taylor = np.fft.irfft(values.conj(), count, axis=0)[: n + 1]
-            return taylor * factorials / radius**powers
+            return Attempt(taylor * factorials / radius**powers)
 
         return refine(scaled_moments, tol, _ORDER, _MOST_STEPS).values * bound**powers
 
@@ -158,7 +161,7 @@ class Functional:
         start = self._checked_start(start)
 
         def transforms(potential: Array, p: Array, tols: Array) -> Array:
-            return _map(executor, partial(self._transform_at, potential, t, start), p, tols)
+            return self._map(partial(self._transform_at, potential, t, start), t, executor, p, tols)
 
         at_start = partial(self._at_start, start=start)
         has_grid = bool(self.operator.grid)
@@ -182,40 +185,38 @@ class Functional:
         return tuple(point)
 
     def _at_start(self, u: Array, start: tuple[Any, ...]) -> Array:
-        return self.operator.evaluate(u, *start) if hasattr(self.operator, "evaluate") else u[start]
+        if hasattr(self.operator, "evaluate"):
+            return self.operator.evaluate(u, *start)
+        return u[(..., *start)]
 
     def _apply(self, u: Array) -> Array:
         return self.operator.from_modes(self.operator.eigenvalues * self.operator.to_modes(u))
 
-    def _problem(self, sigma: Array) -> Problem:
-        """The backward Feynman-Kac equation, whose solution is the transform when σ = pU."""
-        return Problem(self.operator, self.gamma, sigma=sigma, initial=1.0)
+    def _map(
+        self, task: Callable[..., Array], t: float, executor: Executor | None, *arguments: Array
+    ) -> Array:
+        scale = t * np.ptp(self.potential)
+        return map_batches(task, scale, self.potential.size, executor, *arguments)
 
-    def _transform(self, times: Array, tol: float, p: complex) -> Array:
-        return _solve(self._problem(p * self.potential), times.max() or 1, tol=tol, t_eval=times).u
+    def _problem(self, potential: Array, p: Array) -> Problem:
+        """The backward Feynman-Kac equation for each p. Its solution is the transform."""
+        sigma = np.multiply.outer(p, potential)
+        return Problem(Copies(self.operator, len(p)), self.gamma, sigma=sigma, initial=1.0)
 
-    def _march(self, potential: Array, t: float, p: complex, steps: int) -> Array:
-        return _solve(self._problem(p * potential), t, steps).u[-1]
+    def _transform(self, times: Array, tol: float, p: Array) -> Array:
+        problem = self._problem(self.potential, p)
+        return _solve(problem, times.max() or 1, tol=tol, t_eval=times).u.swapaxes(0, 1)
+
+    def _march(self, t: float, steps: int, p: Array) -> Array:
+        return _solve(self._problem(self.potential, p), t, steps).u[-1]
 
     def _transform_at(
-        self, potential: Array, t: float, start: tuple[Any, ...], p: complex, tol: float
+        self, potential: Array, t: float, start: tuple[Any, ...], p: Array, tols: Array
     ) -> Array:
-        def at_start(steps: int) -> Array:
-            return self._at_start(self._march(potential, t, p, steps), start)
+        problem = self._problem(potential, p)
 
-        return refine(at_start, tol, _ORDER, _MOST_STEPS).values
+        def in_tols(steps: int) -> Attempt:
+            return Attempt(self._at_start(_solve(problem, t, steps).u[-1], start) / tols)
 
-
-def _map(executor: Executor | None, task: Callable[..., Array], *arguments: Array) -> Array:
-    if executor is not None and not isinstance(executor, Executor):
-        raise InputError(
-            "executor must be a concurrent.futures.Executor, such as Dask's "
-            f"client.get_executor(); got {type(executor).__name__}"
-        )
-    results = []
-    with Progress(None) as progress:
-        progress.begin(f"{len(arguments[0])} transforms", len(arguments[0]))
-        for result in (map if executor is None else executor.map)(task, *arguments):
-            results.append(result)
-            progress.advance(1)
-    return np.array(results)
+        fewest = t * tempering_rate(problem)
+        return refine(in_tols, 1, _ORDER, _MOST_STEPS, lambda: fewest).values * tols

@@ -47,11 +47,13 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 def _problem_command(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
     add = parser.add_argument
     add("target", metavar="TARGET",
-        help="a, b or c for the paper's examples, or file.py:name for a Problem or a function "
-        "that returns one")  # fmt: skip
+        help="a, b or c for the paper's examples, or file.py:name for a Problem, a System or a "
+        "function that returns one")  # fmt: skip
     add("--t-end", type=float, default=1.0, metavar="T", help="the final time (default: 1)")
     add("--order", type=int, default=5, metavar="K", help="the BDF order, 1 to 6 (default: 5)")
     add("--corrected", action=argparse.BooleanOptionalAction, default=True,
-        help="correct the first steps (default: yes)")  # fmt: skip
+        help="keep the full order (default: yes)")  # fmt: skip
+    add("--paper", action="store_const", const="paper", dest="corrected",
+        help="use the published scheme and nothing more")  # fmt: skip
     add("--plot", metavar="FILE", help="save a picture, such as u.png")
     return parser

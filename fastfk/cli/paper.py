@@ -12,6 +12,7 @@ from importlib import resources
 from typing import NamedTuple
 
 from fastfk import RieszLaplacian, convergence, examples
+from fastfk.marching.scheme import Corrected
 
 STEPS = (40, 80, 160, 320)
 ROUNDING_LEVEL = 1e-11  # below this, some published entries show rounding error
@@ -47,7 +48,8 @@ def rows() -> Iterator[Row]:
         diffusivity = 2 * abs(math.cos(math.pi * alpha / 2))
         operator = RieszLaplacian(alpha, 19, basis="chebyshev", diffusivity=diffusivity)
         problem = getattr(examples, entry["example"])(gamma=gamma, operator=operator)
-        errors = convergence(problem, 1.0, STEPS, order=order, corrected=corrected).errors
+        scheme: Corrected = "paper" if corrected else False
+        errors = convergence(problem, 1.0, STEPS, order=order, corrected=scheme).errors
         published = [float(entry[f"n{steps}"]) for steps in STEPS]
         yield Row(entry["example"], corrected, alpha, gamma, order, published, errors.tolist())
 

@@ -10,10 +10,10 @@ from types import ModuleType
 from fastfk import examples
 from fastfk.errors import InputError
 from fastfk.inputs.fields import require_arguments
-from fastfk.problem import Problem
+from fastfk.system import Equations
 
 
-def load_target(target: str) -> Problem:
+def load_target(target: str) -> Equations:
     if target in examples.__all__:
         return getattr(examples, target)()
     file, _, name = target.rpartition(":")
@@ -28,15 +28,15 @@ def load_target(target: str) -> Problem:
                 f"TARGET: {file} defines {name!r} only under `if __name__ == '__main__'`, which "
                 "fastfk does not run; move it above that line"
             )
-        problems = [key for key, value in vars(module).items() if isinstance(value, Problem)]
+        problems = [key for key, value in vars(module).items() if isinstance(value, Equations)]
         raise InputError(f"TARGET: {file} defines no {name!r}; its problems are {problems}")
     problem = getattr(module, name)
     if callable(problem):
         require_arguments(f"TARGET {name!r}", problem, [])
         problem = problem()
-    if not isinstance(problem, Problem):
+    if not isinstance(problem, Equations):
         raise InputError(
-            f"TARGET {name!r} must be a Problem or a function that returns one, "
+            f"TARGET {name!r} must be a Problem, a System or a function that returns one, "
             f"got {type(problem).__name__}"
         )
     return problem

@@ -1,11 +1,13 @@
 """Choose a history, a tile width and a thread count that fit in memory."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from fastfk.history import storage
 from fastfk.history.base import BLOCK
 from fastfk.marching.modes import CACHED_STEPS, general_chunk
 from fastfk.marching.scheme import Scheme
+from fastfk.marching.state import PIECE_LINES
 from fastfk.runtime import memory
 from fastfk.runtime.arrays import ceil_div, round_up
 from fastfk.runtime.simd import lanes
@@ -16,6 +18,8 @@ _POINTS_PER_WORKER = 2**17  # less work than this does not repay a thread
 _POINTS_PER_CALL = 2**15
 _EXPONENTIAL_WIDTH = 32
 _TILES_PER_WORKER = 8  # so that workers finish at about the same time
+_PIECES_PER_WORKER = 2  # on the nodes, where threads meet several times a step
+_BYTES_PER_TIME = 80  # the tables that say where each step goes
 
 
 @dataclass(frozen=True)
@@ -33,46 +37,59 @@ class Plan:
 
 
 def output_bytes(saved: int, columns: int, itemsize: int) -> int:
-    """The result, and the tables that say where each step goes."""
-    return saved * (columns * itemsize + 96)
+    return saved * (columns * itemsize + _BYTES_PER_TIME)
 
 
-def make_plan(scheme: Scheme, history: str, workers: int, saved: int) -> Plan:
-    output = output_bytes(saved, scheme.columns, scheme.dtype.itemsize)
+def plan_modes(scheme: Scheme, history: str, workers: int) -> Plan:
+    """For independent modes, "auto" takes FFT blocks while they are small."""
     kind = history
     if history == "auto":
-        fft = _plan(scheme, "fft", workers)
-        per_worker = replace(fft, histories=1) if _tiles_take_turns(scheme) else fft
-        is_small = per_worker.total_bytes < _FFT_BYTES_PER_WORKER
-        is_roomy = is_small and memory.fits(fft.total_bytes + output, share=0.5)
-        kind = "fft" if is_roomy else "exponential"
+        plan = _modes(scheme, "fft", workers)
+        per_worker = replace(plan, histories=1) if _tiles_take_turns(scheme) else plan
+        if per_worker.total_bytes < _FFT_BYTES_PER_WORKER and memory.fits(plan.total_bytes, 0.5):
+            return plan
+        kind = "exponential"
+    return _fitting(lambda count: _modes(scheme, kind, count), workers, scheme, history)
 
-    plan = _plan(scheme, kind, workers)
-    while plan.workers > 1 and not memory.fits(plan.total_bytes + output):
-        plan = _plan(scheme, kind, plan.workers // 2)
+
+def plan_nodes(schemes: Sequence[Scheme], history: str, workers: int, reacting: int | None) -> Plan:
+    """All nodes are in progress at once, and then exponentials are the faster history.
+
+    `reacting` counts the steps whose reactions are kept, and is None if there is no reaction.
+    """
+    kind = "exponential" if history == "auto" else history
+    scheme, line = schemes[0], lanes(schemes[0].dtype)
+    columns, itemsize = round_up(scheme.columns, line), scheme.dtype.itemsize
+    fields = 32 if reacting is None else 64 + 24 * len(schemes) + reacting
+    shared = len(schemes) * (fields * columns + 3 * scheme.steps * (kind != "exponential"))
+    for varying in (scheme for scheme in schemes if scheme.tempering.rate.ndim):
+        shared += columns * (4 * BLOCK + min(varying.steps, 2**18) // BLOCK)  # each node's tables
+    size = itemsize * storage(kind, scheme.steps, scheme.order, columns)
+    workers = max(1, min(workers, columns // (line * PIECE_LINES * _PIECES_PER_WORKER)))
+    plan = Plan(kind, columns, workers, len(schemes), size, itemsize * shared + 2**22)
+    return _fitting(lambda _: plan, 1, scheme, history)
+
+
+def _fitting(make: Callable[[int], Plan], workers: int, scheme: Scheme, history: str) -> Plan:
+    plan = make(workers)
+    while workers > 1 and not memory.fits(plan.total_bytes):
+        workers = plan.workers // 2 or 1
+        plan = make(workers)
     request = f"history={history!r} with steps={scheme.steps} and {scheme.columns} nodes"
-    remedy = "fewer nodes or times in t_eval" if kind == "exponential" else "history='exponential'"
-    memory.require(plan.total_bytes + output, request, f"use {remedy}")
+    is_lean = plan.history == "exponential"
+    remedy = "fewer nodes or times in t_eval" if is_lean else "history='exponential'"
+    memory.require(plan.total_bytes, request, f"use {remedy}")
     return plan
 
 
 def _tiles_take_turns(scheme: Scheme) -> bool:
-    return scheme.is_diagonal and not scheme.problem.source_terms.functions
+    return not scheme.problem.source_terms.functions
 
 
-def _plan(scheme: Scheme, history: str, workers: int) -> Plan:
+def _modes(scheme: Scheme, history: str, workers: int) -> Plan:
     columns, itemsize, line = scheme.columns, scheme.dtype.itemsize, lanes(scheme.dtype)
-
-    def history_bytes(width: int) -> int:
-        return itemsize * storage(history, scheme.steps, scheme.order, round_up(width, line))
-
     # The weights and their spectra, and some copies of the fields.
     shared = itemsize * (16 * columns + (0 if history == "exponential" else 3 * scheme.steps))
-    if not scheme.is_diagonal:
-        if scheme.tempering.rate.ndim:  # each node has tables of its own
-            shared += itemsize * columns * (8 * BLOCK + min(scheme.steps, 2**18) // BLOCK)
-        return Plan(history, columns, 1, 1, history_bytes(columns), shared)
-
     steps_per_call = scheme.steps if _tiles_take_turns(scheme) else general_chunk(scheme)
     width = ceil_div(_POINTS_PER_CALL, steps_per_call)
     if history == "exponential" and scheme.steps > CACHED_STEPS:
@@ -81,7 +98,7 @@ def _plan(scheme: Scheme, history: str, workers: int) -> Plan:
     width = min(round_up(width, line), columns)
     tiles = ceil_div(columns, width)
     workers = min(workers, tiles, ceil_div(scheme.steps * columns, _POINTS_PER_WORKER))
+    size = itemsize * storage(history, scheme.steps, scheme.order, round_up(width, line))
     if _tiles_take_turns(scheme):
-        return Plan(history, width, workers, workers, history_bytes(width), shared)
-    source = itemsize * steps_per_call * columns
-    return Plan(history, width, workers, tiles, history_bytes(width), shared + source)
+        return Plan(history, width, workers, workers, size, shared)
+    return Plan(history, width, workers, tiles, size, shared + itemsize * steps_per_call * columns)

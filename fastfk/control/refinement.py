@@ -1,5 +1,6 @@
-"""Error control: double the steps until the results settle."""
+"""Error control: take about twice the steps, again and again, until the results settle."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,11 +10,22 @@ import numpy as np
 from fastfk.errors import ConvergenceError
 from fastfk.runtime.arrays import Array
 
-# A prime, so that no grid samples a source with a round period at one phase only.
-_FIRST_STEPS = 37
+FIRST_STEPS = 37
 _ROUNDING = 8 * np.finfo(float).eps  # relative to the largest value
 _PLATEAU = 256  # differences within this many times the rounding need not shrink
-_SETTLED_STEPS = 2**13  # from here on, a failure or a steady rate is believed
+_SETTLED_STEPS = 2**13  # from here on, a steady rate is believed
+_TREND = 5  # the most differences that are judged together
+_ERRATIC_MARGIN = 4
+_UNKNOWN = 1000  # the error over the differences, while there are too few of them for a trend
+_PIECE = 2**18
+
+
+class Attempt(NamedTuple):
+    """The result for one step count, and what is known of it beforehand."""
+
+    values: Array
+    is_resolved: bool = True  # runs that do not resolve their own dynamics can agree, and be wrong
+    erratic_order: float | None = None  # if the error depends on where breaks fall between steps
 
 
 class Refined(NamedTuple):
@@ -22,55 +34,108 @@ class Refined(NamedTuple):
     steps: int
 
 
-def refine(compute: Callable[[int], Array], tol: float, order: int, most_steps: int) -> Refined:
-    """compute(steps), for enough steps that no entry is wrong by more than `tol`."""
+def refine(
+    compute: Callable[[int], Attempt],
+    tol: float,
+    order: int,
+    most_steps: int,
+    fewest_steps: Callable[[], float] = lambda: 0,
+    patience: int = _SETTLED_STEPS,
+) -> Refined:
+    """compute(steps), for enough steps that no entry is wrong by more than `tol`.
+
+    fewest_steps() is what the data need, as far as is known. With `patience` steps or more, a
+    failed run is believed.
+    """
     differences: list[float] = []
-    previous, best = None, math.inf
+    previous, best, steps, failures = None, math.inf, FIRST_STEPS, 0
     reason = f"the limit of {most_steps} steps"
-    steps = _FIRST_STEPS
     while steps <= most_steps:
+        if steps < (fewest := fewest_steps()):
+            if 8 * fewest > most_steps:
+                reason += ", too few to follow the data"
+                break
+            differences, previous, steps = [], None, _next_prime(fewest)
         try:
-            values = compute(steps)
+            attempt = compute(steps)
         except ConvergenceError:
-            if steps >= _SETTLED_STEPS:
+            failures += 1
+            if (steps >= patience and failures > 2) or 2 * steps > most_steps:
                 raise
-            differences, previous, steps = [], None, 2 * steps
+            differences, previous, steps = [], None, _next_prime(2 * steps)
             continue
+        is_trusted = attempt.is_resolved and previous is not None and previous.is_resolved
         if previous is not None:
-            differences.append(float(abs(values - previous).max()))
-        if len(differences) >= 3:
-            rounding = _ROUNDING * float(abs(values).max())
-            error, rates = _estimate(differences[-3:], order, rounding)
+            differences.append(_distance(attempt.values, previous.values))
+        previous = attempt
+        if is_trusted and len(differences) >= 3 and steps >= 4 * fewest_steps():
+            rounding = _ROUNDING * _distance(attempt.values, None)
+            error, rates = _estimate(differences, order, attempt.erratic_order, rounding)
             if error <= tol:
-                return Refined(values, error, steps)
+                return Refined(attempt.values, error, steps)
             best = min(best, error)
-            if max(differences[-3:]) <= _PLATEAU * rounding and min(rates) < 0.5:
+            if max(differences[-3:]) <= _PLATEAU * rounding and min(rates[-2:]) < 0.5:
                 reason = "rounding"
                 break
-            is_steady = steps >= _SETTLED_STEPS and max(rates) - min(rates) < 0.05 * min(rates)
+            rate = _settled_rate(rates, attempt.erratic_order) if steps >= _SETTLED_STEPS else None
             doublings_left = math.log2(most_steps / steps) + 2  # with a margin
-            if is_steady and math.log2(error / tol) > max(rates) * doublings_left:
-                reason += f" at the observed order {rates[-1]:.2f}"
+            if rate is not None and math.log2(best / tol) > rate * doublings_left:
+                reason += f" at the observed order {rate:.2f}"
                 break
-        previous, steps = values, 2 * steps
-    raise ConvergenceError(
-        f"tol={tol:g} is out of reach because of {reason}: the best error reached was {best:.1e}; "
-        "ask for a larger tol"
-    )
+        # Primes share no grid, so they cannot all see a fast drive as the same slow one.
+        steps = _next_prime(2 * steps)
+    outcome = "no run could be trusted; shorten t_end, or give steps"
+    if best < math.inf:
+        outcome = f"the best error reached was {best:.1e}; ask for a larger tol"
+    raise ConvergenceError(f"tol={tol:g} is out of reach because of {reason}: {outcome}")
 
 
-def _estimate(differences: list[float], order: int, rounding: float) -> tuple[float, list[float]]:
-    """The error of the last of four results, and the two rates that their differences show.
+def _distance(a: Array, b: Array | None) -> float:
+    """max |a - b|, without a third array of their size."""
+    a, b = a.ravel(), None if b is None else b.ravel()
+    pieces = (slice(first, first + _PIECE) for first in range(0, a.size, _PIECE))
+    return max(float(abs(a[own] if b is None else a[own] - b[own]).max()) for own in pieces)
+
+
+def _next_prime(least: float) -> int:
+    number = math.ceil(least) | 1
+    while not all(number % factor for factor in range(3, math.isqrt(number) + 1, 2)):
+        number += 2
+    return number
+
+
+def _settled_rate(rates: list[float], erratic_order: float | None) -> float | None:
+    """The best rate that can still be hoped for, if that is clear."""
+    if erratic_order is not None:
+        return max(erratic_order, sum(rates) / len(rates)) + 0.25
+    is_steady = max(rates[-2:]) - min(rates[-2:]) < 0.05 * min(rates[-2:])
+    return max(rates[-2:]) if is_steady else None
+
+
+def _estimate(
+    differences: list[float], order: float, erratic_order: float | None, rounding: float
+) -> tuple[float, list[float]]:
+    """The error of the last result, and the rates that the latest differences show.
 
     It is never below the last difference, which covers an unseen term of any order from 1 up.
     """
-    old, middle, new = (max(difference, rounding, 1e-308) for difference in differences)
-    rates = [math.log2(old / middle), math.log2(middle / new)]
-    rate = min(*rates, order)
-    error = math.inf
-    if rate > 0.01:
-        # One difference can be small by luck, so it counts only as far as the slower rate allows.
-        error = max(new, middle / 2**rate) * max(1, 2 / (2**rate - 1))
-    if max(middle, new) <= _PLATEAU * rounding or not any(differences):
-        error = min(error, 2 * max(*differences[1:], rounding))
-    return error, rates
+    recent = [max(difference, rounding, 1e-308) for difference in differences[-_TREND:]]
+    rates = [math.log2(old / new) for old, new in itertools.pairwise(recent)]
+    if max(recent[-2:]) <= _PLATEAU * rounding or not any(differences[-3:]):
+        return 2 * max(*differences[-2:], rounding), rates
+
+    slower, faster = sorted(rates[-2:])
+    is_steady = slower > 0.01 and faster - slower < 0.15 * slower
+    if erratic_order is None and (is_steady or slower > 0.75 * order):
+        recent, rate, margin = recent[-2:], min(slower, order), 1
+    else:
+        # Any one difference can be small or large by luck, so the trend of several counts.
+        count = len(recent)
+        if count < (_TREND if erratic_order else _TREND - 1):
+            return _UNKNOWN * max(recent), rates
+        trend = -np.polyfit(np.arange(count), np.log2(recent), 1)[0]
+        if trend < -0.1:  # the steps are only beginning to see something
+            return math.inf, rates
+        rate, margin = min(max(trend, 0.02), erratic_order or order), _ERRATIC_MARGIN
+    latest = max(old / 2 ** (rate * age) for age, old in enumerate(reversed(recent)))
+    return margin * latest * max(1, 2 / (2**rate - 1)), rates

@@ -1,5 +1,10 @@
 """The memory sum: direct, by FFT blocks, or by exponentials, behind `BlockHistory`."""
 
+import functools
+from typing import Any
+
+import numpy as np
+
 from fastfk.history.base import BlockHistory
 from fastfk.history.direct import DirectHistory
 from fastfk.history.exponential import ExponentialHistory
@@ -8,12 +13,32 @@ from fastfk.history.tempering import Tempering
 from fastfk.quadrature.weights import increment_weights
 
 KINDS = ("fft", "exponential", "direct")
+_CACHED_STEPS = 2**12
 
 
 def make_history(
     kind: str, gamma: float, order: int, tempering: Tempering, lockstep: bool
 ) -> BlockHistory:
     """The tables of a history with the increment weights of BDFk."""
+    rate, steps = tempering.rate, tempering.steps
+    if rate.ndim or steps > _CACHED_STEPS:
+        return _tables(kind, gamma, order, tempering, lockstep)
+    # The levels of a nested start, and the runs of a fit or of `tol`, need the same ones again.
+    if kind == "exponential" and rate.real >= 0:
+        steps = 1 << (steps - 1).bit_length()
+    return _cached_tables(kind, gamma, order, rate.item(), steps, tempering.dtype, lockstep)
+
+
+@functools.lru_cache(maxsize=64, typed=True)
+def _cached_tables(
+    kind: str, gamma: float, order: int, rate: complex, steps: int, dtype: Any, lockstep: bool
+) -> BlockHistory:
+    return _tables(kind, gamma, order, Tempering(np.array(rate), steps, dtype), lockstep)
+
+
+def _tables(
+    kind: str, gamma: float, order: int, tempering: Tempering, lockstep: bool
+) -> BlockHistory:
     if kind == "exponential":
         return ExponentialHistory(gamma, order, tempering)
     weights = increment_weights(gamma, tempering.steps - 1, order)

@@ -14,6 +14,8 @@ from fastfk.inputs import checks
 from fastfk.runtime import memory
 from fastfk.runtime.arrays import Array
 
+_TABLE_COPIES = 5  # the weights' spectra, and the transforms that make them
+
 
 class History:
     """An online convolution: each sum is ready before the next input is known.
@@ -44,6 +46,7 @@ class History:
         self._shape = checks.sizes("shape", shape)
         self._capacity = len(weights)
         self._count = 0
+        self._require_room(len(_real_parts(weights)), tables=_TABLE_COPIES * weights.nbytes)
         tempering = Tempering(np.array(0.0), len(weights), np.dtype(float))
         self._tables = [FFTHistory(part, tempering, lockstep=True) for part in _real_parts(weights)]
         # Real histories, by [part of v][part of the weights]. Complex v add the second row.
@@ -81,12 +84,15 @@ class History:
     def _allocate(self) -> list[StepwiseHistory]:
         """Histories that have seen as many zeros as there were inputs."""
         columns = math.prod(self._shape)
-        size = 8 * len(self._tables) * FFTHistory.storage(self._capacity, columns)
-        memory.require(size, f"shape={self._shape} with these weights", "use fewer of either")
+        self._require_room(len(self._tables), tables=0)
         histories = [StepwiseHistory(tables, columns) for tables in self._tables]
         for history in histories * self._count:
             history.advance()
         return histories
+
+    def _require_room(self, histories: int, tables: int) -> None:
+        size = tables + 8 * histories * FFTHistory.storage(self._capacity, math.prod(self._shape))
+        memory.require(size, f"shape={self._shape} with these weights", "use fewer of either")
 
     def _require_weight(self) -> None:
         if self._count == self._capacity:

@@ -1,6 +1,6 @@
 """The factor e^{-σt}: tables of it, and a running sum that decays by it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,8 +32,16 @@ class Tempering:
         powers = self.powers(lags)
         return self._as_table(powers if weights is None else weights[:, None] * powers)
 
+    def of(self, columns: slice) -> "Tempering":
+        return replace(self, rate=self.rate[columns]) if self.rate.ndim else self
+
     def split(self, lag: int, rates: Array) -> tuple[Array, Array]:
-        """Tables (keep, change) whose sum is (ρ e^{-rates})^lag, for `decay_and_add`.
+        """`parts`, as tables."""
+        keep, change = self.parts(lag, rates)
+        return self._as_table(keep), self._as_table(change)
+
+    def parts(self, lag: int, rates: Array) -> tuple[Array, Array]:
+        """Arrays (keep, change) whose sum is (ρ e^{-rates})^lag, for `decay_and_add`.
 
         Near 1, keep is 1 and change comes from expm1, or N products would build up N roundings.
         Elsewhere keep is 0, as 1 + change would cancel.
@@ -41,7 +49,7 @@ class Tempering:
         exponent = -lag * (rates[:, None] + self.rate)
         keep = abs(exponent) < 0.5
         change = np.where(keep, np.expm1(np.where(keep, exponent, 0)), _exp(exponent))
-        return self._as_table(keep.astype(change.dtype)), self._as_table(change)
+        return keep.astype(change.dtype), change
 
     def _as_table(self, values: Array) -> Array:
         return to_lines(values, self.dtype) if self.rate.ndim else values.reshape(1, -1)

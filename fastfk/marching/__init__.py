@@ -1,1 +1,1 @@
-"""Advance in time: by tiles of independent modes, or on the nodes."""
+"""Advance in time: what a step is given, how its equation is solved, and the loops."""

@@ -6,8 +6,9 @@ import threading
 import numpy as np
 
 from fastfk.history.base import BLOCK, BlockHistory
+from fastfk.marching.forcing import Forcing
 from fastfk.marching.recording import Recording
-from fastfk.marching.scheme import Forcing, Scheme
+from fastfk.marching.scheme import Scheme, admit
 from fastfk.marching.tile import Tile
 from fastfk.runtime.arrays import Array, aligned_zeros, ceil_div, round_up
 from fastfk.runtime.progress import Progress
@@ -34,7 +35,7 @@ class ModeMarch:
     ) -> None:
         self._scheme, self._tables, self._width, self._recording = scheme, tables, width, recording
         problem = scheme.problem
-        self._initial = self._to_modes(problem.initial_values[None])[0]
+        self._initial = self._to_modes(scheme.initial[None])[0]
         start_term = -scheme.stiffness.ravel() * self._initial
         self._spaces = np.vstack([*map(self._to_modes, problem.source_terms.spaces), start_term])
         self._factor_forcing = Forcing(scheme, problem.source_terms.factors)
@@ -47,20 +48,21 @@ class ModeMarch:
         """Fill the recording with values on the nodes."""
         if team.size > 1:  # Ctrl-C cannot interrupt a compilation on a worker thread
             self._tile(range(1), self._tables.allocate(1)).compile()
-        self._recording.add(0, self._initial)
+        self._recording.add_initial(self._initial)
         if self._scheme.problem.source_terms.functions:
             self._march_together(team, progress)
         else:
             self._march_apart(team, progress)
 
-        operator, out = self._scheme.problem.operator, self._recording.out
-        fields = out.reshape(len(out), *operator.shape)
-        rows = ceil_div(_PIECE_POINTS, self._scheme.columns)
+        operator, saves = self._scheme.problem.operator, self._recording.saves
+        piece = ceil_div(_PIECE_POINTS, self._scheme.columns)
 
         def to_nodes(first: int) -> None:
-            fields[first : first + rows] = operator.from_modes(fields[first : first + rows])
+            rows = saves.rows[first : first + piece]
+            modes = saves.out[rows].reshape(len(rows), *operator.shape)
+            saves.out[rows] = operator.from_modes(modes).reshape(len(rows), -1)
 
-        team.run(to_nodes, range(0, len(out), rows))
+        team.run(to_nodes, range(0, len(saves.rows), piece))
 
     def _march_apart(self, team: Team, progress: Progress) -> None:
         """Take each tile through all the steps, so that a worker holds only one history."""
@@ -118,10 +120,10 @@ class ModeMarch:
         if first > 0 and factors.size:
             return factors
         start = np.zeros(stop - first, self._scheme.dtype)
-        corrected = (self._scheme.a * self._scheme.start_decay()[:, 0])[first:]
+        corrected = (self._scheme.a * self._scheme.start_decay[:, 0])[first:]
         start[: len(corrected)] = corrected
         return np.column_stack([factors, start])
 
     def _to_modes(self, fields: Array) -> Array:
-        modes = self._scheme.admit(self._scheme.problem.operator.to_modes(fields))
+        modes = admit(self._scheme.problem.operator.to_modes(fields), self._scheme.dtype)
         return modes.reshape(-1, self._scheme.columns)

@@ -1,97 +1,133 @@
-"""The march on the nodes, for a σ that varies in space or a reaction.
+"""The march on the nodes, a step at a time: for a σ that varies, or a reaction on a grid.
 
-Neither commutes with A, so the history lives on the nodes. Each step's linear solve stays diagonal
-in the modes, because d_0 holds no σ.
+Neither commutes with A, so the history lives on the nodes. `state.py` has the formula.
 """
 
-import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
-from fastfk.history.base import BlockHistory
+from fastfk.history.base import BLOCK
 from fastfk.history.stepwise import StepwiseHistory
-from fastfk.history.tempering import decay_and_add, of_group
-from fastfk.marching.reaction import Reaction
-from fastfk.marching.recording import Recording
-from fastfk.marching.scheme import Forcing, Scheme
-from fastfk.runtime.arrays import Array, aligned_zeros, ceil_div
-from fastfk.runtime.jit import kernel
-from fastfk.runtime.progress import Progress
-from fastfk.runtime.simd import flush, lanes, load, store
+from fastfk.marching.corrector import Corrector
+from fastfk.marching.coupled import Task
+from fastfk.marching.state import (
+    CHANGE,
+    CHANGE_LOAD,
+    FORCING,
+    INCREMENT,
+    KNOWN,
+    LOAD,
+    MEMORY,
+    VALUE,
+    State,
+    accept,
+    gather_known,
+)
+from fastfk.runtime.arrays import Array, ceil_div
+from fastfk.runtime.simd import lanes
+from fastfk.runtime.threads import checkpoint
 
 _SOURCE_POINTS = 2**16  # evaluated in one call
-_STEPS_BETWEEN_CHECKS = 64
-
-KNOWN, DECAYED, VALUE, CARRY, INCREMENT = range(5)
 
 
-def march_nodes(
-    scheme: Scheme, tables: BlockHistory, recording: Recording, progress: Progress
-) -> None:
-    """Fill the recording by the formula in `scheme.py`."""
-    problem, operator, columns = scheme.problem, scheme.problem.operator, scheme.columns
-    history = StepwiseHistory(tables, columns)
-    memory, latest = history.total.reshape(operator.shape), history.latest.reshape(operator.shape)
-    line = lanes(scheme.dtype)
-    lines = aligned_zeros((5, ceil_div(columns, line), line), scheme.dtype)
-    flat = lines.reshape(5, -1)[:, :columns]
-    state = flat.reshape(5, *operator.shape)
-    known, decayed, increment = state[KNOWN], state[DECAYED], state[INCREMENT]
-    known_and_decayed = state[: DECAYED + 1]
+def march_nodes(task: Task) -> Array:
+    """Fill the task's recording, and return the last value."""
+    scheme, team, state = task.schemes[0], task.team, State(task.schemes)
+    flat, steps, given = state.flat, scheme.steps, task.given if task.reaction else scheme.steps
+    value, rights, changes = flat[VALUE], list(flat[KNOWN]), list(flat[CHANGE])
+    histories = [_histories(task, state, *piece) for piece in state.pieces]
+    corrector = task.reaction and Corrector(task.schemes, task.parts, task.reaction, state, team)
+    # A applied to rough data would leak rounding into the slow modes, so these steps avoid it.
+    bases = [*(-scheme.a[:, None, None] * task.start_values), np.zeros(task.shape)]
+    resolvents = [part.resolvent(part.d0) for part in task.parts] if given else []
+    gaps, sizes = np.zeros((2, BLOCK, len(value)))
 
-    mu = scheme.stiffness.astype(scheme.dtype)
-    gain = 1 / (scheme.d0 + mu)
-    state[VALUE] = problem.initial_values
-    flat[DECAYED] = scheme.tempering.powers(np.ones(1))[0] * flat[VALUE]
-    # ρ^n G^0 at the corrected steps. A acts after the decay: the other way gives only order 2.
-    start = (scheme.start_decay() * flat[VALUE]).reshape(-1, *operator.shape)
-    reaction = None if problem.reaction is None else Reaction(scheme, start)
-
-    next_saved = recording.add(0, flat[VALUE])
-    with np.errstate(all="ignore"):
-        for n, forcing in enumerate(_forcing(scheme), 1):
-            np.subtract(forcing, memory, known)
-            modes = scheme.admit(operator.to_modes(known_and_decayed))
-            right_side = modes[KNOWN] - mu * modes[DECAYED]
-            if n <= len(start):
-                right_side -= mu * scheme.a[n - 1] * operator.to_modes(start[n - 1])
-            if reaction:
-                increment[...] = reaction.solve(n, right_side, decayed)
-            else:
-                increment[...] = operator.from_modes(gain * right_side)
-            _add_increment(lines, *scheme.rho)
-
-            if n == next_saved:
-                next_saved = recording.add(n, flat[VALUE])
-            if n % _STEPS_BETWEEN_CHECKS == 0 or n == scheme.steps:
-                scheme.require_finite(flat[VALUE], n)
-            if n < scheme.steps:
-                latest[...] = increment
+    def gather(index: int) -> None:
+        if n > 1:
+            for history in histories[index]:
                 history.advance()
-            progress.advance(columns)
+        gather_known(state.reals, state.d0, *state.pieces[index])
+
+    def finish(piece: tuple[int, int]) -> None:
+        accept(state.lines, state.d0, n <= given, *piece)
+        if is_predicting:
+            corrector.predict_piece(*piece)  # type: ignore[union-attr]
+
+    gathers = [partial(gather, index) for index in range(len(state.pieces))]
+    task.recording.add_initial(value.ravel())
+    next_saved = task.recording.next_step(0)
+    for n, (time, forcing) in enumerate(_times_and_forcing(task), 1):
+        if forcing is not None:
+            flat[FORCING] = forcing
+        if n <= len(bases):
+            safe = value.copy()
+            state.rebase(bases[n - 1])
+        else:
+            safe = task.start.value if task.start and n == given + 1 else None
+            if n == len(bases) + 1 or n % BLOCK == 0:  # before rounding errors in the load add up
+                flat[LOAD] = [part.load(u) for part, u in zip(task.parts, value, strict=True)]
+
+        if n <= given:
+            team.run(_call, gathers)
+            for resolvent, right, change in zip(resolvents, rights, changes, strict=True):
+                resolvent(right, change)
+        elif corrector:
+            # The reaction cannot be split among threads, but it can run beside the history.
+            team.run(
+                _call, [partial(corrector.evaluate, time), *gathers] if n > len(bases) else gathers
+            )
+            corrector.solve(n, time, safe)
+            if task.keeps:
+                stepped = state.d0[:, None] * flat[CHANGE] + flat[CHANGE_LOAD]
+                task.reactions[n - 1] = (stepped - flat[KNOWN]) / task.scales
+            if task.strain:
+                gaps[(n - 1) % BLOCK], sizes[(n - 1) % BLOCK] = corrector.gaps, corrector.sizes
+
+        is_predicting = corrector is not None and n > given - scheme.order
+        if is_predicting:
+            corrector.predict(n > len(bases))  # type: ignore[union-attr]
+        team.run(finish, state.pieces)
+
+        if n == next_saved:
+            task.recording.add(n, value.reshape(1, -1))
+            next_saved = task.recording.next_step(n)
+        if n % BLOCK == 0 or n == steps:
+            checkpoint()
+            scheme.require_finite(value, n)
+            count = (n - 1) % BLOCK + 1
+            if task.strain:
+                task.strain.add(n - count, gaps[:count], sizes.max(axis=0))
+        task.progress.advance(value.size)
+    return value
 
 
-def _forcing(scheme: Scheme) -> Iterator[Array | float]:
-    """F_1, F_2, ..., F_N."""
-    if not scheme.problem.source_terms:
-        yield from itertools.repeat(0.0, scheme.steps)
-        return
-    forcing = Forcing(scheme, scheme.problem.source_terms)
-    chunk = ceil_div(_SOURCE_POINTS, scheme.columns)
-    for first in range(0, scheme.steps, chunk):
-        yield from forcing(first, min(first + chunk, scheme.steps))
+def _call(function: Callable[[], None]) -> None:
+    function()
 
 
-@kernel
-def _add_increment(lines: Array, keeps: Array, changes: Array) -> None:
-    """G^n = ρ G^{n-1} + Δ_n, and ρ G^n for the next step."""
-    values, carries, increments = lines[VALUE], lines[CARRY], lines[INCREMENT]
-    decayed = lines[DECAYED]
-    for group in range(len(values)):
-        keep, change = load(of_group(keeps, group), 0), load(of_group(changes, group), 0)
-        value, carry = load(values, group), load(carries, group)
-        value, carry = decay_and_add(value, carry, keep, change, load(increments, group))
-        store(values, group, flush(value))
-        store(carries, group, flush(carry))
-        store(decayed, group, flush(keep * value + change * value))
+def _histories(task: Task, state: State, first: int, stop: int) -> list[StepwiseHistory]:
+    """Each component's history for some lines. It reads Δ_n and writes H_n in the state."""
+    line = lanes(task.dtype)
+    columns = slice(first * line, min(stop * line, task.shape[1]))
+    return [
+        StepwiseHistory(
+            scheme.history(task.history, columns),
+            columns.stop - columns.start,
+            [state.lines[row, c, first:stop] for row in (INCREMENT, MEMORY)],
+        )
+        for c, scheme in enumerate(task.schemes)
+    ]
+
+
+def _times_and_forcing(task: Task) -> Iterator[tuple[float, Array | float | None]]:
+    """t_n and F_n for each step. None says that F_n is zero, as at the step before."""
+    clock, was_forced = task.schemes[0].clock, False
+    chunk = ceil_div(_SOURCE_POINTS, task.shape[0] * task.shape[1])
+    for first in range(0, clock.steps, chunk):
+        stop = min(first + chunk, clock.steps)
+        zeros = [0.0 if was_forced else None, *[None] * (stop - first - 1)]
+        was_forced = task.is_forced(first)
+        forcing = task.forcing(first, stop) if was_forced else zeros
+        yield from zip(clock.step_times(first, stop), forcing, strict=True)

@@ -1,69 +1,97 @@
 """Saved times as weighted sums of steps."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from fastfk.inputs.survey import Survey
+from fastfk.marching.clock import Clock
 from fastfk.runtime.arrays import Array
-from fastfk.runtime.jit import inline
+from fastfk.runtime.jit import inline, kernel
+
+# For each degree, the barycentric weights of the steps 0..degree.
+_BARYCENTRIC = [
+    np.array([(-1) ** (n - j) * math.comb(n, j) / math.factorial(n) for j in range(n + 1)])
+    for n in range(7)
+]
 
 
-class Entries(NamedTuple):
-    """Entry e adds weights[e] · G^{steps[e]} to row rows[e] of the output. The steps ascend."""
+class Saves(NamedTuple):
+    """The values at times[i] belong in out[rows[i]], which is zero."""
 
-    steps: Array
+    times: Array
+    out: Array
     rows: Array
-    weights: Array
+
+    def where(self, mask: Array) -> "Saves":
+        return self if mask.all() else self._replace(times=self.times[mask], rows=self.rows[mask])
+
+
+class Stencils(NamedTuple):
+    """Row rows[i] takes the polynomial through the steps from firsts[i] on. The firsts ascend."""
+
+    firsts: Array
+    offsets: Array  # of the saved time from the first step
+    rows: Array
+    barycentric: Array
 
 
 class Recording:
-    """A time between steps takes the polynomial through the k + 1 nearest ones."""
+    """A time between steps takes the k + 1 nearest ones that do not lie beyond the next break."""
 
-    def __init__(self, fractions: Array, steps: int, order: int, out: Array) -> None:
-        """`fractions` are the saved times over t_end, and `out` is zero."""
-        self.out = out
-        position = fractions * steps
-        nearest = np.rint(position)
-        on_step = abs(position - nearest) <= 4 * np.finfo(float).eps * position
-        between = position[~on_step]
+    def __init__(self, saves: Saves, clock: Clock, order: int, survey: Survey) -> None:
+        self.saves = saves
+        degree = min(order, clock.steps)
+        positions = clock.positions(saves.times)
+        nearest = np.rint(positions)
+        rounding = 4 * np.finfo(float).eps * (positions + clock.skipped)
+        np.copyto(positions, nearest, where=abs(positions - nearest) <= rounding)
+        firsts = np.minimum(np.ceil(positions - (degree + 1) / 2), clock.steps - degree)
+        if len(survey.breaks):
+            usable = np.append(np.floor(clock.positions(survey.breaks)), np.inf)
+            firsts = np.minimum(firsts, usable[survey.onsets.searchsorted(saves.times)] - degree)
+        firsts = np.maximum(firsts, 0).astype(np.int64)
+        ascending = firsts.argsort(kind="stable")
+        offsets, rows = (positions - firsts)[ascending], saves.rows[ascending]
+        self.stencils = Stencils(firsts[ascending], offsets, rows, _BARYCENTRIC[degree])
 
-        degree = min(order, steps)
-        first = np.clip(np.ceil(between - (degree + 1) / 2), 0, steps - degree)
-        stencil = np.arange(degree + 1)
-        lagrange = np.ones((len(between), len(stencil)))
-        for root in stencil:
-            others = stencil != root
-            lagrange[:, others] *= (between - first - root)[:, None] / (stencil[others] - root)
+    def next_step(self, after: int) -> int:
+        """The first later step that is needed, or -1."""
+        firsts = self.stencils.firsts
+        index = firsts.searchsorted(after + 2 - len(self.stencils.barycentric))
+        return max(after + 1, int(firsts[index])) if index < len(firsts) else -1
 
-        entries = np.append(nearest[on_step], first[:, None] + stencil).astype(np.int64)
-        rows = np.append(np.flatnonzero(on_step), np.repeat(np.flatnonzero(~on_step), len(stencil)))
-        ascending = np.argsort(entries, kind="stable")
-        weights = np.append(np.ones(on_step.sum()), lagrange)
-        self._entries = Entries(entries[ascending], rows[ascending], weights[ascending])
+    def add_initial(self, value: Array) -> None:
+        firsts, offsets, rows, barycentric = self.stencils
+        if count := firsts.searchsorted(1):
+            others = offsets[:count, None] - np.arange(1, len(barycentric))
+            self.saves.out[rows[:count]] = barycentric[0] * others.prod(axis=1)[:, None] * value
 
-    def between(self, first: int, last: int) -> Entries:
-        """The entries for first < step ≤ last."""
-        start, stop = self._entries.steps.searchsorted((first, last), side="right")
-        return Entries(*(column[start:stop] for column in self._entries))
-
-    def add(self, step: int, values: Array) -> int:
-        """Record all columns of one step. Returns the next step that has entries, or -1."""
-        steps = self._entries.steps
-        _, rows, weights = self.between(step - 1, step)
-        self.out[rows] += weights[:, None] * values
-        return int(steps[steps.searchsorted(step, side="right")]) if step < steps[-1] else -1
+    def add(self, first: int, values: Array) -> None:
+        """Record the rows of `values` as the steps from `first` on."""
+        _record(self.stencils, first, values, self.saves.out)
 
 
 @inline
-def record_block(entries: Entries, done: int, lines: Array, out: Array, column: int) -> None:
-    """Record the lines of the steps after `done`, whose first lane is the given column."""
-    steps, rows, weights = entries
-    entry, stop = 0, len(steps)
-    while entry < stop:  # bisect for the first step after `done`
-        middle = (entry + stop) // 2
-        entry, stop = (middle + 1, stop) if steps[middle] <= done else (entry, middle)
-    while entry < len(steps) and steps[entry] <= done + len(lines):
-        line, target = lines[steps[entry] - done - 1], out[rows[entry], column:]
-        for lane in range(min(len(line), len(target))):
-            target[lane] += weights[entry] * line[lane]
-        entry += 1
+def record(stencils: Stencils, first: int, values: Array, out: Array, column: int) -> None:
+    firsts, offsets, rows, barycentric = stencils
+    size, i, stop = len(barycentric), 0, len(firsts)
+    while i < stop:  # bisect for the first stencil that reaches these steps
+        middle = (i + stop) // 2
+        i, stop = (middle + 1, stop) if firsts[middle] + size <= first else (i, middle)
+    while i < len(firsts) and firsts[i] < first + len(values):
+        row, offset, product = rows[i], offsets[i], 1.0
+        for j in range(size):
+            product *= offset - j
+        for j in range(max(0, first - firsts[i]), min(size, first + len(values) - firsts[i])):
+            if product != 0 or offset == j:
+                weight = 1.0 if offset == j else product * barycentric[j] / (offset - j)
+                for lane in range(min(values.shape[1], out.shape[1] - column)):
+                    out[row, column + lane] += weight * values[firsts[i] + j - first, lane]
+        i += 1
+
+
+@kernel
+def _record(stencils: Stencils, first: int, values: Array, out: Array) -> None:
+    record(stencils, first, values, out, 0)

@@ -14,7 +14,7 @@ from fastfk.history.base import (
     push,
 )
 from fastfk.history.tempering import decay_and_add
-from fastfk.marching.recording import Entries, Recording, record_block
+from fastfk.marching.recording import Recording, Stencils, record
 from fastfk.marching.scheme import Scheme
 from fastfk.runtime.arrays import Array, aligned_zeros
 from fastfk.runtime.jit import inline, kernel
@@ -60,7 +60,7 @@ def _step_block(
 @kernel
 def _march(
     states: Array, rho: Array, factors: Array, generals: Array, offset: int, done: int, steps: int,
-    near: NearField, far: Any, entries: Entries, out: Array, first_column: int,
+    near: NearField, far: Any, stencils: Stencils, out: Array, first_column: int,
 ) -> None:  # fmt: skip
     """Take every group from step `done` through the rows of `factors`, block by block."""
     for group in range(len(states)):
@@ -69,7 +69,7 @@ def _march(
             index, general = (done + row) // BLOCK, generals[group, offset + row :]
             open_block(near, far, group, index)
             _step_block(states[group], rho, factors[row : row + BLOCK], general, near, group)
-            record_block(entries, done + row, near.sums[group, :BLOCK], out, column)
+            record(stencils, done + row + 1, near.sums[group, :BLOCK], out, column)
             if done + row + BLOCK < steps:
                 close_block(near, far, group, index)
 
@@ -88,7 +88,7 @@ class Tile:
         mu, value = scheme.stiffness.ravel()[own], initial[own]
         state = np.vstack([value, 0 * value, mu, 1 / (scheme.d0 + mu), spaces[:, own]])
         self._state = to_lines(state, scheme.dtype, history.groups)
-        self._rho = np.ravel(scheme.rho)
+        self._rho = np.ravel(scheme.tempering.parts(1, np.zeros(1)))
         self._no_general = aligned_zeros((history.groups, 0, lanes(scheme.dtype)), scheme.dtype)
         self._done = 0
 
@@ -111,7 +111,7 @@ class Tile:
         history, recording, stop = self._history, self._recording, self._done + len(factors)
         _march(
             self._state, self._rho, factors, general, offset, self._done, self._scheme.steps,
-            history.near, history.far, recording.between(self._done, stop), recording.out,
+            history.near, history.far, recording.stencils, recording.saves.out,
             self._first_column,
         )  # fmt: skip
         self._done = stop

@@ -28,3 +28,10 @@ class DiagonalOperator(BuiltinOperator):
 
     def _from_modes(self, c: Array) -> Array:
         return c.copy()
+
+
+class Immobile(DiagonalOperator):
+    """The zero operator, for a component of a system that does not move."""
+
+    def __init__(self, shape: tuple[int, ...], grid: tuple[Array, ...]) -> None:
+        BuiltinOperator.__init__(self, np.zeros(shape), tuple(np.array(x) for x in grid))

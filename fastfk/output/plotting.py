@@ -15,13 +15,15 @@ _MOST_CURVES = 8
 _LOG_SPAN = 1e3
 
 
-def draw_solution(t: Array, u: Array, grid: tuple[Array, ...], ax: "Axes | None") -> "Axes":
+def draw_solution(
+    t: Array, u: Array, grid: tuple[Array, ...], ax: "Axes | None", name: str = "u"
+) -> "Axes":
     if grid and ([x.size for x in grid] != list(u.shape[1:]) or len(grid) > 3):
         raise InputError(
             "plot needs a grid with one to three axes, or none; draw solution.u yourself"
         )
     ax = _axes(ax)
-    label = "Re u" if np.iscomplexobj(u) else "u"
+    label = _label(name, u)
     ascending = np.argsort(t)
     if len(grid) > 1:
         _image(ax, t[ascending[-1]], u[ascending[-1]].real, grid, label)
@@ -36,6 +38,16 @@ def draw_solution(t: Array, u: Array, grid: tuple[Array, ...], ax: "Axes | None"
     return ax
 
 
+def draw_components(t: Array, u: Array, grid: tuple[Array, ...], ax: "Axes | None") -> "Axes":
+    """The profile of each component of a system, at the last time."""
+    ax = _axes(ax)
+    for index, profile in enumerate(u[t.argmax()].real):
+        ax.plot(grid[0].ravel(), profile.ravel(), label=f"component {index}")
+    ax.set(xlabel="x", ylabel=_label("u", u), title=f"t = {t.max():.4g}")
+    ax.legend(fontsize="small")
+    return ax
+
+
 def draw_errors(steps: Array, errors: Array, order: int, ax: "Axes | None") -> "Axes":
     ax = _axes(ax)
     ax.loglog(steps, errors, "o-", label=f"BDF{order}")
@@ -46,6 +58,10 @@ def draw_errors(steps: Array, errors: Array, order: int, ax: "Axes | None") -> "
     ax.set(xlabel="steps", ylabel="maximum error")
     ax.legend(fontsize="small")
     return ax
+
+
+def _label(name: str, u: Array) -> str:
+    return f"Re {name}" if np.iscomplexobj(u) else name
 
 
 def _axes(ax: "Axes | None") -> "Axes":

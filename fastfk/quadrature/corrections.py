@@ -36,13 +36,14 @@ def coefficients(order: int) -> list[list[Fraction]]:
     return [row + [Fraction()] * (order - 1 - len(row)) for row in rows]
 
 
+@functools.cache
 def initial_weights(order: int) -> Array:
     """a_1..a_{k-1}, which weigh -A(e^{-σt_n} G0)."""
-    return np.array(coefficients(order)[:1], float).ravel()
+    return frozen(np.array(coefficients(order)[:1], float).ravel())
 
 
 @functools.cache
-def sample_weights(order: int, samples_per_step: Fraction) -> Array:
+def sample_weights(order: int, samples_per_step: Fraction | int) -> Array:
     """The matrix that takes f(0), f(h), ..., f(kh) to the corrections at steps 1..k-1.
 
     The derivatives at 0 are those of the interpolating polynomial, and h = τ / samples_per_step.

@@ -8,6 +8,7 @@ The trapezoidal rule in log s converges geometrically. Its endless run of small 
 into one short Gauss rule, as e^{-js} is nearly a polynomial there.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -23,6 +24,7 @@ _GAUSS_NODES = 8
 _GAUSS_REACH = 2.0  # eight nodes integrate e^{-x} to rounding for x up to here
 
 
+@functools.lru_cache(maxsize=64)
 def exponential_sum(gamma: float, last_lag: int, order: int) -> tuple[Array, Array]:
     """Rates s and weights w with d_j = Σ_q w_q e^{-j s_q} for FIRST_LAG[order] ≤ j ≤ last_lag."""
     last_lag = max(last_lag, FIRST_LAG[order])

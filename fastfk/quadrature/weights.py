@@ -59,6 +59,11 @@ def increment_weights(gamma: float, n: int, order: int) -> Array:
     return _coefficients(gamma, n, order, sums=1)
 
 
+def first_weight(gamma: float, order: int) -> float:
+    """b_0, which is d_0 too."""
+    return float(_head_and_series(gamma, order, 1)[0][0])
+
+
 def _coefficients(gamma: float, n: int, order: int, sums: int) -> Array:
     """The coefficients 0..n of δ(ξ)^γ / (1 - ξ)^sums, with sums 0 or 1."""
     head, series = _head_and_series(gamma, order, sums)

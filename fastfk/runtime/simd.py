@@ -146,6 +146,32 @@ def flush(typing_context: Any, value: Any) -> Any:
     return value(value), generate
 
 
+@intrinsic
+def larger(typing_context: Any, size: Any, value: Any) -> Any:
+    """max(size, |value|) in each lane of two real lines. Compared as integers, NaN is largest."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = ir.VectorType(ir.IntType(64), _DOUBLES)
+        old, new = (builder.bitcast(builder.extract_value(line, 0), bits) for line in args)
+        new = builder.and_(new, bits([2**63 - 1] * _DOUBLES))
+        largest = builder.select(builder.icmp_signed(">", new, old), new, old)
+        return cgutils.pack_array(builder, [builder.bitcast(largest, _LINE)])
+
+    return size(size, value), generate
+
+
+@intrinsic
+def swapped(typing_context: Any, value: Any) -> Any:
+    """A real line with neighbouring lanes exchanged: the real and imaginary parts of its data."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        line = builder.extract_value(args[0], 0)
+        order = [i ^ 1 for i in range(_DOUBLES)]
+        return cgutils.pack_array(builder, [_shuffle(builder, line, order)])
+
+    return value(value), generate
+
+
 def _complex_product(builder: Any, a: Any, b: Any, flags: tuple[str, ...]) -> Any:
     index = range(_DOUBLES)
     real = _shuffle(builder, a, [i & ~1 for i in index])

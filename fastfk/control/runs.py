@@ -1,0 +1,195 @@
+"""Solve once with a given number of steps: pick the march, and the finer runs that it needs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastfk.control.planning import Plan, output_bytes, plan_modes, plan_nodes
+from fastfk.errors import InputError
+from fastfk.inputs.reactions import BlockCalls
+from fastfk.inputs.survey import Survey, merge
+from fastfk.marching import window
+from fastfk.marching.clock import Clock
+from fastfk.marching.coupled import Task
+from fastfk.marching.modes import ModeMarch
+from fastfk.marching.nested import FEWEST_GIVEN, NestedStart, Start
+from fastfk.marching.nodes import march_nodes
+from fastfk.marching.recording import Recording, Saves
+from fastfk.marching.scheme import ComplexData, Corrected, Run, Scheme
+from fastfk.marching.strain import Strain
+from fastfk.marching.zoom import Zones, zoom
+from fastfk.problem import Problem
+from fastfk.runtime import memory
+from fastfk.runtime.arrays import Array
+from fastfk.runtime.progress import Progress
+from fastfk.runtime.threads import Team
+from fastfk.system import Equations, value_shape
+
+_SETTLED_STEPS = 1024  # after this many, BDF5 has forgotten a rough start to rounding
+_KEPT_POINTS = 2**24  # of a reaction, handed from level to level
+
+
+class Data(NamedTuple):
+    """What is known of the data over [0, t_end]."""
+
+    sources: Sequence[Survey]  # for each component
+    merged: Survey  # with the breaks of all
+
+
+class Effort(NamedTuple):
+    """How the finer runs keep pace. Under `tol` they must improve with the run that they serve."""
+
+    growth: float = 1.0  # of the fewest steps that they take
+    is_controlled: bool = False
+    strain: Strain | None = None
+
+
+@dataclass
+class Runner:
+    equations: Equations
+    order: int
+    corrected: Corrected
+    history: str
+    workers: int
+    progress: Progress
+    points: int = 0
+
+    def __post_init__(self) -> None:
+        # Of the longest march behind the latest result.
+        self.history_used, self.team = "none", Team(1)
+        self.components = self.equations.components
+        self.reaction = self.equations.reaction_term
+        self.calls = None if self.reaction is None else BlockCalls(self.reaction)
+        self.initial = np.array([problem.initial_values.ravel() for problem in self.components])
+        others = (x for p in self.components for x in (p.sigma_values, p.source_terms.spaces))
+        self.dtype: np.dtype[Any] = np.result_type(self.initial, *{x.dtype for x in others})
+
+    @property
+    def is_nested(self) -> bool:
+        return self.reaction is not None and self.corrected is True and self.order > 1
+
+    def run(self, t_end: float, steps: int, times: Array, data: Data, effort: Effort) -> Array:
+        """The values at `times`, of shape (len(times), *shape)."""
+        run = Run(Clock(t_end, float(steps), steps), self.order, self.corrected)
+        self._largest = 0
+        with np.errstate(all="ignore"):
+            try:
+                u = self._fill(run, times, data, effort)
+            except ComplexData:
+                self.dtype = np.dtype(complex)
+                u = None  # leaving the handler frees the real arrays
+            u = self._fill(run, times, data, effort) if u is None else u
+        u[times == 0] = self.initial.ravel()
+        return u.reshape(len(times), *value_shape(self.equations))
+
+    def _fill(self, run: Run, times: Array, data: Data, effort: Effort) -> Array:
+        count, columns = self.initial.shape
+        is_apart = self.reaction is None and count > 1
+        size = output_bytes(len(times), (count + is_apart) * columns, self.dtype.itemsize)
+        memory.require(size, f"t_eval with {len(times)} times", "list fewer times in t_eval")
+        u = np.zeros((len(times), count * columns), self.dtype)
+        saves = Saves(times, u, np.arange(len(times))).where(times > 0)
+        if len(saves.times) and self.reaction is not None:
+            self._fill_coupled(run, saves, data, effort)
+        else:
+            for c, (problem, survey) in enumerate(zip(self.components, data.sources, strict=True)):
+                own = saves._replace(out=np.zeros_like(u[:, :columns])) if is_apart else saves
+                march = partial(self._march_linear, problem, survey, run)
+                zoom(march, run.clock, own, self._zones(run, survey, effort))
+                if is_apart:
+                    u[:, c * columns : (c + 1) * columns] = own.out
+        return u
+
+    def _fill_coupled(self, run: Run, saves: Saves, data: Data, effort: Effort) -> None:
+        march = partial(self._march_coupled, self.components, data, effort.strain)
+        if not self.is_nested:
+
+            def plain(clock: Clock, saves: Saves) -> None:
+                march(Run(clock, run.order, run.corrected), saves, None, False)
+
+            zoom(plain, run.clock, saves, self._zones(run, Survey(run.clock.t_end), effort))
+            return
+        assert self.reaction is not None
+        values = self.reaction(run.clock.tau / 2**20, self.initial.astype(self.dtype))
+        if not np.isfinite(values).all():
+            raise InputError("reaction is NaN or infinite for the initial data; make it finite")
+        most = min(_SETTLED_STEPS, max(_SETTLED_STEPS // 4, _KEPT_POINTS // self.initial.size))
+        if effort.is_controlled:
+            most = max(most, run.clock.steps // 8)
+        gamma = min(problem.gamma for problem in self.components)
+        NestedStart(march, gamma, most, min(round(FEWEST_GIVEN * effort.growth), most))(run, saves)
+
+    def _zones(self, run: Run, survey: Survey, effort: Effort) -> Zones:
+        """Order 1 and the published scheme stay as they are, unless they must meet a tolerance."""
+        is_full = run.corrected is True and run.order > 1
+        start = run.clock.steps / 4
+        if not effort.is_controlled:
+            start = min(max(start, 32), _SETTLED_STEPS) * is_full
+        if not (is_full and len(survey.breaks)):
+            return Zones(start, np.empty(0), survey)
+        lengths = np.append(np.diff(survey.breaks), survey.t_end) / run.clock.tau
+        is_sharp = (survey.jumps + survey.singular) > 0
+        steps = np.maximum(lengths / 8, 16 * effort.growth * is_sharp)
+        most = max(1e13 ** (1 / run.order), 256)
+        steps = np.minimum(steps, most if effort.is_controlled else min(most, _SETTLED_STEPS))
+        return Zones(start, np.where(steps < 4, 0, steps), survey)
+
+    def _march_linear(
+        self, problem: Problem, survey: Survey, run: Run, clock: Clock, saves: Saves
+    ) -> None:
+        run = Run(clock, run.order, run.corrected)
+        if problem.sigma_values.ndim:
+            self._march_coupled([problem], Data([survey], survey), None, run, saves, None, False)
+            return
+        scheme = Scheme(problem, run, survey, self.dtype)
+        recording = Recording(saves, clock, run.order, survey)
+        plan = plan_modes(scheme, self.history, self.workers)
+        with self._team(plan, clock.steps, scheme.columns) as team:
+            march = ModeMarch(scheme, scheme.history(plan.history), plan.width, recording)
+            march.run(team, self.progress)
+
+    def _march_coupled(
+        self, problems: Sequence[Problem], data: Data, strain: Strain | None,
+        run: Run, saves: Saves, start: Start | None, keeps: bool,
+    ) -> Start:  # fmt: skip
+        pairs = zip(problems, data.sources, strict=True)
+        schemes = [Scheme(problem, run, survey, self.dtype) for problem, survey in pairs]
+        recording = Recording(saves, run.clock, run.order, data.merged)
+        steps = run.clock.steps
+        reacting = None if self.reaction is None else steps * keeps
+        plan = plan_nodes(schemes, self.history, self.workers, reacting)
+        with self._team(plan, steps, len(schemes) * schemes[0].columns) as team:
+            task = Task(
+                schemes, self.reaction, plan.history, recording, start, keeps, strain, team,
+                self.progress,
+            )  # fmt: skip
+            if strain:
+                strain.begin(run, task.given)
+            if self.calls and window.suits(problems, self.dtype, run.clock.t_end):
+                return Start(task.reactions, window.WindowMarch(task, self.calls).run())
+            return Start(task.reactions, march_nodes(task).copy())
+
+    def _team(self, plan: Plan, steps: int, columns: int) -> Team:
+        """Announce and count a march, and give it its threads."""
+        self.points += steps * columns
+        self.progress.begin(f"{steps:,} steps", steps * columns)
+        team = Team(plan.workers, reserved=plan.total_bytes)
+        if steps >= self._largest:
+            self._largest, self.history_used, self.team = steps, plan.history, team
+        return team
+
+
+def examine(equations: Equations, t_end: float, samples: int, spare_points: int) -> Data:
+    """Survey each source at `samples` times, or at more if they cost only `spare_points`."""
+    named = np.array(equations.breaks)
+    sources = [
+        p.source_terms.survey(t_end, named, samples, spare_points) for p in equations.components
+    ]
+    return Data(sources, merge(sources))
+
+
+def unexamined(equations: Equations, t_end: float) -> Data:
+    return Data([Survey(t_end)] * len(equations.components), Survey(t_end))

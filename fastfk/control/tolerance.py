@@ -1,0 +1,150 @@
+"""Meet a tolerance: look at the data first, and trust only runs that resolve them."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from fastfk.control.refinement import FIRST_STEPS, Attempt, Refined, refine
+from fastfk.control.runs import Data, Effort, Runner, examine, unexamined
+from fastfk.inputs.sources import project
+from fastfk.inputs.survey import Survey, merge, survey
+from fastfk.marching import slopes
+from fastfk.marching.strain import Strain
+from fastfk.runtime.arrays import Array
+from fastfk.system import Equations
+
+_SPARE_POINTS = 2**18  # of the data, that a survey may take
+_FEWEST_SAMPLES = 128
+_DENSE_REALS = 64
+_SMALL_SYSTEM, _PATIENCE = 24, (2**13, 2**17)
+
+
+def solve_to_tolerance(
+    runner: Runner, t_end: float, times: Array, tol: float, most_steps: int
+) -> Refined:
+    with np.errstate(all="ignore"):
+        control = _Control(runner, t_end, times)
+        patience = _PATIENCE[runner.reaction is not None and runner.initial.size <= _SMALL_SYSTEM]
+        return refine(
+            control.attempt, tol, runner.order, most_steps, control.fewest_steps, patience
+        )
+
+
+class _Control:
+    def __init__(self, runner: Runner, t_end: float, times: Array) -> None:
+        self._runner, self._t_end, self._times = runner, t_end, times
+        self._first_steps = 0
+        self._states = [runner.initial.ravel()]  # at which to examine the reaction
+        self._rate = max(tempering_rate(runner.equations), _rotation_rate(runner, t_end))
+        self._examine(_FEWEST_SAMPLES)
+        while not self._known.is_complete and self._samples < 2**19:
+            self._examine(8 * max(self._samples, 2**13))
+
+    def fewest_steps(self) -> float:
+        """For the first of the four runs: about two steps to a period, and one to a piece."""
+        known = self._known
+        return max(self._t_end * max(self._rate, 1 / (2 * known.shortest_scale)), len(known.breaks))
+
+    def attempt(self, steps: int) -> Attempt:
+        runner, known = self._runner, self._known
+        self._first_steps = self._first_steps or steps
+        strain = None if runner.reaction is None else Strain(known.breaks)
+        growth = math.sqrt(steps / max(self._first_steps, FIRST_STEPS))
+        data = self._data if runner.corrected is True else unexamined(runner.equations, self._t_end)
+        u = runner.run(self._t_end, steps, self._times, data, Effort(growth, True, strain))
+
+        # Longer runs see more of the data, and a reaction may hide its drive at the start.
+        is_new_state = runner.reaction is not None and len(self._states) == 1
+        if is_new_state:
+            self._states.append(u[self._times.argmax()].ravel())
+        if is_new_state or steps > 8 * self._samples:
+            self._examine(max(steps // 2, self._samples))
+        has_missed = len(self._known.breaks) > len(known.breaks)
+        is_resolved = (strain is None or strain.is_resolved) and not has_missed
+        return Attempt(u, is_resolved, self._erratic_order())
+
+    def _examine(self, samples: int) -> None:
+        runner = self._runner
+        self._samples = samples
+        sources = examine(runner.equations, self._t_end, samples, _SPARE_POINTS)
+        self._drive = Survey(self._t_end)
+        if runner.calls:
+            count = max(samples, min(_SPARE_POINTS // 64 // runner.initial.size, 2**12))
+            trace = partial(project, self._reactions, columns=runner.initial.size)
+            self._drive = survey(
+                "reaction", trace, self._t_end, np.array(runner.equations.breaks), count
+            )
+        self._known = merge([sources.merged, self._drive])
+        self._data = Data(sources.sources, self._known)
+
+    def _reactions(self, times: Array) -> Array:
+        """The reaction against time, with u held."""
+        calls, dtype = self._runner.calls, self._runner.dtype
+        assert calls is not None
+        total = np.zeros((len(times), self._runner.initial.size), complex)
+        for weight, state in enumerate(self._states, 1):
+            u = np.repeat(state.astype(dtype)[:, None], len(times), axis=1)
+            while True:
+                values = calls(times.copy(), u, watched=True)
+                probes = [0, int(abs(values).sum(axis=0).argmax()), len(times) - 1]
+                if calls.confirm(
+                    times[probes], u[:, probes], values[:, probes], 100 * abs(values).max()
+                ):
+                    break
+            total += weight * np.nan_to_num(values.T, posinf=0, neginf=0)
+        return total
+
+    def _erratic_order(self) -> float | None:
+        """The order to count on, if breaks make the error erratic."""
+        runner, known = self._runner, self._known
+        is_corrected = runner.corrected is True and runner.order > 1
+        if not known.is_complete:
+            return 0.5
+        if not len(known.breaks) or (is_corrected and runner.reaction is None):
+            return None
+        # A break leaves u rough, and nothing corrects the reaction for that.
+        gamma = min(problem.gamma for problem in runner.components)
+        is_uncorrected = self._drive.jumps.any() or (known.jumps.any() and not is_corrected)
+        order = (
+            1 if is_uncorrected else 1 + gamma if known.jumps.any() or known.singular.any() else 2
+        )
+        return min(order, runner.order)
+
+
+def tempering_rate(equations: Equations) -> float:
+    """Steps per unit of time. A constant σ is exact on the initial data, but not on a forcing."""
+    rate = 0.0
+    for problem in equations.components:
+        sigma = problem.sigma_values
+        if problem.source_terms or equations.reaction is not None:
+            rate = max(rate, abs(sigma.imag).max() / 4, -sigma.real.min() / 4)
+        rate = max(rate, np.ptp(sigma.imag) / 4, np.ptp(sigma.real) / 32)
+    return rate
+
+
+def _rotation_rate(runner: Runner, t_end: float) -> float:
+    """Steps per unit of time for the fastest lasting oscillation about the initial value."""
+    reaction = runner.reaction
+    if reaction is None:
+        return 0.0
+    u = runner.initial.astype(runner.dtype)
+    values = reaction(t_end / 2**20, u.copy()).copy()
+    u, values = (x.astype(np.result_type(u, values)) for x in (u, values))
+
+    def g(v: Array) -> Array:
+        return reaction(t_end / 2**20, v.copy()).astype(u.dtype)
+
+    if u.nbytes // 8 <= _DENSE_REALS:
+        matrices = slopes.dense_matrix(slopes.directional(g, u, values), u)
+    else:
+        matrices = np.moveaxis(slopes.pointwise_blocks(g, u, values), 2, 0)
+    if matrices.shape[-1] == 1 or not np.isfinite(matrices).all():
+        return 0.0
+    # An eigenvalue ν makes the solution go as e^{st}, with s^γ = ν.
+    gamma = min(problem.gamma for problem in runner.components)
+    eigenvalues = np.linalg.eigvals(matrices).astype(complex)
+    poles = eigenvalues[abs(np.angle(eigenvalues)) < np.pi * gamma] ** (1 / gamma)
+    lasting = poles[(abs(poles.imag) > 4 * abs(poles.real)) & np.isfinite(poles)]
+    lives = np.minimum(t_end, 10 / abs(lasting.real)) if runner.is_nested else t_end
+    return float((abs(lasting.imag) * lives).max(initial=0)) / t_end

@@ -1,0 +1,90 @@
+"""Divide an interval into panels on which a function is a polynomial, to rounding.
+
+Panels that are not are split, all at once and round after round. Around a jump or a kink only one
+child of each generation is split again, and that lineage is what gives the point away.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from fastfk.runtime.arrays import Array
+
+# sample(times) has shape (len(times), a few).
+Sampler = Callable[[Array], Array]
+
+DEGREE = 16
+RESOLVED = 1e-13  # the misfit that counts as none
+NARROWEST = 64  # in units of the last place
+_NODES = (1 + chebyshev.chebpts2(DEGREE + 1)) / 2
+_TAIL = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, DEGREE))[-3:]
+# No round fractions: a kink on the border of two panels would show in neither.
+_SPLITS = np.array([0, 0.2437, 0.5113, 0.7591, 1])
+_NOISE = 1e-6  # a smaller misfit that splitting does not reduce is the function's own rounding
+_NOISY_GENERATIONS = 3
+_NEAR_RESOLVED = 3e6 * RESOLVED  # two generations before the last, for a break up to f'''
+
+
+class Panels(NamedTuple):
+    left: Array
+    right: Array
+    suspects: Array  # rows (left, right) of panels that each hold a point where f is not smooth
+    is_complete: bool  # or else some panels were left unresolved
+    scale: Array  # the typical size of each column
+
+
+def sample_panels(sample: Sampler, left: Array, right: Array) -> Array:
+    """Values of shape (columns, panels, DEGREE + 1)."""
+    times = np.minimum(left[:, None] + (right - left)[:, None] * _NODES, right[:, None])
+    return sample(times.ravel()).T.reshape(-1, *times.shape)
+
+
+def misfits(values: Array, left: Array, right: Array, scale: Array) -> Array:
+    """How far each panel is from a polynomial, relative to the size of the function."""
+    tail = abs(values @ _TAIL.T).max(axis=2)
+    size = scale[:, None] + np.finfo(float).tiny
+    if not (tail > RESOLVED * size).any():
+        return np.zeros(len(left))
+    # Rounding the time moves a value by its slope. The median slope does not notice a jump.
+    slope = np.sort(abs(np.diff(values)) / np.diff(_NODES))[..., DEGREE // 2]
+    jitter = 16 * slope * (np.spacing(right) / (right - left))
+    return (np.maximum(tail - jitter, 0) / np.maximum(size, abs(values).max(axis=2))).max(axis=0)
+
+
+def subdivide(sample: Sampler, left: Array, right: Array, most_splits: int) -> Panels:
+    """Split the given panels, but no more than `most_splits` of them in one round."""
+    values = sample_panels(sample, left, right)
+    # Not the first panel, where the function may be infinite.
+    scale = abs(values[:, min(1, len(left) - 1) :]).mean(axis=(1, 2))
+    misfit = misfits(values, left, right, scale)
+    parent = grandparent = np.full(len(left), np.inf)
+    noisy = np.zeros(len(left), int)
+    leaves, suspects, is_complete = [], [np.empty((0, 2))], True
+    earliest = 1e-15 * right[-1]  # the start has a test of its own, and could be split for ever
+    while True:
+        is_open = (misfit > RESOLVED) & (noisy < _NOISY_GENERATIONS)
+        is_narrow = right - left <= NARROWEST * np.spacing(right)
+        splits = is_open & ~is_narrow & (right > earliest)
+        suspects.append(np.column_stack([left, right])[is_open & is_narrow])
+        if np.count_nonzero(splits) > most_splits:
+            splits[:], is_complete = False, False
+        leaves.append((left[~splits], right[~splits]))
+        if not splits.any():
+            break
+        ends = np.column_stack([left, right])[splits]
+        borders = ends[:, :1] + (ends[:, 1:] - ends[:, :1]) * _SPLITS
+        borders[:, -1] = ends[:, 1]
+        left, right = borders[:, :-1].ravel(), borders[:, 1:].ravel()
+        misfit, parent, grandparent, ancestor = (
+            misfits(sample_panels(sample, left, right), left, right, scale),
+            *(np.repeat(older[splits], 4) for older in (misfit, parent, grandparent)),
+        )
+        family = misfit.reshape(-1, 4)
+        # A smooth function goes from unresolved to resolved at once, and a break by small steps.
+        suspects.append(ends[(family.max(axis=1) <= RESOLVED) & (ancestor[::4] < _NEAR_RESOLVED)])
+        is_stuck = (parent[::4] < _NOISE) & (family.min(axis=1) > parent[::4] / 100)
+        noisy = np.repeat(np.where(is_stuck, noisy[splits] + 1, 0), 4)
+    left, right = (np.sort(np.concatenate(ends)) for ends in zip(*leaves, strict=True))
+    return Panels(left, right, np.concatenate(suspects), is_complete, scale)

@@ -1,0 +1,141 @@
+"""Call a user's reaction, for one time or for many.
+
+Here u always has its components along the first axis, also for a `Problem`, whose reaction does
+not see that axis.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fastfk.errors import InputError
+from fastfk.inputs import checks
+from fastfk.inputs.blocks import AGREEMENT, Watched
+from fastfk.inputs.fields import (
+    Function,
+    Nodes,
+    call,
+    coordinate_names,
+    require_arguments,
+    shaped,
+)
+from fastfk.runtime.arrays import Array
+
+_NAME = "reaction"
+
+
+class Reaction:
+    """`components` is None for the reaction of a `Problem`."""
+
+    def __init__(self, function: Function, nodes: Nodes, components: int | None) -> None:
+        require_arguments(_NAME, function, ["t", "u", *coordinate_names(len(nodes.grid))])
+        self._function, self._grid, self._nodes_shape = function, nodes.grid, nodes.shape
+        self._components = components
+        # The shape of u, as the user sees it.
+        self._shape = nodes.shape if components is None else (components, *nodes.shape)
+        self.size = math.prod(self._shape)
+
+    @property
+    def time_axes(self) -> list[int]:
+        """Where the times of a block might go in u: any of these may suit how it is written."""
+        last = len(self._shape)
+        return list(dict.fromkeys([last, last - len(self._nodes_shape), 0]))
+
+    def __call__(self, t: float, u: Array) -> Array:
+        """r(t, u) with the shape of u, which the user may overwrite. It need not be finite."""
+        given = u.reshape(self._shape)
+        if self._components is None:
+            values = call(_NAME, self._function, (t, given, *self._grid), self._shape)
+        else:
+            values = self._call_system(t, given)
+        return values.reshape(u.shape)
+
+    def block(self, times: Array, u: Array, axis: int, watched: bool) -> Array:
+        """One call for all the columns of u, of shape (size, times). It may mean something else."""
+        count, last = len(times), len(self._shape)
+        given, grid = u.reshape(*self._shape, count), self._grid
+        if axis == last:
+            grid = tuple(x[..., None] for x in grid)
+        else:
+            given = np.moveaxis(given, -1, axis)
+            times = times.reshape(count, *(1,) * (last - axis))
+        if watched:
+            times, given = times.view(Watched), given.view(Watched)
+        result = self._function(times, given, *grid)
+        if self._components is None or axis == 0:
+            values = shaped(_NAME, result, given.shape)
+        else:
+            values = self._stacked(result, given.shape[1:])
+        return (values if axis == last else np.moveaxis(values, axis, -1)).reshape(u.shape)
+
+    def _call_system(self, t: float, u: Array) -> Array:
+        try:
+            return self._stacked(self._function(t, u, *self._grid), self._nodes_shape)
+        except Exception as error:
+            if not self._nodes_shape:
+                raise
+            failure = error
+        try:
+            columns = u.reshape(len(u), -1).T
+            grid = (np.broadcast_to(x, self._nodes_shape).flat for x in self._grid)
+            points = zip(columns, *grid, strict=True)
+            return np.transpose([self._stacked(self._function(t, *x), ()) for x in points])
+        except Exception:
+            # Report the fault in the callable, not its dislike of arrays or of numbers.
+            if "array" in str(failure) and not isinstance(failure, InputError):
+                raise
+        raise failure
+
+    def _stacked(self, result: Any, shape: tuple[int, ...]) -> Array:
+        """A system's result, whose entries broadcast to `shape`."""
+        count = self._components
+        is_list = isinstance(result, list | tuple)
+        if not is_list:
+            result = checks.numeric(f"the result of {_NAME}", result)
+            if result.shape == (count, *shape):
+                return result
+            if count == 1 and result.shape == shape:
+                return result[None]
+        # An array with one axis too few could be a single field.
+        if not (is_list or result.ndim == 1 + len(shape)) or len(result) != count:
+            got = f"{len(result)}" if is_list else f"shape {result.shape}"
+            raise InputError(
+                f"{_NAME} must return one entry for each of the {count} components, each a number "
+                f"or of shape {self._nodes_shape}; got {got}"
+            )
+        if not shape and all(isinstance(entry, float | complex) for entry in result):
+            return np.array(result)
+        return np.array([shaped(f"{_NAME}, in each entry,", entry, shape) for entry in result])
+
+
+class BlockCalls:
+    """Many times in one call, in the first layout that has agreed with single calls so far.
+
+    A reaction such as `u / u.sum()` or `if u > 0` fails in every layout, and is called singly.
+    """
+
+    def __init__(self, reaction: Reaction) -> None:
+        self._reaction, self._axes = reaction, reaction.time_axes
+
+    def __call__(self, times: Array, u: Array, watched: bool = False) -> Array:
+        """r for each column of u, of shape (size, times)."""
+        while self._axes:
+            try:
+                return self._reaction.block(times, u.copy(), self._axes[0], watched)
+            except Exception:
+                self._reaction(times[0], u[:, 0].copy())  # it keeps the layout if this fails too
+                del self._axes[0]
+        columns = zip(times, u.T.copy(), strict=True)
+        return np.array([self._reaction(t, column).copy() for t, column in columns]).T
+
+    def confirm(self, times: Array, u: Array, values: Array, noise: Array | float) -> bool:
+        """Whether single calls give these columns too. If not, the layout is dropped."""
+        if not self._axes:
+            return True
+        for t, column, value in zip(times, u.T, values.T, strict=True):
+            single = self._reaction(t, column.copy())
+            if (abs(single - value) > AGREEMENT * (abs(single) + noise)).any():
+                del self._axes[0]
+                return False
+        return True

@@ -1,0 +1,87 @@
+"""A source, as the solver samples it."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastfk.inputs.blocks import call_at_times
+from fastfk.inputs.fields import (
+    Field,
+    Function,
+    Nodes,
+    coordinate_names,
+    field_values,
+    require_arguments,
+)
+from fastfk.inputs.survey import Survey, survey
+from fastfk.runtime.arrays import Array, ceil_div, frozen
+
+_PIECE_POINTS = 2**18  # evaluated in one call
+_FEWEST_SAMPLES = 32
+_MOST_SAMPLES = 2**13  # that are taken only because they are cheap
+
+
+class SourceTerms:
+    """A source as Σ_i factor_i(t) · spaces[i] + Σ_j function_j(t, *grid)."""
+
+    def __init__(
+        self,
+        separable: Sequence[tuple[Function, Field]],
+        functions: Sequence[Function],
+        nodes: Nodes,
+    ) -> None:
+        spaces = [field_values("source", space, nodes) for _, space in separable]
+        self.spaces = frozen(np.reshape(spaces, (len(spaces), *nodes.shape)))
+        self._factors = [factor for factor, _ in separable]
+        self.functions = list(functions)
+        self._grid, self._shape = nodes.grid, nodes.shape
+        for function in self.functions:
+            require_arguments("source", function, ["t", *coordinate_names(len(nodes.grid))])
+
+    def __bool__(self) -> bool:
+        return bool(self._factors or self.functions)
+
+    def factors(self, times: Array) -> Array:
+        """The separable terms' time factors, of shape (len(times), terms)."""
+        columns = [call_at_times("source", factor, times, (), ()) for factor in self._factors]
+        return np.array(columns).T if columns else np.zeros((len(times), 0))
+
+    def general(self, times: Array) -> Array:
+        """The sum of the other terms, of which there is at least one: (len(times), *shape)."""
+        grid, shape = self._grid, self._shape
+        values = (call_at_times("source", f, times, grid, shape) for f in self.functions)
+        return sum(values, next(values))
+
+    def __call__(self, times: Array) -> Array:
+        """The whole source, of shape (len(times), *shape)."""
+        values = np.einsum("ti,i...->t...", self.factors(times), self.spaces)
+        return values + self.general(times) if self.functions else values
+
+    def survey(self, t_end: float, breaks: Array, samples: int, spare_points: int) -> Survey:
+        """Examine the source at `samples` times, or at more if they cost only `spare_points`."""
+        if not self.functions and all(factor is np.ones_like for factor in self._factors):
+            return Survey(t_end)
+        columns = math.prod(self._shape) if self.functions else 1
+        samples = max(samples, _FEWEST_SAMPLES, min(spare_points // columns, _MOST_SAMPLES))
+        return survey("source", self._trace, t_end, breaks, samples)
+
+    def _trace(self, times: Array) -> Array:
+        if not self.functions:
+            return self.factors(times)
+        general = project(self.general, times, math.prod(self._shape))
+        return np.hstack([self.factors(times), general])
+
+
+def project(function: Function, times: Array, columns: int) -> Array:
+    """A few numbers for each time that change whenever the field function(time) does."""
+    piece = ceil_div(_PIECE_POINTS, columns)
+    parts = (times[first : first + piece] for first in range(0, len(times), piece))
+    fields = (function(part).reshape(len(part), columns) for part in parts)
+    return np.concatenate([f if columns <= 2 else f @ _directions(columns) for f in fields])
+
+
+@functools.lru_cache(maxsize=4)
+def _directions(columns: int) -> Array:
+    return np.random.default_rng(0).uniform([0.5, -1], [1.5, 1], (columns, 2)) / columns

@@ -1,0 +1,150 @@
+"""One implicit step by a damped Newton iteration: slow and sure, for when the fast solvers fail.
+
+With g(u) = τ^γ r(t_n, u), the change D from a base B solves (d_0 + τ^γ A) D = known + g(B + D).
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fastfk.errors import ConvergenceError
+from fastfk.inputs.reactions import Reaction
+from fastfk.marching import slopes
+from fastfk.marching.linear import LinearPart
+from fastfk.marching.scheme import Scheme, admit
+from fastfk.runtime.arrays import Array
+
+# Relative to the solution.
+_CONVERGED = 4e-15
+NOISE = 1e-10  # a smaller update that does not shrink is the reaction's own rounding
+
+_MOST_ITERATIONS = 100
+_MOST_HALVINGS = 40
+_GOOD_CONTRACTION = 0.2
+
+
+class Step(NamedTuple):
+    number: int
+    time: float
+    base: Array
+    known: Array
+
+
+class _Point(NamedTuple):
+    pair: Array  # D, and its load τ^γ A D
+    u: Array
+    g: Array
+    residual: Array
+
+
+class Newton:
+    def __init__(
+        self, schemes: Sequence[Scheme], parts: Sequence[LinearPart], reaction: Reaction
+    ) -> None:
+        self._reaction, self._parts, self._clock = reaction, parts, schemes[0].clock
+        self._d0 = np.array([[scheme.d0] for scheme in schemes])
+        self._scales = np.array([[scheme.scale] for scheme in schemes])
+        self._slope: slopes.Slope | None = None  # kept from step to step while it serves
+        self._is_coupled = False
+
+    def g(self, time: float, u: Array) -> Array:
+        values = admit(self._reaction(time, u.copy()), u.dtype)
+        return np.multiply(self._scales, values, dtype=u.dtype)
+
+    def couples_nodes(self, time: float, u: Array) -> bool:
+        self._is_coupled = self._is_coupled or slopes.couples_nodes(partial(self.g, time), u)
+        return self._is_coupled
+
+    def solve(
+        self, step: Step, safe: Array, predicted: Array | None = None, allowed: float = 0
+    ) -> Array:
+        """D and its load, from a predicted pair or else from the value `safe`.
+
+        An update below `allowed` times the solution may end the iteration.
+        """
+        accuracy = max(allowed, _CONVERGED)
+        if predicted is not None:
+            # The prediction may lie outside the reaction's domain.
+            with suppress(ConvergenceError, ArithmeticError, ValueError):
+                return self._iterate(step, self._point(step, predicted), accuracy, None)
+        change = safe - step.base
+        loads = [part.load(u) for part, u in zip(self._parts, change, strict=True)]
+        start = self._point(step, np.array([change, loads]))
+        if not np.isfinite(start.g).all():
+            raise self._failure(step, "reaction is NaN or infinite")
+        self._slope = None
+        with suppress(ConvergenceError):
+            return self._iterate(step, start, accuracy, start)
+        self._slope = None
+        return self._iterate(step, self._relax(step, start), accuracy, start)
+
+    def _point(self, step: Step, pair: Array) -> _Point:
+        u = step.base + pair[0]
+        g = self.g(step.time, u)
+        return _Point(pair, u, g, step.known + g - self._d0 * pair[0] - pair[1])
+
+    def _linearise(self, step: Step, point: _Point) -> slopes.Slope:
+        is_coupled = self.couples_nodes(step.time, point.u)
+        g = partial(self.g, step.time)
+        self._slope = slopes.make_slope(self._parts, g, point.u, point.g, is_coupled)
+        return self._slope
+
+    def _iterate(self, step: Step, point: _Point, accuracy: float, start: _Point | None) -> Array:
+        is_fresh = self._slope is None
+        slope = self._slope or self._linearise(step, point)
+        update, has_contracted = slope.solve(point.residual), False
+        for _ in range(_MOST_ITERATIONS):
+            scales = np.maximum(abs(point.u), abs(point.pair[0]) + abs(update[0])).max(
+                axis=1, keepdims=True
+            )
+            scales = np.maximum(scales, 1e-300)
+            size = (abs(update[0]) / scales).max()
+            if size <= accuracy and (is_fresh or has_contracted):
+                break
+            if not size < np.inf:
+                raise self._failure(step, "the iteration for reaction did not converge")
+            is_noise = size <= NOISE or abs(update[0]).max() <= 1e-13 * scales.max()
+            # A share of the update helps if what is left to do, by the same slope, has shrunk.
+            for halvings in range(_MOST_HALVINGS if is_fresh and not is_noise else 1):
+                trial = self._point(step, point.pair + 0.5**halvings * update)
+                following = slope.solve(trial.residual)
+                contraction = (abs(following[0]) / scales).max() / (size or 1)
+                if contraction < 1 - 0.5**halvings / 4:
+                    point, update = trial, following
+                    break
+            else:
+                if is_fresh and is_noise:
+                    break
+                if is_fresh:
+                    raise self._failure(step, "the iteration for reaction did not converge")
+            is_fresh, has_contracted = not contraction <= _GOOD_CONTRACTION, True
+            if is_fresh:
+                slope = self._linearise(step, point)
+                update = slope.solve(point.residual)
+        else:
+            raise self._failure(step, "the iteration for reaction did not converge")
+        pair = point.pair + update
+        if slope.outgrows(*(pair if start is None else pair - start.pair)):
+            raise self._failure(step, "reaction grows faster than one step can follow")
+        return pair
+
+    def _relax(self, step: Step, point: _Point) -> _Point:
+        """Follow the flow in short, stable strides, to the root that the solution would reach."""
+        for _ in range(_MOST_ITERATIONS):
+            sizes = abs(slopes.pointwise_blocks(partial(self.g, step.time), point.u, point.g))
+            damping = -2 * sizes.sum(axis=1) * np.eye(len(sizes))[..., None]
+            stride = slopes.PointwiseSlope(self._parts, damping).solve(point.residual)
+            further = self._point(step, point.pair + stride)
+            if not np.isfinite(further.residual).all():
+                break
+            point = further
+        return point
+
+    def _failure(self, step: Step, reason: str) -> ConvergenceError:
+        return ConvergenceError(
+            f"{reason} after reaching t = {self._clock.times(np.array(step.number - 1)):g}; take "
+            "more steps or a lower order, or shorten t_end if the solution blows up"
+        )

@@ -1,0 +1,228 @@
+"""The march for a few unknowns with a reaction: Newton's method on a window of steps at once.
+
+One call of the reaction gives its values and slopes at up to 64 steps, and a kernel then takes
+those steps with the reaction linearised. The window shrinks where that does not converge.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from fastfk.history.base import BLOCK
+from fastfk.history.stepwise import StepwiseHistory
+from fastfk.inputs.reactions import BlockCalls
+from fastfk.marching import sweep
+from fastfk.marching.coupled import Task
+from fastfk.marching.newton import NOISE, Newton, Step
+from fastfk.marching.scheme import admit
+from fastfk.operators.diagonal import DiagonalOperator
+from fastfk.problem import Problem
+from fastfk.quadrature.weights import increment_weights
+from fastfk.runtime.arrays import Array
+from fastfk.runtime.threads import checkpoint
+
+_FEW_REALS, _MOST_REALS = 24, 128
+_DENSE_CONDITION = 256  # a dense A loses this many roundings in the slow modes
+_SOURCE_STEPS = 64 * BLOCK  # evaluated in one call
+_CONVERGED = 2e-16
+_NEARLY_LINEAR = 1e-5  # after a smaller update, the slopes are kept
+_MOST_ITERATIONS = 12
+
+
+def suits(components: Sequence[Problem], dtype: np.dtype, t_end: float) -> bool:
+    reals = len(components) * components[0].initial_values.size * dtype.itemsize // 8
+
+    def is_mild(problem: Problem) -> bool:
+        if isinstance(problem.operator, DiagonalOperator):
+            return True
+        eigenvalues = np.asarray(problem.operator.eigenvalues)
+        return eigenvalues.max() <= _DENSE_CONDITION * max(eigenvalues.min(), t_end**-problem.gamma)
+
+    is_small = reals <= min(max(_FEW_REALS, 4 * len(components)), _MOST_REALS)
+    return is_small and all(map(is_mild, components))
+
+
+class WindowMarch:
+    def __init__(self, task: Task, calls: BlockCalls) -> None:
+        self._task, self._calls, self._scheme = task, calls, task.schemes[0]
+        self._block = _empty_block(task)
+        self._width = BLOCK
+        self._newton: Newton | None = None
+
+    def run(self) -> Array:
+        """Fill the task's recording, and return the last value."""
+        task, block, steps = self._task, self._block, self._scheme.steps
+        earlier = np.zeros((self._scheme.order + 1, block.values.shape[1]))
+        task.recording.add_initial(block.values[0])
+        next_saved = task.recording.next_step(0)
+        for done in range(0, steps, BLOCK):
+            checkpoint()
+            count, row = min(BLOCK, steps - done), done % _SOURCE_STEPS
+            if row == 0:
+                forcing, times = (
+                    self._forcing(done),
+                    self._scheme.clock.step_times(done, min(done + _SOURCE_STEPS, steps)),
+                )
+            block.known[:count] = forcing[row : row + count]
+            if done:
+                self._open_block()
+            given = min(max(task.given - done, 0), count)
+            if given:
+                sweep.sweep(block, 0, given, block.increments, sweep.GIVEN)
+            self._solve(done, given, count, times[row : row + count])
+
+            values = block.values[1 : count + 1]
+            if 0 < next_saved <= done + count:
+                task.recording.add(done + 1, values)
+                next_saved = task.recording.next_step(done + count)
+            if task.strain:
+                earlier = np.concatenate([earlier[-self._scheme.order - 1 :], values])
+                gaps = abs(np.diff(earlier, self._scheme.order + 1, axis=0))
+                task.strain.add(done, gaps, abs(values[given:]).max(axis=0, initial=0))
+            task.progress.advance(values.size)
+        self._scheme.require_finite(values, steps)
+        return values[-1].reshape(task.shape)
+
+    def _forcing(self, done: int) -> Array:
+        task, scheme = self._task, self._scheme
+        forcing = task.forcing(done, min(done + _SOURCE_STEPS, scheme.steps))
+        forcing = forcing.reshape(len(forcing), -1)
+        if done == 0 and len(scheme.a) and self._block.loads.any():
+            start = task.start_values.reshape(len(scheme.a), -1)
+            forcing[: len(start)] -= scheme.a[:, None] * (start @ self._block.loads.T)
+        return forcing
+
+    @cached_property
+    def _histories(self) -> list[tuple[slice, StepwiseHistory]]:
+        task, columns = self._task, self._scheme.columns
+        tables = (scheme.history(task.history, slice(0, columns)) for scheme in task.schemes)
+        return [
+            (slice(c * columns, (c + 1) * columns), StepwiseHistory(own, columns))
+            for c, own in enumerate(tables)
+        ]
+
+    def _open_block(self) -> None:
+        block = self._block
+        for own, history in self._histories:
+            block.known[:, own] -= history.advance_block(block.increments[own].T)
+        self._before = block.values[-2].copy()
+        block.values[0], block.carries[0] = block.values[-1], block.carries[-1]
+
+    def _solve(self, done: int, first: int, stop: int, times: Array) -> None:
+        """Take the steps first..stop-1 of the block, in windows."""
+        task, values = self._task, self._block.values
+        while first < stop:
+            last, is_handed = min(first + self._width, stop), done + first == task.given
+            safe = task.start.value.ravel() if task.start and is_handed else values[first]  # type: ignore[union-attr]
+            values[first + 1 : last + 1] = safe
+            # The first steps jump about, so they predict nothing.
+            if self._width > 1 and done + first > max(task.given, 2 * self._scheme.order):
+                slope = safe - (values[first - 1] if first else self._before)
+                values[first + 1 : last + 1] += np.arange(1, last - first + 1)[:, None] * slope
+            iterations = self._iterate(done, first, last, times)
+            if not iterations and last > first + 1:
+                self._width = (last - first + 3) // 4
+                continue
+            if not iterations:
+                self._take_careful_step(done, first, times[first], safe)
+            if 0 < iterations <= _MOST_ITERATIONS // 2:
+                self._width = min(2 * self._width, BLOCK)
+            first = last
+
+    def _iterate(self, done: int, first: int, stop: int, times: Array) -> int:
+        """The number of iterations in which the window converged, or 0."""
+        block, width, dtype = self._block, stop - first, self._task.dtype
+        size, reals = block.values.shape[1], block.right.shape[1]
+        times, previous = times[first:stop], math.inf
+        repeated = np.empty((reals + 1, width))
+        repeated[:] = times
+        for iteration in range(1, _MOST_ITERATIONS + 1):
+            mode = sweep.NEW_SLOPES if previous > _NEARLY_LINEAR else sweep.OLD_SLOPES
+            probes = np.empty((size, width * (reals + 1 if mode == sweep.NEW_SLOPES else 1)), dtype)
+            sweep.make_probes(block, first, stop, probes)
+            try:
+                reactions = self._calls(
+                    repeated.ravel()[: probes.shape[1]].copy(), probes, iteration == 1
+                )
+            except (
+                ArithmeticError,
+                ValueError,
+            ):  # outside its domain; if not, Newton raises it again
+                return 0
+            reactions = np.array(admit(reactions, dtype), dtype, order="C")
+            sweep.sweep(block, first, stop, reactions, mode)
+            update, overall, is_spurious = block.report.tolist()
+            if is_spurious or not overall < math.inf:
+                break
+            rate = update / previous if iteration > 1 else 1
+            is_noise = iteration > 1 and rate > 0.5 and (update <= NOISE or overall <= 1e-13)
+            if update * min(rate, 0.25) <= _CONVERGED * (update < 1e-6) or is_noise:
+                if not self._confirm(first, times, probes, reactions):
+                    return 0
+                self._keep(done, first, stop, reactions[:, :width])
+                return iteration
+            if rate > 1 and iteration > 3:
+                break
+            previous = update
+        else:
+            self._confirm(first, times, probes, reactions)
+        return 0
+
+    def _confirm(self, first: int, times: Array, probes: Array, reactions: Array) -> bool:
+        block, width = self._block, len(times)
+        slopes = abs(block.slopes[first, :: len(block.units), :: len(block.units)])
+        noise = 16 * (slopes @ block.constants[2]) / block.constants[1]
+        ends = slice(0, width, max(width - 1, 1))
+        return self._calls.confirm(times[ends], probes[:, ends], reactions[:, ends], noise)
+
+    def _keep(self, done: int, first: int, stop: int, reactions: Array) -> None:
+        """The reaction as the last sweep took it."""
+        task, block = self._task, self._block
+        if task.keeps:
+            updates = (block.values[first + 1 : stop + 1] - block.trials[first:stop]).view(float)
+            linear = (block.slopes[first:stop] @ updates[..., None])[..., 0].view(task.dtype)
+            taken = reactions.T + linear / block.constants[1]
+            task.reactions[done + first : done + stop] = taken.reshape(-1, *task.shape)
+
+    def _take_careful_step(self, done: int, i: int, time: float, safe: Array) -> None:
+        task, block = self._task, self._block
+        assert task.reaction is not None
+        self._newton = self._newton or Newton(task.schemes, task.parts, task.reaction)
+        decayed = block.rho.sum(axis=0) * block.values[i]
+        memory = (block.weights[:, BLOCK - i :] * block.increments[:, :i]).sum(axis=1)
+        known = block.known[i] - memory - block.loads @ decayed
+        step = Step(done + i + 1, time, decayed.reshape(task.shape), known.reshape(task.shape))
+        increment = self._newton.solve(step, safe.reshape(task.shape))[0].ravel()
+        block.increments[:, i], block.carries[i + 1] = increment, 0
+        block.values[i + 1] = decayed + increment
+        if task.keeps:
+            g = block.constants[0] * increment + block.loads @ increment - known
+            task.reactions[done + i] = (g / block.constants[1]).reshape(task.shape)
+
+
+def _empty_block(task: Task) -> sweep.Block:
+    dtype, columns = task.dtype, task.shape[1]
+    size = task.shape[0] * columns
+    units = np.array([1, 1j] if dtype.kind == "c" else [1], dtype)
+    reals = size * len(units)
+    values, carries = np.zeros((2, BLOCK + 1, size), dtype)
+    weights, rho = np.empty((size, BLOCK), dtype), np.empty((2, size), dtype)
+    loads, constants = np.zeros((size, size)), np.zeros((3, size))
+    for c, (scheme, part) in enumerate(zip(task.schemes, task.parts, strict=True)):
+        own = slice(c * columns, (c + 1) * columns)
+        values[0, own], loads[own, own] = scheme.initial.ravel(), part.matrix
+        constants[0, own], constants[1, own] = scheme.d0, scheme.scale
+        weights[own] = increment_weights(scheme.problem.gamma, BLOCK, scheme.order)[:0:-1]
+        rho[0, own], rho[1, own] = 1, 0
+        if scheme.tempering.rate.any():
+            weights[own] *= scheme.tempering.powers(np.arange(BLOCK, 0, -1)).T
+            rho[:, own] = np.concatenate(scheme.tempering.parts(1, np.zeros(1)))
+    known, trials = np.zeros((2, BLOCK, size), dtype)
+    slopes, factors = np.zeros((2, BLOCK, reals, reals))
+    return sweep.Block(
+        known, np.zeros((size, BLOCK), dtype), values, carries, trials, np.zeros((BLOCK, size)),
+        slopes, factors, np.zeros((BLOCK, reals), np.int64), weights, rho, loads, constants, units,
+        np.zeros((2, reals)), np.zeros(3),
+    )  # fmt: skip

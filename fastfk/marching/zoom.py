@@ -1,0 +1,78 @@
+"""Finer runs for saved times that the steps cannot resolve: soon after the start, or a break.
+
+The error at a time depends on how many steps have passed since the data were last rough. An early
+time is simply read from a finer run. For a time soon after a break, the equation must be linear:
+the response to the recent source alone is taken out, and a finer one put in its place.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fastfk.inputs.survey import Survey
+from fastfk.marching.clock import SHORTEST_STEP, Clock
+from fastfk.marching.recording import Saves
+from fastfk.runtime.arrays import Array
+
+_RATIO = 4
+_LEAD = 400  # steps in which a run forgets, to rounding, that it began in the middle of the source
+_STENCIL = 6
+
+
+class Zones(NamedTuple):
+    """How many steps after the start, and after each of the survey's breaks, are too few."""
+
+    start: float
+    breaks: Array
+    survey: Survey
+
+
+def zoom(march: Callable[[Clock, Saves], object], clock: Clock, saves: Saves, zones: Zones) -> None:
+    """Fill `saves`, by march(clock, saves) on this clock and on finer ones."""
+    while len(saves.times):
+        positions = clock.positions(saves.times)
+        again = (positions < zones.start) & (saves.times < clock.t_end) & clock.starts_at_zero
+        windows = _windows(clock, saves.times, positions, zones)
+        if windows and windows[0][0] < _LEAD * clock.starts_at_zero:
+            again[windows.pop(0)[1]] = True
+        if clock.tau < SHORTEST_STEP:
+            again, windows = again & False, []
+
+        if not again.all():
+            march(_up_to(clock, 0, positions[~again]), saves.where(~again))
+        for first, members in windows:
+            members = members[~again[members]]
+            if len(members):
+                part = _up_to(clock, first, positions[members])
+                rows = saves.rows[members]
+                shape = (2, len(rows), saves.out.shape[1])
+                (coarse, fine), own = np.zeros(shape, saves.out.dtype), np.arange(len(rows))
+                march(part, Saves(saves.times[members], coarse, own))
+                zoom(march, part.finer(_RATIO), Saves(saves.times[members], fine, own), zones)
+                saves.out[rows] += fine - coarse
+        if not again.any():
+            return
+        clock, saves = _up_to(clock, 0, positions[again]).finer(_RATIO), saves.where(again)
+
+
+def _up_to(clock: Clock, first: int, positions: Array) -> Clock:
+    return clock.part(first, int(positions.max()) + _STENCIL)
+
+
+def _windows(clock: Clock, times: Array, positions: Array, zones: Zones) -> list[tuple[int, Array]]:
+    """The first step of each span to refine, and the indices of its times."""
+    if not len(zones.breaks):
+        return []
+    breaks = clock.positions(zones.survey.breaks)
+    ends = np.append(-np.inf, breaks + zones.breaks)
+    # For each time, the earliest break whose zone it is in, if any.
+    causes = np.maximum.accumulate(ends).searchsorted(positions, "right") - 1
+    near = np.flatnonzero(causes < zones.survey.onsets.searchsorted(times))
+    near = near[positions[near].argsort()]
+    widths = zones.breaks[causes[near]]
+    firsts = np.floor(breaks[causes[near]] - np.maximum(_LEAD, 2 * widths))
+    firsts = np.minimum.accumulate(firsts[::-1])[::-1]
+    splits = np.flatnonzero(firsts[1:] > positions[near[:-1]]) + 1
+    groups = zip(np.split(firsts, splits), np.split(near, splits), strict=True)
+    return [(int(first[0]), members) for first, members in groups if len(members)]

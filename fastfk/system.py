@@ -1,0 +1,154 @@
+"""Coupled equations, each with its own order, operator and data."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastfk.errors import InputError
+from fastfk.inputs.fields import Field, Function
+from fastfk.inputs.reactions import Reaction
+from fastfk.operators.base import Operator
+from fastfk.operators.diagonal import Immobile
+from fastfk.problem import Problem, checked_breaks, checked_operator, describe
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """The equations D^{γ_i,σ_i} u_i + A_i u_i = f_i + r_i(t, u), coupled by r. Immutable.
+
+    For `gamma`, `operator`, `sigma` and `source`, a list or tuple has one entry for each
+    component, and anything else serves them all. Each entry is as for a `Problem`.
+
+    Parameters
+    ----------
+    gamma : float or sequence of float
+    initial : sequence of fields
+        One for each component.
+    reaction : callable, optional
+        `r(t, u, *grid)`, with the components along the first axis of `u`. It returns them
+        likewise, as an array or as a list whose entries broadcast.
+    operator : Operator or sequence of them, optional
+        They share one grid. None is a component that does not move. With no operator at all, the
+        components are numbers: a system of ODEs.
+    sigma, source : optional
+    breaks : array_like, optional
+        Times at which a source jumps or has a kink, if fastfk could miss them.
+
+    Examples
+    --------
+    >>> import fastfk as fk
+    >>> spring = fk.System(1.0, initial=[1, 0], reaction=lambda t, u: [u[1], -u[0]])
+    >>> fk.solve(spring, t_end=1.0, steps=200).u[-1].round(9).tolist()  # cos 1 and -sin 1
+    [0.540302306, -0.841470985]
+    """
+
+    gamma: float | Sequence[float]
+    _: KW_ONLY
+    initial: Sequence[Field]
+    reaction: Function | None = None
+    operator: Operator | Sequence[Operator | None] | None = None
+    sigma: Field | Sequence[Field] = 0.0
+    source: Any = None
+    breaks: ArrayLike = ()
+
+    components: tuple[Problem, ...] = field(init=False)  # each equation, without the reaction
+    reaction_term: Reaction | None = field(init=False)
+
+    def __post_init__(self) -> None:
+        initial: Any = self.initial
+        is_array = isinstance(initial, np.ndarray) and initial.ndim > 0
+        if not (is_array or isinstance(initial, list | tuple)) or len(initial) == 0:
+            raise InputError(
+                f"initial must be a list with one field for each component, got {describe(initial)}"
+            )
+        count = len(initial)
+        operators = _entries("operator", self.operator, count, is_number=False)
+        still = _shared_nodes([checked_operator(op) for op in operators if op is not None])
+        columns = {
+            "operator": [still if operator is None else operator for operator in operators],
+            "gamma": _entries("gamma", self.gamma, count, is_number=True),
+            "sigma": _entries("sigma", self.sigma, count, is_number=not still.shape),
+            "source": _entries("source", self.source, count, is_number=not still.shape),
+            "initial": initial,
+        }
+        breaks = checked_breaks(self.breaks)
+        components = []
+        for i in range(count):
+            try:
+                data = {name: column[i] for name, column in columns.items()}
+                components.append(Problem(**data, breaks=breaks))
+            except InputError as error:
+                raise type(error)(f"{error} (in component {i})") from None
+        snapshots = {
+            name: tuple(getattr(component, name) for component in components)
+            for name in ("gamma", "sigma", "source", "initial")
+        }
+        self.__dict__.update(
+            snapshots,
+            operator=tuple(operators),
+            breaks=breaks,
+            components=tuple(components),
+            reaction_term=None if self.reaction is None else Reaction(self.reaction, still, count),
+        )
+
+    def __repr__(self) -> str:
+        names = ("initial", "reaction", "operator", "sigma", "source")
+        given = {name: getattr(self, name) for name in names}
+        parts = [
+            f"{name}={describe(value)}"
+            for name, value in given.items()
+            if (any(x is not None for x in value) if isinstance(value, tuple) else value)
+        ]
+        return f"System({describe(self.gamma)}, {', '.join(parts)})"
+
+
+Equations = Problem | System
+
+
+def checked_equations(problem: Any) -> Equations:
+    if not isinstance(problem, Equations):
+        raise InputError(
+            f"problem must be a fastfk.Problem or fastfk.System, got {type(problem).__name__}"
+        )
+    return problem
+
+
+def value_shape(equations: Equations) -> tuple[int, ...]:
+    """The shape of the solution at one time."""
+    shape = equations.components[0].operator.shape
+    return (len(equations.components), *shape) if isinstance(equations, System) else shape
+
+
+def _entries(name: str, value: Any, count: int, is_number: bool) -> Sequence[Any]:
+    """One entry a component. Where an entry must be a number, an array can only list them."""
+    if is_number and isinstance(value, np.ndarray):
+        value = value.tolist()
+    if not isinstance(value, list | tuple):
+        return [value] * count
+    if len(value) != count:
+        raise InputError(
+            f"{name} must have one entry for each of the {count} components of initial, "
+            f"got {len(value)}; or give one value for all, not in a list"
+        )
+    return value
+
+
+def _shared_nodes(operators: list[Operator]) -> Immobile:
+    """The zero operator on the one grid of these operators."""
+    shape = operators[0].shape if operators else ()
+    grids = [operator.grid for operator in operators if operator.grid] or [()]
+
+    def is_same(x: Any, y: Any) -> bool:
+        return bool(abs(x - y).max() <= 1e-12 * abs(x).max())
+
+    if any(operator.shape != shape for operator in operators) or not all(
+        len(grid) == len(grids[0]) and all(map(is_same, grid, grids[0])) for grid in grids
+    ):
+        raise InputError(
+            "operator must give every component the same grid, but the nodes differ; "
+            "use the same n, domain, boundary and basis"
+        )
+    return Immobile(shape, grids[0])
