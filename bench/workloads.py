@@ -14,7 +14,13 @@ def standard(steps, nodes, history, workers=1, **changes):
     """A whole solve with BDF6, σ > 0, initial data and a separable source, as a callable."""
     data = {"sigma": 0.5, "initial": 1, "source": fk.Separable(np.cos, lambda *x: 1.0 + (x[0] > 0))}
     problem = fk.Problem(fk.SpectralLaplacian(1.7, nodes), 0.3, **data | changes)
-    options = {"order": 6, "history": history, "workers": workers, "progress": False}
+    options = {
+        "order": 6,
+        "history": history,
+        "workers": workers,
+        "progress": False,
+        "compress": False,
+    }
     return lambda: fk.solve(problem, 1, steps, **options)
 
 

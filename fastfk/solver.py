@@ -43,6 +43,7 @@ def solve(
     history: str = "auto",
     workers: int | None = None,
     progress: bool | None = None,
+    compress: bool = True,
 ) -> Solution:
     """Solve a problem on [0, t_end] by BDF convolution quadrature with uniform steps.
 
@@ -75,6 +76,9 @@ def solve(
         gives the same bits for any count.
     progress : bool, optional
         Whether to draw a bar. By default, on a terminal or in a notebook after two seconds.
+    compress : bool
+        Whether many independent modes may be interpolated from a few stepped eigenvalues. Each
+        stays within 1e-13 of its stepped value, relative. False steps every mode.
 
     Returns
     -------
@@ -110,6 +114,7 @@ def solve(
         checks.choice("history", history, ("auto", *KINDS)),
         usable_cpus() if workers is None else checks.whole("workers", workers),
         Progress(None if progress is None else checks.flag("progress", progress)),
+        checks.flag("compress", compress),
     )
     error = None
     with runner.progress:

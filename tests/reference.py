@@ -26,6 +26,61 @@ def relaxation(gamma, eigenvalues, t=1.0, *, sigma=0.0, initial=1.0, transform=N
     return np.reshape(values if np.iscomplexobj(sigma) else values.real, np.shape(eigenvalues))
 
 
+def talbot(transform, t):
+    """The inverse Laplace transform in doubles, to about 1e-13, if it is singular only near z ≤ 0.
+
+    The contour is that of Trefethen, Weideman and Schmelzer, BIT 46 (2006).
+    """
+    count = 28
+    angle = np.pi * (2 * np.arange(count) + 1 - count) / count
+    cotangent = 1 / np.tan(0.6407 * angle)
+    z = count * (0.5017 * angle * cotangent - 0.6122 + 0.2645j * angle)
+    slope = 0.5017 * (cotangent - 0.6407 * angle * (1 + cotangent**2)) + 0.2645j
+    values = [transform(point / t) for point in z]
+    return np.tensordot(np.exp(z) * slope, values, 1) / (1j * t)
+
+
+class Laplace:
+    """Solutions of D^{γ,σ} u + rate·u = f. Poles that the contour would miss are taken out."""
+
+    def __init__(self, gamma, rate, sigma=0):
+        self.gamma, self.rate, self.sigma = gamma, rate, sigma
+
+    def kernel(self, z):
+        return 1 / (z**self.gamma + self.rate)
+
+    def free(self, t):
+        """From u(0) = 1, with no source."""
+        g, nu = self.gamma, -complex(self.rate)
+        if nu.real <= 0 and nu.imag == 0:
+            return np.exp(-self.sigma * t) * talbot(lambda z: z ** (g - 1) * self.kernel(z), t).real
+        pole = nu ** (1 / g)
+        rest = talbot(lambda z: z ** (g - 1) * self.kernel(z) - 1 / (g * (z - pole)), t)
+        return np.exp(-self.sigma * t) * (rest + np.exp(pole * t) / g)
+
+    def power(self, power, t):
+        """For the source t^power, with σ = 0."""
+        if self.rate == 0:
+            return (
+                math.gamma(1 + power)
+                / math.gamma(1 + power + self.gamma)
+                * t ** (power + self.gamma)
+            )
+        if power not in (0, 1):  # the contour loses digits
+            image = lambda z: mp.gamma(1 + power) / z ** (1 + power) * self.kernel(z)  # noqa: E731
+            return float(mp.invertlaplace(image, t, method="talbot"))
+        return math.gamma(1 + power) * talbot(lambda z: self.kernel(z) / z ** (1 + power), t).real
+
+    def wave(self, omega, t):
+        """Terms that sum to the solution for the source e^{iωt}."""
+        pole, decay = complex(self.sigma + 1j * omega), np.exp(-self.sigma * t)
+        if abs(pole * t) < 0.3 or (pole.imag == 0 and pole.real < 0):
+            return [decay * talbot(lambda z: self.kernel(z) / (z - pole), t)]
+        steady = self.kernel(pole)
+        rest = talbot(lambda z: (self.kernel(z) - steady) / (z - pole), t)
+        return [steady * np.exp(1j * omega * t), decay * rest]
+
+
 def cosine(z):
     return z / (z**2 + 1)
 

@@ -13,6 +13,7 @@ from fastfk.inputs.reactions import BlockCalls
 from fastfk.inputs.survey import Survey, merge
 from fastfk.marching import window
 from fastfk.marching.clock import Clock
+from fastfk.marching.compress import compress
 from fastfk.marching.coupled import Task
 from fastfk.marching.modes import ModeMarch
 from fastfk.marching.nested import FEWEST_GIVEN, NestedStart, Start
@@ -55,6 +56,7 @@ class Runner:
     history: str
     workers: int
     progress: Progress
+    compresses: bool
     points: int = 0
 
     def __post_init__(self) -> None:
@@ -97,11 +99,20 @@ class Runner:
         else:
             for c, (problem, survey) in enumerate(zip(self.components, data.sources, strict=True)):
                 own = saves._replace(out=np.zeros_like(u[:, :columns])) if is_apart else saves
-                march = partial(self._march_linear, problem, survey, run)
-                zoom(march, run.clock, own, self._zones(run, survey, effort))
+                fill = partial(self._fill_linear, run, survey, effort)
+                if self.compresses and len(own.times):
+                    compress(fill, problem, run.clock.steps, own)
+                else:
+                    fill(problem, own)
                 if is_apart:
                     u[:, c * columns : (c + 1) * columns] = own.out
         return u
+
+    def _fill_linear(
+        self, run: Run, survey: Survey, effort: Effort, problem: Problem, saves: Saves
+    ) -> None:
+        march = partial(self._march_linear, problem, survey, run)
+        zoom(march, run.clock, saves, self._zones(run, survey, effort))
 
     def _fill_coupled(self, run: Run, saves: Saves, data: Data, effort: Effort) -> None:
         march = partial(self._march_coupled, self.components, data, effort.strain)

@@ -34,18 +34,18 @@ class SourceTerms:
     ) -> None:
         spaces = [field_values("source", space, nodes) for _, space in separable]
         self.spaces = frozen(np.reshape(spaces, (len(spaces), *nodes.shape)))
-        self._factors = [factor for factor, _ in separable]
+        self.time_factors = [factor for factor, _ in separable]
         self.functions = list(functions)
         self._grid, self._shape = nodes.grid, nodes.shape
         for function in self.functions:
             require_arguments("source", function, ["t", *coordinate_names(len(nodes.grid))])
 
     def __bool__(self) -> bool:
-        return bool(self._factors or self.functions)
+        return bool(self.time_factors or self.functions)
 
     def factors(self, times: Array) -> Array:
         """The separable terms' time factors, of shape (len(times), terms)."""
-        columns = [call_at_times("source", factor, times, (), ()) for factor in self._factors]
+        columns = [call_at_times("source", factor, times, (), ()) for factor in self.time_factors]
         return np.array(columns).T if columns else np.zeros((len(times), 0))
 
     def general(self, times: Array) -> Array:
@@ -61,7 +61,7 @@ class SourceTerms:
 
     def survey(self, t_end: float, breaks: Array, samples: int, spare_points: int) -> Survey:
         """Examine the source at `samples` times, or at more if they cost only `spare_points`."""
-        if not self.functions and all(factor is np.ones_like for factor in self._factors):
+        if not self.functions and all(factor is np.ones_like for factor in self.time_factors):
             return Survey(t_end)
         columns = math.prod(self._shape) if self.functions else 1
         samples = max(samples, _FEWEST_SAMPLES, min(spare_points // columns, _MOST_SAMPLES))

@@ -7,7 +7,8 @@ import numpy as np
 
 from fastfk.history.base import BLOCK, BlockHistory
 from fastfk.marching.forcing import Forcing
-from fastfk.marching.recording import Recording
+from fastfk.marching.recording import Recording, Saves
+from fastfk.operators.base import Operator
 from fastfk.marching.scheme import Scheme, admit
 from fastfk.marching.tile import Tile
 from fastfk.runtime.arrays import Array, aligned_zeros, ceil_div, round_up
@@ -25,6 +26,18 @@ def general_chunk(scheme: Scheme) -> int:
     """The steps for which a general source is held at once."""
     steps = min(ceil_div(_GENERAL_POINTS, scheme.columns), _CHUNK_STEPS, scheme.steps)
     return round_up(steps, BLOCK)
+
+
+def to_nodes(operator: Operator, saves: Saves, team: Team | None = None) -> None:
+    """Transform the saved modes in place."""
+    piece = ceil_div(_PIECE_POINTS, saves.out.shape[1])
+
+    def transform(first: int) -> None:
+        rows = saves.rows[first : first + piece]
+        modes = saves.out[rows].reshape(len(rows), *operator.shape)
+        saves.out[rows] = operator.from_modes(modes).reshape(len(rows), -1)
+
+    (team or Team(1)).run(transform, range(0, len(saves.rows), piece))
 
 
 class ModeMarch:
@@ -53,16 +66,7 @@ class ModeMarch:
             self._march_together(team, progress)
         else:
             self._march_apart(team, progress)
-
-        operator, saves = self._scheme.problem.operator, self._recording.saves
-        piece = ceil_div(_PIECE_POINTS, self._scheme.columns)
-
-        def to_nodes(first: int) -> None:
-            rows = saves.rows[first : first + piece]
-            modes = saves.out[rows].reshape(len(rows), *operator.shape)
-            saves.out[rows] = operator.from_modes(modes).reshape(len(rows), -1)
-
-        team.run(to_nodes, range(0, len(saves.rows), piece))
+        to_nodes(self._scheme.problem.operator, self._recording.saves, team)
 
     def _march_apart(self, team: Team, progress: Progress) -> None:
         """Take each tile through all the steps, so that a worker holds only one history."""

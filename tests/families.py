@@ -1,0 +1,250 @@
+"""Hard problems with known answers, drawn at random. None of the answers uses fastfk.
+
+`python tests/families.py 0 3000` tries those seeds, and counts the right, refused and wrong.
+"""
+
+import collections
+import dataclasses
+import math
+import sys
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+import fastfk as fk
+from reference import Laplace
+
+ANSWER_ERROR = 3e-13  # relative to the sum of the sizes of an answer's terms
+
+
+class Case(NamedTuple):
+    """One equation on [0, 1], in units that `draw` changes. `terms(t)` sum to its solution."""
+
+    gamma: float
+    eigenvalues: list
+    terms: object
+    data: dict
+    times: tuple = ()  # that are worth saving
+    digits: int = 10  # the most to ask for
+
+
+def decade(rng, low, high):
+    return 10 ** rng.uniform(low, high)
+
+
+def basics(rng):
+    gamma = rng.choice([1, rng.uniform(0.1, 1), rng.uniform(0.1, 1)])
+    return gamma, rng.choice([0, decade(rng, -1, 1), decade(rng, 1, 5)])
+
+
+def cycles(rng, most):
+    """Often a count that grids of 37, 74, ... or 1000 steps would see as a slow one."""
+    count = rng.choice([296, 300, 592, 74, 1000, 1024, rng.uniform(3, most)])
+    return 2 * np.pi * (count if count <= most else rng.uniform(3, most))
+
+
+def fast_drive(rng):
+    (gamma, rate), omega, phase = basics(rng), cycles(rng, 1100), rng.choice([0, rng.normal()])
+    mode, slow = Laplace(gamma, rate), rng.choice([0, 1, 100])
+    data = {"source": lambda t: slow + np.sin(omega * t + phase)}
+
+    def terms(t):
+        waves = [(np.exp(1j * phase) * x).imag for x in mode.wave(omega, t)]
+        return [*waves, slow * mode.power(0, t)]
+
+    return Case(gamma, [rate], terms, data, digits=8)
+
+
+def imaginary_sigma(rng):
+    (gamma, rate), sigma = basics(rng), rng.choice([0, 1, 30]) + 1j * cycles(rng, 600)
+    mode, initial = Laplace(gamma, rate, sigma), rng.choice([0, 1])
+    data = {"sigma": sigma, "initial": initial, "source": np.ones_like}
+    return Case(gamma, [rate], lambda t: [initial * mode.free(t), *mode.wave(0, t)], data, digits=7)
+
+
+def varying_sigma(rng):
+    """Two states with γ = 1, as behind a `Functional`."""
+    sigma = np.array([0, rng.choice([0, 5, 300]) + 1j * cycles(rng, 80)])
+    matrix = decade(rng, -1, 1) * np.array([[1, -1], [-1, 1]])
+    data = {"sigma": sigma, "initial": 1, "matrix": matrix}
+    generator = -matrix - np.diag(sigma)
+    return Case(1, [0, 0], lambda t: linalg.expm(t * generator).T, data, digits=5)
+
+
+def near(rng, breaks):
+    """Times on and just after some breaks."""
+    chosen = rng.choice(breaks, 2)
+    return (chosen[0], min(chosen[1] + decade(rng, -7, -2), 1))
+
+
+def switched(rng, edges, heights):
+    """The source that takes each height from its edge on."""
+    (gamma, rate), side = basics(rng), rng.choice(["left", "right"])
+    mode, levels = Laplace(gamma, rate, rng.choice([0, 0, 3])), np.append(0, heights)
+
+    def terms(t):
+        jumps = zip(edges, np.diff(levels), strict=True)
+        return [0, *(h * x.real for b, h in jumps if b < t for x in mode.wave(0, t - b))]
+
+    data = {"sigma": mode.sigma, "source": lambda t: levels[np.searchsorted(edges, t, side)]}
+    return Case(gamma, [rate], terms, data, near(rng, edges))
+
+
+def pulses(rng):
+    starts = np.sort(rng.choice(np.arange(10), rng.integers(1, 4), replace=False)) / 10
+    starts = starts + rng.choice([0, 0.04]) * rng.random()
+    edges = np.column_stack([starts, starts + rng.choice([0.05, decade(rng, -3, -1.3)])]).ravel()
+    return switched(rng, edges, np.column_stack([rng.normal(size=len(starts)), 0 * starts]).ravel())
+
+
+def square_wave(rng):
+    count = rng.choice([8, 37, 74, rng.integers(3, 60)])
+    return switched(rng, np.arange(count) / count, (-1.0) ** np.arange(count))
+
+
+def table(rng):
+    (gamma, rate), count = basics(rng), rng.choice([3, 11, 21, 38])
+    knots = np.linspace(0, 1, count)
+    knots[1:-1] += rng.choice([0, 0.4]) * rng.uniform(-1, 1, count - 2) / count
+    values, mode = rng.normal(size=count), Laplace(gamma, rate)
+    bends = np.diff(np.diff(values) / np.diff(knots), prepend=0)
+
+    def terms(t):
+        ramps = zip(knots, bends, strict=False)
+        return [
+            values[0] * mode.power(0, t),
+            *(s * mode.power(1, t - b) for b, s in ramps if b < t),
+        ]
+
+    data = {"source": lambda t: np.interp(t, knots, values)}
+    return Case(gamma, [rate], terms, data, near(rng, knots[1:-1]))
+
+
+def rough_source(rng):
+    (gamma, rate), power = basics(rng), rng.uniform(-0.8, 2.6)
+    mode, data = Laplace(gamma, rate), {"source": lambda t: 1 + t**power}
+    return Case(gamma, [rate], lambda t: [mode.power(0, t), mode.power(power, t)], data)
+
+
+def growth(rng):
+    (gamma, rate), exponent = basics(rng), decade(rng, 0, 1.7)
+    if rng.random() < 0.5:
+        mode = Laplace(gamma, min(rate, 10) * (gamma < 1), -exponent)
+        data = {"sigma": -exponent, "initial": 1, "source": np.ones_like}
+        return Case(gamma, [mode.rate], lambda t: [mode.free(t), mode.wave(0, t)[-1].real], data)
+    nu = exponent**gamma
+    data = {"initial": 1, "reaction": lambda t, u: nu * u}
+    return Case(gamma, [0], lambda t: [Laplace(gamma, -nu).free(t).real], data, digits=9)
+
+
+def stiff_reaction(rng):
+    (gamma, rate), k = basics(rng), decade(rng, 0, 7)
+    if rng.random() < 0.3:
+        data = {"initial": 1, "reaction": lambda t, u: -k * u}
+        return Case(gamma, [rate], lambda t: [Laplace(gamma, rate + k).free(t), 1, -1], data)
+    if gamma == 1:
+        seed, k = decade(rng, -6, 0.5), decade(rng, 0, 4)
+        data = {"initial": seed, "reaction": lambda t, u: k * u * (1 - u)}
+        return Case(1, [0], lambda t: [1 / (1 + (1 / seed - 1) * np.exp(-k * t))], data, digits=8)
+
+    def source(t):
+        u = 1 + t**gamma + t**3
+        derivative = math.gamma(1 + gamma) + 6 * t ** (3 - gamma) / math.gamma(4 - gamma)
+        return derivative + rate * u + k * u**3
+
+    data = {"initial": 1, "source": source, "reaction": lambda t, u: -k * u**3}
+    return Case(gamma, [rate], lambda t: [1, t**gamma, t**3], data)
+
+
+def rotating_reaction(rng):
+    gamma, speed = rng.choice([1, 1, rng.uniform(0.4, 1)]), decade(rng, 0.5, 2.7)
+    nu = (-rng.choice([0, 1, speed / 20]) + 1j * speed) ** gamma
+    background = rng.choice([0, 100])
+    data = {"initial": 1 + background, "reaction": lambda t, u: nu * (u - background)}
+    return Case(gamma, [0], lambda t: [background, Laplace(gamma, -nu).free(t)], data, digits=6)
+
+
+def driven_reaction(rng):
+    """The drive is written into the reaction, as one would for `solve_ivp`."""
+    case = rng.choice([fast_drive, pulses])(rng)
+    (rate,), drive, is_pulsed = case.eigenvalues, case.data["source"], bool(case.times)
+    data = {"sigma": case.data.get("sigma", 0), "reaction": lambda t, u: drive(t) - rate * u}
+    return Case(case.gamma, [0], case.terms, data, digits=2 if is_pulsed else 4)
+
+
+def pulsed_reaction(rng):
+    case = pulses(rng)
+    (rate,) = case.eigenvalues
+    data = case.data | {"reaction": lambda t, u: -rate * u}
+    return Case(case.gamma, [0], case.terms, data, digits=3)
+
+
+FAMILIES = [
+    *(fast_drive, imaginary_sigma, varying_sigma, pulses, square_wave, table, rough_source),
+    *(growth, stiff_reaction, rotating_reaction, driven_reaction, pulsed_reaction),
+]
+
+
+def in_units(case, second, metre, is_general):
+    """The problem whose time unit is `second`, a power of two, and whose values are in `metre`."""
+    data, rate = dict(case.data), second**-case.gamma
+    operator = fk.DiagonalOperator(rate * np.array(case.eigenvalues, float))
+    if "matrix" in data:
+        operator = fk.MatrixOperator(rate * data.pop("matrix"))
+    data |= {"sigma": data.get("sigma", 0) / second, "initial": metre * data.get("initial", 0)}
+    if f := case.data.get("source"):
+        data["source"] = fk.Separable(lambda t: f(t / second), metre * rate)
+        if is_general:
+            data["source"] = lambda t: metre * rate * f(t / second)
+    if r := case.data.get("reaction"):
+        data["reaction"] = lambda t, u: metre * rate * r(t / second, u / metre)
+    return fk.Problem(operator, case.gamma, **data)
+
+
+@dataclasses.dataclass
+class Trial:
+    family: str
+    problem: fk.Problem
+    options: dict
+    answer: np.ndarray
+    answer_error: float
+
+    def verdict(self):
+        """'right', 'refused' or 'wrong', and the particulars."""
+        try:
+            solution = fk.solve(self.problem, **self.options)
+        except fk.ConvergenceError as error:
+            return "refused", str(error)
+        error = abs(solution.u - self.answer).max() - self.answer_error
+        is_right = error <= solution.error_estimate <= self.options["tol"]
+        return "right" if is_right else "wrong", f"error {error:.1e}, {solution}"
+
+
+def draw(seed):
+    rng, family = np.random.default_rng(seed), FAMILIES[seed % len(FAMILIES)]
+    case = family(rng)
+    times = np.array([*case.times[: rng.integers(3)], *rng.uniform(0.02, 1, rng.integers(2)), 1])
+    terms = [np.array(case.terms(t)) if t else np.zeros(1) for t in times]
+    answer = np.array([np.ravel(each.sum(axis=0)) for each in terms])
+    size = max(abs(each).sum(axis=0).max() for each in terms)
+    order = rng.choice([5, 5, 5, 6, 4, 3])
+    digits = rng.uniform(min(2, case.digits - 1), case.digits if order > 3 else case.digits / 2 + 1)
+    second, metre = (
+        (1, 1) if rng.random() < 0.5 else (2.0 ** rng.integers(-40, 40), decade(rng, -27, 23))
+    )
+    tol = 10**-digits * max(size, 0.01) * metre
+    options = {"t_end": second, "t_eval": second * times, "tol": tol, "order": order}
+    problem = in_units(case, second, metre, is_general=rng.random() < 0.3)
+    return Trial(family.__name__, problem, options, metre * answer, ANSWER_ERROR * metre * size)
+
+
+if __name__ == "__main__":
+    counts = collections.Counter()
+    for seed in range(*map(int, sys.argv[1:])):
+        trial = draw(seed)
+        verdict, particulars = trial.verdict()
+        counts[verdict] += 1
+        if verdict != "right":
+            print(seed, trial.family, verdict, particulars, flush=True)
+    print(dict(counts))
