@@ -1,6 +1,6 @@
 """What goes in: the equation and its data, checked once."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -92,6 +92,7 @@ class Problem:
         separable = [(term.time, term.space) for term in terms if isinstance(term, Separable)]
         functions = [term for term in terms if not isinstance(term, Separable)]
         sigma = field_values("sigma", self.sigma, operator)
+        is_constant = isinstance(self.sigma, float) or (sigma == sigma.flat[0]).all()
         self.__dict__.update(
             gamma=gamma,
             sigma=_snapshot("sigma", self.sigma),
@@ -99,7 +100,7 @@ class Problem:
             source=source,
             breaks=checked_breaks(self.breaks),
             initial_values=field_values("initial", self.initial, operator),
-            sigma_values=frozen(np.array(sigma.flat[0])) if np.ptp(sigma) == 0 else sigma,
+            sigma_values=frozen(np.array(sigma.flat[0])) if is_constant else sigma,
             source_terms=SourceTerms(separable, functions, operator),
             reaction_term=reaction,
         )
@@ -117,12 +118,14 @@ class Problem:
 
 
 def checked_breaks(breaks: Any) -> tuple[float, ...]:
-    if isinstance(breaks, list | tuple | np.ndarray) and np.size(breaks) == 0:
+    if isinstance(breaks, Sized) and getattr(breaks, "ndim", 1) and len(breaks) == 0:
         return ()
     return tuple(np.unique(checks.times("breaks", breaks)).tolist())
 
 
 def checked_operator(operator: Any) -> Operator:
+    if type(operator).__module__.startswith("fastfk.operators.") and hasattr(operator, "apply"):
+        return operator  # ours check themselves
     if not isinstance(operator, Operator) or isinstance(operator, type):
         raise InputError(
             "operator must have shape, grid, eigenvalues, to_modes and from_modes, as a "

@@ -1,5 +1,6 @@
 """What comes out: values at the saved times, and how they were computed."""
 
+import functools
 import os
 import platform
 import sys
@@ -183,7 +184,7 @@ def describe_run(problem: Equations, **options: Any) -> dict[str, Any]:
     """The metadata of a solution. A system's γ is a list, and its σ text."""
     gammas = [component.gamma for component in problem.components]
     sigmas = [
-        "field" if sigma.ndim else str(sigma) if sigma.imag else float(sigma.real)
+        "field" if sigma.ndim else str(sigma) if sigma.item().imag else sigma.item().real
         for sigma in (component.sigma_values for component in problem.components)
     ]
     is_system = isinstance(problem, System)
@@ -192,10 +193,12 @@ def describe_run(problem: Equations, **options: Any) -> dict[str, Any]:
         "gamma": gammas if is_system else gammas[0],
         "sigma": ", ".join(map(str, sigmas)) if is_system else sigmas[0],
         **options,
-        "python_version": platform.python_version(),
-        **{
-            f"{name}_version": getattr(sys.modules[name], "__version__", "unknown")
-            for name in _LIBRARIES
-            if name in sys.modules
-        },
+        **_versions(tuple(name for name in _LIBRARIES if name in sys.modules)),
     }
+
+
+@functools.cache
+def _versions(libraries: tuple[str, ...]) -> dict[str, str]:
+    versions = {name: getattr(sys.modules[name], "__version__", "unknown") for name in libraries}
+    versions = {"python": platform.python_version(), **versions}
+    return {f"{name}_version": version for name, version in versions.items()}

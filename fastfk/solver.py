@@ -178,7 +178,9 @@ def _saved_times(t_eval: Any, t_end: float, steps: int | None, runner: Runner) -
             )
         require_room(steps + 1, f"t_eval='all' with steps={steps}")
         return t_end * (np.arange(steps + 1) / steps)
-    times = checks.times("t_eval", t_end if t_eval is None else t_eval)
+    if t_eval is None:
+        return np.array([t_end])
+    times = checks.times("t_eval", t_eval)
     require_room(len(times), f"t_eval with {len(times)} times")
     # Times built in single precision overshoot by that much more.
     rounding = 2e-7 if np.asarray(t_eval).dtype.char == "f" else 1e-10

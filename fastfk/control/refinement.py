@@ -20,12 +20,19 @@ _UNKNOWN = 1000  # the error over the differences, while there are too few of th
 _PIECE = 2**18
 
 
+class Erratic(NamedTuple):
+    """An error that depends on where breaks fall between the steps, and is often small by luck."""
+
+    order: float  # the most to count on
+    differences: int  # that it takes to see the trend
+
+
 class Attempt(NamedTuple):
     """The result for one step count, and what is known of it beforehand."""
 
     values: Array
     is_resolved: bool = True  # runs that do not resolve their own dynamics can agree, and be wrong
-    erratic_order: float | None = None  # if the error depends on where breaks fall between steps
+    erratic: Erratic | None = None
 
 
 class Refined(NamedTuple):
@@ -70,14 +77,14 @@ def refine(
         previous = attempt
         if is_trusted and len(differences) >= 3 and steps >= 4 * fewest_steps():
             rounding = _ROUNDING * _distance(attempt.values, None)
-            error, rates = _estimate(differences, order, attempt.erratic_order, rounding)
+            error, rates = _estimate(differences, order, attempt.erratic, rounding)
             if error <= tol:
                 return Refined(attempt.values, error, steps)
             best = min(best, error)
             if max(differences[-3:]) <= _PLATEAU * rounding and min(rates[-2:]) < 0.5:
                 reason = "rounding"
                 break
-            rate = _settled_rate(rates, attempt.erratic_order) if steps >= _SETTLED_STEPS else None
+            rate = _settled_rate(rates, attempt.erratic) if steps >= _SETTLED_STEPS else None
             doublings_left = math.log2(most_steps / steps) + 2  # with a margin
             if rate is not None and math.log2(best / tol) > rate * doublings_left:
                 reason += f" at the observed order {rate:.2f}"
@@ -104,16 +111,16 @@ def _next_prime(least: float) -> int:
     return number
 
 
-def _settled_rate(rates: list[float], erratic_order: float | None) -> float | None:
+def _settled_rate(rates: list[float], erratic: Erratic | None) -> float | None:
     """The best rate that can still be hoped for, if that is clear."""
-    if erratic_order is not None:
-        return max(erratic_order, sum(rates) / len(rates)) + 0.25
+    if erratic:
+        return max(erratic.order, sum(rates) / len(rates)) + 0.25
     is_steady = max(rates[-2:]) - min(rates[-2:]) < 0.05 * min(rates[-2:])
     return max(rates[-2:]) if is_steady else None
 
 
 def _estimate(
-    differences: list[float], order: float, erratic_order: float | None, rounding: float
+    differences: list[float], order: float, erratic: Erratic | None, rounding: float
 ) -> tuple[float, list[float]]:
     """The error of the last result, and the rates that the latest differences show.
 
@@ -126,16 +133,17 @@ def _estimate(
 
     slower, faster = sorted(rates[-2:])
     is_steady = slower > 0.01 and faster - slower < 0.15 * slower
-    if erratic_order is None and (is_steady or slower > 0.75 * order):
+    if not erratic and (is_steady or slower > 0.75 * order):
         recent, rate, margin = recent[-2:], min(slower, order), 1
     else:
         # Any one difference can be small or large by luck, so the trend of several counts.
-        count = len(recent)
-        if count < (_TREND if erratic_order else _TREND - 1):
+        highest, count = erratic or (order, _TREND - 1)
+        if len(recent) < count:
             return _UNKNOWN * max(recent), rates
+        recent = recent[-count:]
         trend = -np.polyfit(np.arange(count), np.log2(recent), 1)[0]
         if trend < -0.1:  # the steps are only beginning to see something
             return math.inf, rates
-        rate, margin = min(max(trend, 0.02), erratic_order or order), _ERRATIC_MARGIN
+        rate, margin = min(max(trend, 0.02), highest), _ERRATIC_MARGIN
     latest = max(old / 2 ** (rate * age) for age, old in enumerate(reversed(recent)))
     return margin * latest * max(1, 2 / (2**rate - 1)), rates

@@ -29,6 +29,7 @@ from fastfk.runtime.progress import Progress
 from fastfk.runtime.threads import Team
 from fastfk.system import Equations, value_shape
 
+BREAK_STEPS = 16  # the fewest between a jump and a saved time
 _SETTLED_STEPS = 1024  # after this many, BDF5 has forgotten a rough start to rounding
 _KEPT_POINTS = 2**24  # of a reaction, handed from level to level
 
@@ -129,7 +130,7 @@ class Runner:
             raise InputError("reaction is NaN or infinite for the initial data; make it finite")
         most = min(_SETTLED_STEPS, max(_SETTLED_STEPS // 4, _KEPT_POINTS // self.initial.size))
         if effort.is_controlled:
-            most = max(most, run.clock.steps // 8)
+            most = max(most, run.clock.steps // 16)
         gamma = min(problem.gamma for problem in self.components)
         NestedStart(march, gamma, most, min(round(FEWEST_GIVEN * effort.growth), most))(run, saves)
 
@@ -143,7 +144,7 @@ class Runner:
             return Zones(start, np.empty(0), survey)
         lengths = np.append(np.diff(survey.breaks), survey.t_end) / run.clock.tau
         is_sharp = (survey.jumps + survey.singular) > 0
-        steps = np.maximum(lengths / 8, 16 * effort.growth * is_sharp)
+        steps = np.maximum(lengths / 8, BREAK_STEPS * effort.growth * is_sharp)
         most = max(1e13 ** (1 / run.order), 256)
         steps = np.minimum(steps, most if effort.is_controlled else min(most, _SETTLED_STEPS))
         return Zones(start, np.where(steps < 4, 0, steps), survey)

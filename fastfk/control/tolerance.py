@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from fastfk.control.refinement import FIRST_STEPS, Attempt, Refined, refine
-from fastfk.control.runs import Data, Effort, Runner, examine, unexamined
+from fastfk.control.refinement import FIRST_STEPS, Attempt, Erratic, Refined, refine
+from fastfk.control.runs import BREAK_STEPS, Data, Effort, Runner, examine, unexamined
 from fastfk.inputs.sources import project
 from fastfk.inputs.survey import Survey, merge, survey
 from fastfk.marching import slopes
@@ -14,7 +14,7 @@ from fastfk.marching.strain import Strain
 from fastfk.runtime.arrays import Array
 from fastfk.system import Equations
 
-_SPARE_POINTS = 2**18  # of the data, that a survey may take
+_SPARE_POINTS = 2**17  # of the data, that a survey may take
 _FEWEST_SAMPLES = 128
 _DENSE_REALS = 64
 _SMALL_SYSTEM, _PATIENCE = 24, (2**13, 2**17)
@@ -62,7 +62,7 @@ class _Control:
             self._examine(max(steps // 2, self._samples))
         has_missed = len(self._known.breaks) > len(known.breaks)
         is_resolved = (strain is None or strain.is_resolved) and not has_missed
-        return Attempt(u, is_resolved, self._erratic_order())
+        return Attempt(u, is_resolved, self._erratic(steps, growth))
 
     def _examine(self, samples: int) -> None:
         runner = self._runner
@@ -70,7 +70,7 @@ class _Control:
         sources = examine(runner.equations, self._t_end, samples, _SPARE_POINTS)
         self._drive = Survey(self._t_end)
         if runner.calls:
-            count = max(samples, min(_SPARE_POINTS // 64 // runner.initial.size, 2**12))
+            count = max(samples, min(_SPARE_POINTS // 32 // runner.initial.size, 2**12))
             trace = partial(project, self._reactions, columns=runner.initial.size)
             self._drive = survey(
                 "reaction", trace, self._t_end, np.array(runner.equations.breaks), count
@@ -89,27 +89,31 @@ class _Control:
                 values = calls(times.copy(), u, watched=True)
                 probes = [0, int(abs(values).sum(axis=0).argmax()), len(times) - 1]
                 if calls.confirm(
-                    times[probes], u[:, probes], values[:, probes], 100 * abs(values).max()
+                    times[probes], u[:, probes], values[:, probes], 100 * abs(values).max(axis=1)
                 ):
                     break
             total += weight * np.nan_to_num(values.T, posinf=0, neginf=0)
         return total
 
-    def _erratic_order(self) -> float | None:
-        """The order to count on, if breaks make the error erratic."""
+    def _erratic(self, steps: int, growth: float) -> Erratic | None:
         runner, known = self._runner, self._known
         is_corrected = runner.corrected is True and runner.order > 1
         if not known.is_complete:
-            return 0.5
-        if not len(known.breaks) or (is_corrected and runner.reaction is None):
+            return Erratic(0.5, 5)
+        if not len(known.breaks):
             return None
+        if is_corrected and runner.reaction is None:
+            # The finer runs just after a break grow only with the root of the steps.
+            latest = np.append(-np.inf, known.breaks)[known.onsets.searchsorted(self._times)]
+            is_near = (self._times - latest).min() * steps / self._t_end < BREAK_STEPS * growth
+            return Erratic(runner.order / (1 + is_near), 3)
         # A break leaves u rough, and nothing corrects the reaction for that.
         gamma = min(problem.gamma for problem in runner.components)
         is_uncorrected = self._drive.jumps.any() or (known.jumps.any() and not is_corrected)
         order = (
             1 if is_uncorrected else 1 + gamma if known.jumps.any() or known.singular.any() else 2
         )
-        return min(order, runner.order)
+        return Erratic(min(order, runner.order), 5)
 
 
 def tempering_rate(equations: Equations) -> float:

@@ -1,5 +1,6 @@
 """Turn what users pass into clean values, or raise an error that names the argument."""
 
+import cmath
 import math
 import numbers
 import reprlib
@@ -12,16 +13,17 @@ from fastfk.errors import InputError
 from fastfk.runtime.arrays import Array
 
 _NATIVE = (np.dtype(float), np.dtype(complex))
+_REALS = (float, int, numbers.Real)  # the last is slow to ask
+_NUMPY = (np.generic, np.ndarray)
 
 
 def _scalar(value: Any) -> Any:
-    is_numpy = isinstance(value, np.generic | np.ndarray)
-    return value.item() if is_numpy and value.ndim == 0 else value
+    return value.item() if isinstance(value, _NUMPY) and value.ndim == 0 else value
 
 
 def real(name: str, value: Any) -> float:
     value = _scalar(value)
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+    if isinstance(value, bool) or not isinstance(value, _REALS) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite real number, got {reprlib.repr(value)}")
     return float(value)
 
@@ -68,6 +70,8 @@ def numeric(name: str, value: Any) -> Array:
     """The value as native float64 or complex128. It may share the caller's memory."""
     if type(value) is np.ndarray and value.dtype in _NATIVE:
         return value
+    if type(value) is float:
+        return np.array(value)
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries; fill them first")
     try:
@@ -83,14 +87,14 @@ def numeric(name: str, value: Any) -> Array:
 
 def finite(name: str, value: Any) -> Array:
     array = numeric(name, value)
-    if not np.isfinite(array).all():
+    if not (np.isfinite(array).all() if array.ndim else cmath.isfinite(array.item())):
         raise InputError(f"{name} contains NaN or infinity; every value must be finite")
     return array
 
 
 def finite_real(name: str, value: Any) -> Array:
     array = finite(name, value)
-    if np.iscomplexobj(array):
+    if array.dtype.kind == "c":
         raise InputError(f"{name} must be real, got complex values")
     return array
 

@@ -49,7 +49,7 @@ def field_values(name: str, field: Field, operator: Nodes) -> Array:
         raise InputError(
             f"{name} must be a number or have shape {operator.shape}, got {values.shape}"
         )
-    return frozen(np.broadcast_to(values, operator.shape).copy())
+    return frozen(np.full(operator.shape, values))
 
 
 def coordinate_names(count: int) -> list[str]:

@@ -126,16 +126,18 @@ class BlockCalls:
             except Exception:
                 self._reaction(times[0], u[:, 0].copy())  # it keeps the layout if this fails too
                 del self._axes[0]
-        columns = zip(times, u.T.copy(), strict=True)
-        return np.array([self._reaction(t, column).copy() for t, column in columns]).T
+        return self._call_each(times, u)
 
-    def confirm(self, times: Array, u: Array, values: Array, noise: Array | float) -> bool:
+    def confirm(self, times: Array, u: Array, values: Array, noise: Array) -> bool:
         """Whether single calls give these columns too. If not, the layout is dropped."""
         if not self._axes:
             return True
-        for t, column, value in zip(times, u.T, values.T, strict=True):
-            single = self._reaction(t, column.copy())
-            if (abs(single - value) > AGREEMENT * (abs(single) + noise)).any():
-                del self._axes[0]
-                return False
+        singles = self._call_each(times, u)
+        if (abs(singles - values) > AGREEMENT * (abs(singles) + noise[:, None])).any():
+            del self._axes[0]
+            return False
         return True
+
+    def _call_each(self, times: Array, u: Array) -> Array:
+        columns = zip(times, u.T.copy(), strict=True)
+        return np.array([self._reaction(t, column).copy() for t, column in columns]).T

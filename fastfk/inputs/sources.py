@@ -33,7 +33,7 @@ class SourceTerms:
         nodes: Nodes,
     ) -> None:
         spaces = [field_values("source", space, nodes) for _, space in separable]
-        self.spaces = frozen(np.reshape(spaces, (len(spaces), *nodes.shape)))
+        self.spaces = frozen(np.array(spaces).reshape(len(spaces), *nodes.shape))
         self.time_factors = [factor for factor, _ in separable]
         self.functions = list(functions)
         self._grid, self._shape = nodes.grid, nodes.shape

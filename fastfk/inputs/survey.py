@@ -10,7 +10,7 @@ import numpy as np
 from fastfk.errors import InputError
 from fastfk.inputs import panels
 from fastfk.inputs.panels import RESOLVED, Sampler
-from fastfk.runtime.arrays import Array
+from fastfk.runtime.arrays import Array, frozen
 
 _ALMOST_ZERO = 2.0**-70  # of t_end: the function may be infinite at 0 itself
 _LEAST_POWER = 0.06  # with less, the integral has mass at times that a double cannot hold
@@ -19,8 +19,11 @@ _ROUGH = 1e-10  # a misfit beside a break that is no rounding
 _BLUR = 4  # units in the last place, by which a named break may miss the function's own
 
 
+_NONE = frozen(np.empty(0))
+
+
 def _none() -> Array:
-    return np.empty(0)
+    return _NONE
 
 
 @dataclass(frozen=True)
@@ -202,7 +205,7 @@ def _classify(
 ) -> tuple[Array, Array]:
     """Which breaks are jumps, and which are singular, from a short panel on either side."""
     if not len(breaks):
-        return np.empty(0, bool), np.empty(0, bool)
+        return _NONE, _NONE
     room = np.diff(breaks, prepend=0, append=t_end)
     reach = np.minimum(np.maximum(1e-3 * room, 1e4 * np.append(widths, widths[-1])), room / 2)
     left = np.append(breaks - np.maximum(reach[:-1], 2 * widths), breaks + widths)

@@ -1,6 +1,6 @@
 """Where the steps of a run lie in time."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
@@ -50,7 +50,8 @@ class Clock:
 
     def part(self, first: int, stop: int) -> "Clock":
         """The very same steps, for first < n ≤ stop."""
-        return replace(self, steps=min(stop, self.steps) - first, skipped=self.skipped + first)
+        steps = min(stop, self.steps) - first
+        return Clock(self.t_end, self.divisions, steps, self.origin, self.skipped + first)
 
     def finer(self, ratio: float) -> "Clock":
         """The same span, with each step divided by a power of two."""

@@ -8,9 +8,9 @@ import numpy as np
 from fastfk.history.base import BLOCK, BlockHistory
 from fastfk.marching.forcing import Forcing
 from fastfk.marching.recording import Recording, Saves
-from fastfk.operators.base import Operator
 from fastfk.marching.scheme import Scheme, admit
 from fastfk.marching.tile import Tile
+from fastfk.operators.base import Operator
 from fastfk.runtime.arrays import Array, aligned_zeros, ceil_div, round_up
 from fastfk.runtime.progress import Progress
 from fastfk.runtime.simd import lanes
@@ -48,10 +48,13 @@ class ModeMarch:
     ) -> None:
         self._scheme, self._tables, self._width, self._recording = scheme, tables, width, recording
         problem = scheme.problem
-        self._initial = self._to_modes(scheme.initial[None])[0]
-        start_term = -scheme.stiffness.ravel() * self._initial
-        self._spaces = np.vstack([*map(self._to_modes, problem.source_terms.spaces), start_term])
-        self._factor_forcing = Forcing(scheme, problem.source_terms.factors)
+        self._spaces = self._to_modes(
+            np.concatenate([problem.source_terms.spaces, scheme.initial[None]])
+        )
+        self._initial = self._spaces[-1].copy()
+        self._spaces[-1] *= -scheme.stiffness.ravel()  # the term in a_n
+        source = problem.source_terms
+        self._factor_forcing = Forcing(scheme, source.factors) if source.time_factors else None
         self._tiles = [
             range(first, min(first + width, scheme.columns))
             for first in range(0, scheme.columns, width)
@@ -71,8 +74,9 @@ class ModeMarch:
     def _march_apart(self, team: Team, progress: Progress) -> None:
         """Take each tile through all the steps, so that a worker holds only one history."""
         steps = self._scheme.steps
-        cached_chunks = CACHED_STEPS // _CHUNK_STEPS if len(self._tiles) > 1 else 0
-        factors = functools.lru_cache(cached_chunks)(self._factors)
+        factors = self._factors
+        if len(self._tiles) > 1:
+            factors = functools.lru_cache(CACHED_STEPS // _CHUNK_STEPS)(factors)
         worker = threading.local()
 
         def march(columns: range) -> None:
@@ -120,13 +124,15 @@ class ModeMarch:
 
     def _factors(self, first: int, stop: int) -> Array:
         """The factors of `_spaces`. The last, a_n ρ^n, is left out where it can be."""
-        factors = self._factor_forcing(first, stop)
-        if first > 0 and factors.size:
-            return factors
-        start = np.zeros(stop - first, self._scheme.dtype)
-        corrected = (self._scheme.a * self._scheme.start_decay[:, 0])[first:]
-        start[: len(corrected)] = corrected
-        return np.column_stack([factors, start])
+        scheme, forcing = self._scheme, self._factor_forcing
+        if first > 0 and forcing:
+            return forcing(first, stop)
+        factors = np.zeros((stop - first, len(self._spaces)), scheme.dtype)
+        if forcing:
+            factors[:, :-1] = forcing(first, stop)
+        if first == 0:
+            factors[: len(scheme.a), -1] = scheme.a * scheme.start_decay[:, 0]
+        return factors
 
     def _to_modes(self, fields: Array) -> Array:
         modes = admit(self._scheme.problem.operator.to_modes(fields), self._scheme.dtype)

@@ -10,6 +10,7 @@ from fastfk.marching.clock import Clock
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.jit import inline, kernel
 
+_ROUNDING = 4 * np.finfo(float).eps
 # For each degree, the barycentric weights of the steps 0..degree.
 _BARYCENTRIC = [
     np.array([(-1) ** (n - j) * math.comb(n, j) / math.factorial(n) for j in range(n + 1)])
@@ -45,8 +46,8 @@ class Recording:
         degree = min(order, clock.steps)
         positions = clock.positions(saves.times)
         nearest = np.rint(positions)
-        rounding = 4 * np.finfo(float).eps * (positions + clock.skipped)
-        np.copyto(positions, nearest, where=abs(positions - nearest) <= rounding)
+        on_step = abs(positions - nearest) <= _ROUNDING * (positions + clock.skipped)
+        positions[on_step] = nearest[on_step]
         firsts = np.minimum(np.ceil(positions - (degree + 1) / 2), clock.steps - degree)
         if len(survey.breaks):
             usable = np.append(np.floor(clock.positions(survey.breaks)), np.inf)
@@ -64,7 +65,8 @@ class Recording:
 
     def add_initial(self, value: Array) -> None:
         firsts, offsets, rows, barycentric = self.stencils
-        if count := firsts.searchsorted(1):
+        if len(firsts) and firsts[0] == 0:
+            count = firsts.searchsorted(1)
             others = offsets[:count, None] - np.arange(1, len(barycentric))
             self.saves.out[rows[:count]] = barycentric[0] * others.prod(axis=1)[:, None] * value
 

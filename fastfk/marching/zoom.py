@@ -32,8 +32,11 @@ def zoom(march: Callable[[Clock, Saves], object], clock: Clock, saves: Saves, zo
     """Fill `saves`, by march(clock, saves) on this clock and on finer ones."""
     while len(saves.times):
         positions = clock.positions(saves.times)
-        again = (positions < zones.start) & (saves.times < clock.t_end) & clock.starts_at_zero
+        again = (positions < zones.start * clock.starts_at_zero) & (saves.times < clock.t_end)
         windows = _windows(clock, saves.times, positions, zones)
+        if not (windows or again.any()):
+            march(_up_to(clock, 0, positions), saves)
+            return
         if windows and windows[0][0] < _LEAD * clock.starts_at_zero:
             again[windows.pop(0)[1]] = True
         if clock.tau < SHORTEST_STEP:

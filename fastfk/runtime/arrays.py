@@ -1,5 +1,6 @@
 """Array types and allocation."""
 
+import ctypes
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -16,8 +17,8 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = float) -> Array:
     """Zeros that start on a cache line, so that no vector load straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % CACHE_LINE
-    return raw[start : start + size].view(dtype).reshape(shape)
+    address = ctypes.addressof(ctypes.c_char.from_buffer(raw))  # much quicker than raw.ctypes
+    return np.ndarray(shape, dtype, raw, -address % CACHE_LINE)
 
 
 def frozen(array: Array) -> Array:

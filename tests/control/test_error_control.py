@@ -2,10 +2,12 @@ import math
 
 import numpy as np
 import pytest
+from scipy import linalg
 
+import families
 import fastfk as fk
 import reference
-from fastfk.control.refinement import refine
+from fastfk.control.refinement import Attempt, refine
 
 
 def assert_meets(tol, solution, expected):
@@ -86,5 +88,83 @@ def test_all_steps_cannot_meet_a_tol():
 
 @pytest.mark.parametrize("rate", [0.4, 1, 2.5])
 def test_the_estimate_follows_the_observed_rate(rate):
-    refined = refine(lambda steps: np.array(1 + steps**-rate), 1e-2, order=5, most_steps=2**30)
+    refined = refine(
+        lambda steps: Attempt(np.array(1 + steps**-rate)), 1e-2, order=5, most_steps=2**30
+    )
     assert refined.steps**-rate <= refined.error <= 1e-2
+
+
+def test_one_growing_difference_leaves_the_estimate_finite():
+    errors = iter([1e-2, -5e-3, 2.5e-3, 2.4e-3, -6e-4, 3e-4, -1.5e-4, 7e-5, -4e-5, 2e-5])
+    refined = refine(lambda steps: Attempt(np.array(next(errors))), 0.1, order=5, most_steps=700)
+    assert abs(refined.values) <= refined.error <= 0.1
+
+
+@pytest.mark.parametrize("seed", range(8 * len(families.FAMILIES)))
+def test_hard_families(seed):
+    verdict, particulars = families.draw(seed).verdict()
+    assert verdict == "right", particulars
+
+
+def scalar(eigenvalue, gamma, **data):
+    return fk.Problem(fk.DiagonalOperator(eigenvalue), gamma, **data)
+
+
+def drive(t):
+    return np.sin(120 * np.pi * t)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        scalar(1, 1, source=fk.Separable(drive, 1)),
+        scalar(1, 1, source=lambda t: math.sin(120 * math.pi * t)),
+        scalar(1, 1, reaction=lambda t, u: drive(t)),
+    ],
+)
+def test_a_drive_that_nested_grids_would_alias(problem):
+    omega = 120 * np.pi
+    expected = omega * (np.exp(-5) - 1) / (1 + omega**2)
+    assert expected == pytest.approx(-0.00263469089)
+    assert_meets(1e-4, fk.solve(problem, 5, tol=1e-4), expected)
+
+
+def test_an_imaginary_sigma_that_nested_grids_would_alias():
+    rate = 1 + 120j * np.pi
+    solution = fk.solve(scalar(1, 1, sigma=rate - 1, source=1), 5, tol=1e-4)
+    assert_meets(1e-4, solution, np.array(-np.expm1(-5 * rate) / rate))
+
+
+def test_a_functional_that_nested_grids_would_alias():
+    matrix, p = np.array([[1, -1], [-1, 1]]), 592j * np.pi
+    values = fk.Functional(fk.MatrixOperator(matrix), 1, [0, 1]).transform(p, 1, tol=1e-4)
+    assert abs(values - linalg.expm(-matrix - np.diag([0, p])).sum(axis=1)).max() <= 1e-4
+
+
+@pytest.mark.parametrize("options", [{}, {"order": 2}, {"corrected": "paper", "order": 3}])
+def test_a_rotation_is_not_damped_away(options):
+    problem = scalar(0, 1, initial=1 + 0j, reaction=lambda t, u: 300j * u)
+    assert_meets(1e-2, fk.solve(problem, 1, tol=1e-2, **options), np.exp([300j]))
+
+
+def test_a_rotation_that_starts_late_is_not_damped_away():
+    """Nothing shows it at the start, and the short runs all end at zero."""
+    problem = scalar(0, 1, initial=1 + 0j, reaction=lambda t, u: 2000j * t * u)
+    assert_meets(0.1, fk.solve(problem, 1, tol=0.1, order=2), np.exp([1000j]))
+
+
+@pytest.mark.parametrize("order", [1, 5])
+def test_a_rotation_past_the_step_limit_is_refused_at_once(order):
+    problem = scalar(0, 1, initial=1 + 0j, reaction=lambda t, u: 1e8j * u)
+    with pytest.raises(fk.ConvergenceError, match="too few to follow the data"):
+        fk.solve(problem, 1, tol=1e-6, order=order)
+
+
+@pytest.mark.parametrize("options", [{}, {"corrected": "paper"}, {"order": 1}])
+def test_a_pulse_is_not_refused(options):
+    problem = scalar(1, 0.5, source=lambda t: (t >= 0.1) & (t < 0.3))
+    expected = reference.relaxation(0.5, 1, 0.7) - reference.relaxation(0.5, 1, 0.9)
+    assert expected == pytest.approx(0.0346813, abs=1e-7)
+    solution = fk.solve(problem, 1, tol=1e-3, **options)
+    assert_meets(1e-3, solution, expected)
+    assert solution.stats.steps < (20_000 if options else 400)

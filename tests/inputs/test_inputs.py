@@ -88,6 +88,40 @@ def test_a_mean_is_over_the_grid_at_one_time():
     assert_allclose(actual, run(20_000, source=fk.Separable(late, np.mean(X**2))), rtol=1e-13)
 
 
+def bump(t, x):
+    return np.exp(-10 * (x - t + 0.5) ** 2)
+
+
+def during(t):
+    return (t > 0.5) & (t < 0.9)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        lambda t, x: during(t) * bump(t, x) / bump(t, x).sum(),
+        lambda t, x: 5 + 1e-3 * during(t) * bump(t, x) / np.linalg.norm(bump(t, x)),
+        lambda t, x: np.where(during(t), bump(t, x), 0)[::-1],
+        lambda t, x: during(t) * np.roll(bump(t, x), 1),
+        lambda t, x: during(t) * np.cumsum(bump(t, x), axis=0),
+        lambda t, x: during(t) * bump(t, x)[0],
+        lambda t, x: during(t) * bump(t, x) / len(bump(t, x)),
+        lambda t, x: bump(t, x) if np.all(during(t)) else 0 * x,
+    ],
+)
+def test_a_block_of_times_never_changes_what_a_source_means(source):
+    times = np.linspace(0, 1, 1001)
+    terms = fk.Problem(OPERATOR, 0.5, source=source).source_terms
+    expected = [np.broadcast_to(source(t, X), 5) for t in times]
+    assert_allclose(terms(times), expected, rtol=1e-14)
+
+
+def test_a_vectorised_source_gets_few_calls():
+    calls = []
+    run(20_000, source=lambda t, x: calls.append(1) or during(t) * bump(t, x))
+    assert len(calls) < 500
+
+
 def test_a_series_summed_over_its_own_axis():
     k = np.arange(1, 4)
     actual = run(initial=lambda x: np.sum(np.sin(k * x) / k))
@@ -211,6 +245,9 @@ def test_a_users_exception_keeps_its_traceback(style, workers):
         ("source", np.cos),
         ("source", lambda x: x),
         ("source", fk.Separable(np.cos, [1, 2])),
+        ("breaks", [-1]),
+        ("breaks", "x"),
+        ("breaks", [[1, 2]]),
         ("reaction", 1),
         ("reaction", lambda u: u),
     ],
@@ -243,6 +280,7 @@ def test_bad_problem_data_are_named(name, value):
         ("history", "fast"),
         ("workers", 0),
         ("progress", "yes"),
+        ("compress", "auto"),
     ],
 )
 def test_bad_options_are_named(name, value):

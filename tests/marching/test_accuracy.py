@@ -58,8 +58,9 @@ def test_steps_equal_the_scheme_as_the_paper_writes_it(steps, order):
 
     operator = fk.DiagonalOperator(eigenvalue)
     problem = fk.Problem(operator, gamma, sigma=sigma, initial=initial, source=source)
-    u = fk.solve(problem, 1, steps, order=order, t_eval="all").u[:, 0]
+    u = fk.solve(problem, 1, steps, order=order, corrected="paper", t_eval="all").u[:, 0]
     assert_allclose(u, w + rho * initial, rtol=0, atol=2e-12)
+    assert fk.solve(problem, 1, steps, order=order).u[0, 0] == pytest.approx(u[-1], rel=1e-14)
 
 
 @pytest.mark.parametrize(
@@ -113,13 +114,15 @@ def test_underflow_gives_zero_and_overflow_an_error(history):
 
 @pytest.mark.parametrize("order", ORDERS)
 def test_times_between_steps_keep_the_order(order):
-    problem = fk.Problem(fk.DiagonalOperator(2), 0.5, sigma=6, initial=1)
-    times = np.linspace(0.5, 1, 41)[:-1] + 1e-3 * np.pi
+    """This σ is exact on the steps, so the error is that of interpolation, and far from rounding."""
+    problem = fk.Problem(fk.DiagonalOperator(2), 0.5, sigma=150j, initial=1)
+    times = np.linspace(0.6, 0.9, 41) + 1e-3 * np.pi
     expected = fk.exact(problem, times).u
     errors = [
         abs(fk.solve(problem, 1, n, order=order, t_eval=times).u - expected).max()
-        for n in (200, 400)
+        for n in (400, 800)
     ]
+    assert errors[-1] > 1e-11
     assert reference.last_rate(errors) > order - 0.4
 
 

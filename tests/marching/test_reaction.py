@@ -27,7 +27,9 @@ def test_diethelm_ford_freed(order):
     problem = fk.Problem(SCALAR, g, source=source, reaction=lambda t, u: -(u**1.5))
     t = np.array([0.25, 0.5, 1])
     u = fk.solve(problem, 1, 4096, order=order, t_eval=t).u[:, 0]
-    assert_allclose(u, t**8 - 3 * t ** (4 + g / 2) + 9 / 4 * t**g, rtol=0, atol=1e-6)
+    assert_allclose(
+        u, t**8 - 3 * t ** (4 + g / 2) + 9 / 4 * t**g, rtol=0, atol=1e-6 if order == 2 else 1e-13
+    )
 
 
 @pytest.mark.parametrize(
@@ -42,14 +44,17 @@ def test_a_linear_reaction_shifts_the_eigenvalues(operator, sigma):
     shifted = fk.DiagonalOperator(operator.eigenvalues + 300)
     modes = fk.Problem(shifted, 0.2, sigma=sigma, initial=operator.to_modes(initial))
     expected = operator.from_modes(fk.solve(modes, 1, 200).u)
-    assert_allclose(fk.solve(problem, 1, 200).u, expected, rtol=1e-12)
+    assert_allclose(fk.solve(problem, 1, 200, corrected="paper").u, expected, rtol=1e-12)
+    assert_allclose(fk.solve(problem, 1, 200).u, expected, rtol=1e-10)
 
 
 def test_a_reaction_that_ignores_u_is_a_source():
     operator = fk.SpectralLaplacian(1.5, 5)
     as_reaction = fk.Problem(operator, 0.5, reaction=lambda t, u, x: math.cos(t + x))
     as_source = fk.Problem(operator, 0.5, source=lambda t, x: np.cos(t + x))
-    assert_allclose(fk.solve(as_reaction, 1, 30).u, fk.solve(as_source, 1, 30).u, rtol=1e-13)
+    assert_allclose(
+        fk.solve(as_reaction, 1, 30, corrected="paper").u, fk.solve(as_source, 1, 30).u, rtol=1e-13
+    )
 
 
 def test_a_stiff_reaction_that_varies_in_space():
@@ -58,7 +63,7 @@ def test_a_stiff_reaction_that_varies_in_space():
     problem = fk.Problem(operator, 0.2, initial=1, reaction=lambda t, u, x: -absorption * u)
     matrix = fk.MatrixOperator(reference.matrix_of(operator) + np.diag(absorption))
     expected = fk.solve(fk.Problem(matrix, 0.2, initial=1), 1, 50).u
-    assert_allclose(fk.solve(problem, 1, 50).u, expected, rtol=0, atol=1e-11)
+    assert_allclose(fk.solve(problem, 1, 50, corrected="paper").u, expected, rtol=0, atol=1e-11)
 
 
 def test_a_stiff_cubic_at_small_gamma_reaches_its_balance():
@@ -86,10 +91,9 @@ def test_a_reaction_that_is_not_holomorphic(operator):
 
 
 @pytest.mark.parametrize("gamma", [0.3, 0.6])
-def test_a_nonlinear_reaction_limits_the_order(gamma):
+def test_a_nonlinear_reaction_limits_the_order_of_the_papers_scheme(gamma):
     problem = fk.Problem(fk.DiagonalOperator(1), gamma, initial=0.5, reaction=lambda t, u: -(u**2))
-    rate = fk.convergence(problem, 1, [1000, 2000], order=4).rates[-1]
-    assert fk.solve(problem, 1, 20).metadata["corrected"]
+    rate = fk.convergence(problem, 1, [1000, 2000], order=4, corrected="paper").rates[-1]
     assert rate == pytest.approx(1 + 2 * gamma, abs=0.25)
 
 
@@ -106,6 +110,8 @@ def test_blow_up_reports_the_time_reached(operator, power):
 def test_growth_too_fast_for_the_step_is_refused():
     problem = fk.Problem(SCALAR, 0.5, initial=1, reaction=lambda t, u: 100 * u)
     with pytest.raises(fk.ConvergenceError, match=r"t = 0; take more steps"):
+        fk.solve(problem, 1, 10, corrected=False)
+    with pytest.raises(fk.ConvergenceError, match="more steps"):
         fk.solve(problem, 1, 10)
 
 

@@ -110,8 +110,6 @@ def test_under_a_memory_cap():
 
 
 def test_auto_takes_fft_until_it_is_large(monkeypatch):
-    from fastfk.marching.scheme import Scheme
-
     monkeypatch.setattr(memory, "available", lambda: 1e12)
 
     def choice(problem, steps):
