@@ -19,7 +19,7 @@ _POINTS_PER_CALL = 2**15
 _EXPONENTIAL_WIDTH = 32
 _TILES_PER_WORKER = 8  # so that workers finish at about the same time
 _PIECES_PER_WORKER = 2  # on the nodes, where threads meet several times a step
-_BYTES_PER_TIME = 80  # the tables that say where each step goes
+_BYTES_PER_TIME = 96  # the tables that say where each step goes
 
 
 @dataclass(frozen=True)

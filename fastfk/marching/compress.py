@@ -25,7 +25,9 @@ from fastfk.runtime.arrays import Array, ceil_div
 _ACCURACY = 6e-15  # of the misfit at the stepped points, relative to the response
 _WIDEST_PANEL = 12.0  # in log λ
 _NEIGHBOURHOOD = 0.25  # in log λ: a response is passing through zero if it is larger on both sides
+_FEWEST_POINTS = 24
 _PIECE_POINTS = 2**16
+_MOST_VALUES = 2**22  # of stepped modes, held beside the result
 # Costs, in steps of one mode: of a Chebyshev point for each mode, and more for each value saved.
 _POINT_COST, _VALUE_COST, _MARCH_COST = 0.25, 0.012, 50_000
 _RISKED = 0.08  # the share of the plain cost that may go on panels which then fail
@@ -48,7 +50,9 @@ def compress(
     is_smooth = problem.gamma <= 0.8 and steps >= 256
     allowance = size * (_RISKED_IF_SMOOTH if is_smooth else _RISKED)
     is_possible = responses and not (source.functions or problem.sigma_values.ndim)
-    if not is_possible or steps < 64 or allowance < 16 * responses + _MARCH_COST / steps:
+    point_cost = (_POINT_COST + _VALUE_COST * responses * len(saves.rows)) / steps  # in modes
+    is_cheap = _FEWEST_POINTS * responses + _MARCH_COST / steps < allowance
+    if not (is_possible and is_cheap and 4 * _FEWEST_POINTS * point_cost < 1):
         fill(problem, saves)
         return
     modes = _Modes(fill, problem, saves)
@@ -58,8 +62,11 @@ def compress(
         chosen, allowance = [], allowance - _MARCH_COST / steps
         for panel in panels:
             cost = panel.points * responses
-            share = panel.points * (_POINT_COST + _VALUE_COST * responses * len(saves.rows)) / steps
-            if cost <= allowance and cost + share * len(panel.members) < len(panel.members) / 2:
+            plain = len(panel.members) if density == 1 else modes.plain_cost(panel.members)
+            if (
+                cost <= allowance
+                and cost + panel.points * point_cost * len(panel.members) < plain / 2
+            ):
                 chosen.append(panel)
                 allowance -= cost
             else:
@@ -115,8 +122,16 @@ class _Modes:
             return list(map(self._fill_panel, panels, nodes, eigenvalues, parts))
         return [panel.members for panel in panels]
 
-    def step(self, members: Array) -> None:
+    def plain_cost(self, members: Array) -> int:
         """Equal eigenvalues need stepping only once."""
+        return min(len(members), len(np.unique(self._eigenvalues[members])) * len(self._data))
+
+    def step(self, members: Array) -> None:
+        pieces = ceil_div(len(members) * len(self._saves.rows) * len(self._data), _MOST_VALUES)
+        for piece in np.array_split(members, min(pieces, len(members))):
+            self._step(piece)
+
+    def _step(self, members: Array) -> None:
         distinct, where = np.unique(self._eigenvalues[members], return_inverse=True)
         data, saves = self._data[:, members], self._saves
         if len(distinct) * len(data) < len(members):

@@ -24,7 +24,7 @@ from fastfk.runtime.jit import inline, kernel
 from fastfk.runtime.simd import lanes, larger, load, store, swapped
 from fastfk.runtime.threads import Team
 
-PREDICTED, PREDICTED_LOAD, TRIAL, REACTION, RESIDUAL, RIGHT, SOLVED, PAST = range(8)
+PREDICTED, TRIAL, REACTION, RESIDUAL, RIGHT, SOLVED, PAST = range(7)
 LEFT, GAP, SIZE, TERMS = range(4)  # the norms: of the residual, of D - prediction, u, and Y and g
 
 _EPSILON = np.finfo(float).eps
@@ -86,7 +86,7 @@ class Corrector:
             if self._correct(time):
                 return
             self._slope, self._paused = None, _PAUSE
-        flat, predicted = self._state.flat, self._work.flat[PREDICTED : PREDICTED_LOAD + 1]
+        flat, predicted = self._state.flat, self._work.flat[PREDICTED]
         step = Step(number, time, flat[VALUE], flat[KNOWN])
         accuracy = min((g / s for g, s in zip(self.gaps, self.sizes, strict=True) if s), default=0)
         flat[CHANGE : CHANGE_LOAD + 1] = self._newton.solve(
@@ -95,7 +95,7 @@ class Corrector:
             predicted if self._known == self._order else None,
             self._share * min(accuracy, 1e-6),
         )
-        self.gaps = abs(flat[CHANGE] - predicted[0]).max(axis=1).tolist()
+        self.gaps = abs(flat[CHANGE] - predicted).max(axis=1).tolist()
         self.sizes = abs(flat[VALUE] + flat[CHANGE]).max(axis=1).tolist()
 
     def _correct(self, time: float) -> bool:
@@ -154,7 +154,9 @@ class Corrector:
         self._age, self._may_grow = 0, slope.may_grow
         self._tables = _as_lines(np.array([blocks, slope.mixing]), pair, state.lines.shape[2])
         self._resolvents = [p.resolvent(s) for p, s in zip(self._parts, slope.shifts, strict=True)]
-        self._limits = (self._share * state.d0).tolist(), (slope.size + state.d0 / 32).tolist()
+        # The slope magnifies the rounding of u, but that is no excuse for the milder nodes.
+        magnified = np.minimum(slope.size, 16 * slope.shifts) + state.d0 / 32
+        self._limits = (self._share * state.d0).tolist(), magnified.tolist()
 
     def _precondition(self, is_called: bool, index: int) -> None:
         state = self._state
@@ -204,7 +206,7 @@ def _predict(state: Array, work: Array, weights: Array, newest: int, first: int,
     slots = (len(work) - PAST) // 2
     for c in range(state.shape[1]):
         for row in range(2):
-            latest, predicted = state[CHANGE + row, c], work[PREDICTED + row, c]
+            latest = state[CHANGE + row, c]
             for i in range(first, stop):
                 store(work[PAST + 2 * newest + row, c], i, load(latest, i))
                 total, slot = load(latest, i) - load(latest, i), newest
@@ -212,8 +214,8 @@ def _predict(state: Array, work: Array, weights: Array, newest: int, first: int,
                     total += load(weights, age) * load(work[PAST + 2 * slot + row, c], i)
                     slot = slot - 1 if slot else slots - 1
                 store(latest, i, total)
-                store(predicted, i, total)
         for i in range(first, stop):
+            store(work[PREDICTED, c], i, load(state[CHANGE, c], i))
             store(work[TRIAL, c], i, load(state[VALUE, c], i) + load(state[CHANGE, c], i))
 
 

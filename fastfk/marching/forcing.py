@@ -1,7 +1,7 @@
 """What a step is given: F_n, the source at t_n with the corrections that keep order k.
 
 A smooth start takes the paper's corrections. Every other end of a smooth piece of the source gets
-the rules of `quadrature/defects.py`, on the k steps after it. A step on a break takes the left
+the rules of `quadrature/defects.py`, on the k + 1 steps after it. A step on a break takes the left
 value.
 """
 
@@ -69,7 +69,9 @@ class Forcing:
         return values
 
     def _add_defects(self, samples: _Samples, first: int, values: Array) -> None:
-        scheme, count = self._scheme, self._scheme.order
+        scheme = self._scheme
+        # Moments to spare, so that the leading error does not depend on where the breaks fall.
+        count = scheme.order + (scheme.order > 1)
         low, high = samples.anchors.searchsorted((first + 1 - count, first + len(values)), "right")
         anchors, slots = np.unique(samples.anchors[low:high], return_inverse=True)
         # The moments are summed first: single samples can weigh millions of times their sum.
@@ -108,7 +110,7 @@ def _defect_samples(scheme: Scheme, breaks: Array, skips_start: bool) -> Iterato
     # Each end as a position and as a time, and the power of the integral there, if it is singular.
     ends = np.concatenate([[0], breaks, clock.positions(np.array([clock.t_end]))])
     times = np.concatenate([[0], survey.breaks, [clock.t_end]])
-    powers = np.concatenate([[0], survey.singular, [0]])
+    powers = np.concatenate([[0.0], survey.singular, [0.0]])
     ends[first], times[first] = 0, clock.times(np.array(0))
     powers[first] = survey.start_power * (clock.starts_at_zero and not survey.is_smooth_at_start)
     lengths = np.diff(ends)

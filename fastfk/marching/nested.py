@@ -105,11 +105,15 @@ class NestedStart:
             is_steady, power = observed > 0.9 * power, observed
             if depth == deepest and power <= _LEAST_POWER:
                 raise InputError("reaction cannot be integrated from t = 0; make it milder there")
-            if depth == deepest or (error <= wanted and is_steady):
+            if depth == deepest or (error <= wanted and is_steady and power > _LEAST_POWER):
                 start.reactions[0] *= 1.5  # the half step that the sum from step 1 leaves out
                 return levels, start, saves.where(~own)
             missing = math.ceil((error - wanted) / power)
-            below_saved += int(np.clip(missing, 0, max(_DEEPER, below_saved // 2)))
+            below_saved += int(
+                np.clip(
+                    missing, 0 if power > _LEAST_POWER else math.inf, max(_DEEPER, below_saved // 2)
+                )
+            )
 
 
 def _overlap(order: int) -> int:

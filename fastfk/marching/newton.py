@@ -61,7 +61,7 @@ class Newton:
     def solve(
         self, step: Step, safe: Array, predicted: Array | None = None, allowed: float = 0
     ) -> Array:
-        """D and its load, from a predicted pair or else from the value `safe`.
+        """D and its load, from a predicted D or else from the value `safe`.
 
         An update below `allowed` times the solution may end the iteration.
         """
@@ -69,10 +69,8 @@ class Newton:
         if predicted is not None:
             # The prediction may lie outside the reaction's domain.
             with suppress(ConvergenceError, ArithmeticError, ValueError):
-                return self._iterate(step, self._point(step, predicted), accuracy, None)
-        change = safe - step.base
-        loads = [part.load(u) for part, u in zip(self._parts, change, strict=True)]
-        start = self._point(step, np.array([change, loads]))
+                return self._iterate(step, self._start(step, predicted), accuracy, None)
+        start = self._start(step, safe - step.base)
         if not np.isfinite(start.g).all():
             raise self._failure(step, "reaction is NaN or infinite")
         self._slope = None
@@ -80,6 +78,10 @@ class Newton:
             return self._iterate(step, start, accuracy, start)
         self._slope = None
         return self._iterate(step, self._relax(step, start), accuracy, start)
+
+    def _start(self, step: Step, change: Array) -> _Point:
+        loads = [part.load(u) for part, u in zip(self._parts, change, strict=True)]
+        return self._point(step, np.array([change, loads]))
 
     def _point(self, step: Step, pair: Array) -> _Point:
         u = step.base + pair[0]

@@ -12,7 +12,7 @@ from fastfk.runtime.arrays import Array, frozen
 
 def reach(order: int) -> int:
     """The coarse steps on each side that P interpolates through."""
-    return order // 2 + 1
+    return (order + 3) // 2
 
 
 def restrict(fine: Array, count: int, order: int) -> Array:

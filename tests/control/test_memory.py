@@ -23,8 +23,9 @@ SQUARE = "p = fk.Problem(fk.SpectralLaplacian(2, (127, 127)), 0.5, initial=1, {}
     ],
 )
 def test_estimates_cover_the_peak(problem, arguments):
-    setup = f"{problem}; fk.solve(p, 1, 70, order=1); fk.solve(p, 1, 70, order=1, history='fft')"
-    code = f"print(fk.solve(p, 1, {arguments}, **dict(progress=False)).u.shape)"
+    small = problem.replace("127", "15")
+    setup = f"{small}; fk.solve(p, 1, 70, order=2); {problem}"
+    code = f"print(fk.solve(p, 1, {arguments}).u.shape)"
     outcome = run_with_room(400e6, code, setup)
     if "workers" in arguments:  # threads take address space of their own
         assert outcome.refusal is None

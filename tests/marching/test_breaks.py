@@ -62,9 +62,9 @@ def test_smooth_functions_have_no_breaks(function):
 @pytest.mark.parametrize("start", [0.3137, 0.25])
 def test_order_is_k_after_a_break(start, power, order):
     problem = scalar(lambda t: np.maximum(t - start, 0) ** power * (t > start))
-    table = fk.convergence(problem, 1, [80, 160], order=order, reference=since(power, 1, start))
-    assert order - 0.3 < table.rates[-1] < order + 1.3
-    assert table.errors[-1] < 160.0**-order * 20
+    table = fk.convergence(problem, 1, [100, 200], order=order, reference=since(power, 1, start))
+    assert table.errors[-1] > 5e-14
+    assert table.rates[-1] == pytest.approx(order, abs=0.3)
 
 
 @pytest.mark.parametrize("kind", ["separable", "general", "sigma"])

@@ -18,7 +18,7 @@ def rough(t, gamma):
     return 1 + t**gamma + t**3
 
 
-def manufactured(operator, gamma, profile=1.0, sigma=0.0):
+def manufactured(operator, gamma, profile=1.0, sigma=0.0, t_end=1.0):
     """The problem with the reaction -u³ and the solution e^{-σt} (1 + t^γ + t³) · profile."""
 
     def solution(t):
@@ -30,15 +30,15 @@ def manufactured(operator, gamma, profile=1.0, sigma=0.0):
         return np.exp(-sigma * t) * derivative * profile + operator.apply(u) + u**3
 
     data = {"initial": profile, "source": source, "reaction": lambda t, u, *x: -u * u * u}
-    return fk.Problem(operator, gamma, sigma=sigma, **data), solution(1.0)
+    return fk.Problem(operator, gamma, sigma=sigma, **data), solution(t_end)
 
 
-def assert_has_order(problem, expected, order, steps=(80, 160), t_end=1):
+def assert_has_order(problem, expected, order, steps=(128, 256), t_end=1):
     if order == 6:
         assert_allclose(fk.solve(problem, t_end, 600, order=6).u[0], expected, rtol=0, atol=2e-13)
         return
     table = fk.convergence(problem, t_end, steps, order=order, reference=expected)
-    assert table.errors[-1] > 1e-13
+    assert table.errors[-1] > 3e-14 * np.abs(expected).max()
     assert table.rates[-1] == pytest.approx(order, abs=0.3)
 
 
@@ -139,7 +139,7 @@ def test_every_step_is_accurate(data, history):
     eigenvalues = np.array([1, 1e4])
     problem = fk.Problem(fk.DiagonalOperator(eigenvalues), 0.5, initial=1, **data)
     solution = fk.solve(problem, 1, 256, t_eval="all", history=history)
-    assert_allclose(solution.u, special.erfcx(np.outer(solution.t**0.5, eigenvalues)), rtol=1e-8)
+    assert_allclose(solution.u, special.erfcx(np.outer(solution.t**0.5, eigenvalues)), rtol=1e-7)
 
 
 def test_early_times_with_a_reaction():

@@ -273,7 +273,7 @@ def test_an_exception_in_a_reaction_arrives_unchanged(operator, kind):
 
 def test_systems_go_where_problems_go():
     assert repr(pickle.loads(pickle.dumps(BRUSSELATOR))) == (
-        "System([0.8, 0.7], initial=[1.2, 2.8], reaction=brusselator)"
+        "System([0.8, 0.7], initial=[1.2, 2.8], reaction=brusselator, sigma=[0.0, 0.0])"
     )
     truth = fk.solve(BRUSSELATOR, 2, 1000)
     for target in (truth, truth.u[-1].tolist(), None):

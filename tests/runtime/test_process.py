@@ -15,6 +15,9 @@ from numpy.testing import assert_array_equal
 
 import fastfk as fk
 from fastfk.control import planning
+from fastfk.inputs.survey import Survey
+from fastfk.marching.clock import Clock
+from fastfk.marching.scheme import Run, Scheme
 from fastfk.runtime import memory
 from limits import linux_only
 from reference import run_python
@@ -113,7 +116,8 @@ def test_auto_takes_fft_until_it_is_large(monkeypatch):
     monkeypatch.setattr(memory, "available", lambda: 1e12)
 
     def choice(problem, steps):
-        return planning.make_plan(Scheme(problem, 1, steps, 6, True, float), "auto", 2, 1).history
+        scheme = Scheme(problem, Run(Clock(1, steps, steps), 6, True), Survey(1), float)
+        return planning.plan_modes(scheme, "auto", 2).history
 
     assert choice(fk.examples.c(n=1023), 2**20) == "fft"
     assert choice(fk.examples.c(n=15), 30_000_000) == "exponential"
