@@ -1,14 +1,17 @@
 """Convolution weights of BDFk, whose symbol is δ(ξ) = Σ_{j=1..k} (1 - ξ)^j / j.
 
-The first few hundred come from a recurrence in 50 digits, because in doubles it drifts. By then
-the roots of δ other than ξ = 1 no longer show, and an asymptotic series gives the rest.
+The first few hundred come from a recurrence in long integers, because in doubles it drifts. By
+then the roots of δ other than ξ = 1 no longer show, and an asymptotic series gives the rest.
 """
 
 import functools
 import itertools
 import math
+from collections import deque
 from collections.abc import Sequence
 from decimal import Context, Decimal, localcontext
+from fractions import Fraction
+from operator import mul
 
 import numpy as np
 
@@ -21,6 +24,9 @@ MAX_ORDER = 6
 _MAX_POWER = 10
 _ASYMPTOTIC_TERMS = 14
 _CHUNK = 2**14
+_DENOMINATOR = 60  # of the coefficients of δ
+_BITS = 200  # after the point; the weights of a γ near 10 fall to 2^-130
+_DIGITS = 24  # of the factors that all weights share
 
 
 def bdf_weights(gamma: float, n: int, order: int) -> Array:
@@ -79,47 +85,58 @@ def _coefficients(gamma: float, n: int, order: int, sums: int) -> Array:
 @functools.lru_cache(maxsize=32)
 def _head_and_series(gamma: float, order: int, sums: int) -> tuple[Array, Array]:
     """The first coefficients, and a polynomial P such that later ones are j^{sums-γ-1} P(1/j)."""
-    last = 300 + math.ceil(32 * abs(gamma))
-    with localcontext(Context(prec=50)):
-        power = Decimal(gamma)
-        delta = [
-            sum(Decimal((-1) ** i * math.comb(j, i)) / j for j in range(1, order + 1)) + Decimal()
-            for i in range(order + 1)
-        ]
-        head = _series_power(delta, power, last + 1)
-        if sums:
-            head = list(itertools.accumulate(head))
-        if gamma >= sums and gamma.is_integer():  # a polynomial: make its zeros exact
-            count = int(gamma) * order - sums + 1
-            head[count:] = [Decimal()] * (last + 1 - count)
+    last = (300 if order == 6 else 160) + math.ceil(32 * abs(gamma))
+    delta, delta_over_s, difference_over_s = _symbols(order)
+    unit = gamma.as_integer_ratio()[1] << _BITS  # a tiny γ has tiny weights
+    with localcontext(Context(prec=_DIGITS)):
+        leading = (Decimal(delta[0]) / _DENOMINATOR) ** Decimal(gamma)
+        growth = Decimal(last) ** Decimal(gamma)
+    head = _series_power(delta, gamma, last + 1, int(Fraction(leading) * unit))
+    if sums:
+        head = list(itertools.accumulate(head))
+    if gamma >= sums and gamma.is_integer():  # a polynomial: make its zeros exact
+        count = int(gamma) * order - sums + 1
+        head[count:] = [0] * (last + 1 - count)
 
-        # Watson's lemma: where the symbol at ξ = e^{-s} is s^ν Σ c_m s^m, coefficient j is
-        # Σ c_m j^{-ν-1-m} / Γ(-ν-m). Matching the head's last value supplies 1 / Γ(-ν).
-        nu = power - sums
-        terms = range(_ASYMPTOTIC_TERMS)
-        symbol = _series_power(_over_s(delta), power, len(terms))
-        divisor = _series_power(_over_s([Decimal(1), Decimal(-1)]), Decimal(-sums), len(terms))
-        series = [
-            sum(symbol[i] * divisor[m - i] for i in range(m + 1))
-            * math.prod((-nu - 1 - i for i in range(m)), start=Decimal(1))
-            for m in terms
-        ]
-        scale = head[last] / sum(series[m] * Decimal(last) ** (-nu - 1 - m) for m in terms)
-        return np.array(head, float), np.array([scale * c for c in reversed(series)], float)
+    # Watson's lemma: where the symbol at ξ = e^{-s} is s^ν Σ c_m s^m, coefficient j is
+    # Σ c_m j^{-ν-1-m} / Γ(-ν-m). Matching the head's last value supplies 1 / Γ(-ν).
+    symbol, divisor = (
+        [c / unit for c in _series_power(p, power, _ASYMPTOTIC_TERMS, unit)]
+        for p, power in ((delta_over_s, gamma), (difference_over_s, -float(sums)))
+    )
+    series = np.convolve(symbol, divisor)[:_ASYMPTOTIC_TERMS]
+    series[1:] *= np.cumprod(sums - np.arange(1, _ASYMPTOTIC_TERMS) - gamma)
+    at_last = 1 + Fraction(float(series[1:] @ last ** -np.arange(1.0, _ASYMPTOTIC_TERMS)))
+    scale = Fraction(head[last] * last ** (1 - sums), unit) * Fraction(growth) / at_last
+    return np.array([c / unit for c in head]), float(scale) * series[::-1]
 
 
-def _over_s(polynomial: Sequence[Decimal]) -> list[Decimal]:
-    """The Taylor coefficients of p(e^{-s}) / s, for a polynomial with p(1) = 0."""
+@functools.cache
+def _symbols(order: int) -> tuple[list[int], list[int], list[int]]:
+    """Whole multiples of the coefficients of δ(ξ), δ(e^{-s}) / s and (1 - e^{-s}) / s."""
+    delta = [
+        sum((-1) ** i * math.comb(j, i) * _DENOMINATOR // j for j in range(1, order + 1))
+        for i in range(order + 1)
+    ]
+    return delta, _over_s(delta), _over_s([1, -1])
+
+
+def _over_s(polynomial: Sequence[int]) -> list[int]:
+    """A multiple of the Taylor coefficients of p(e^{-s}) / s, for a polynomial with p(1) = 0."""
+    multiple = math.factorial(_ASYMPTOTIC_TERMS)
     return [
-        sum(c * (-i) ** m for i, c in enumerate(polynomial)) / Decimal(math.factorial(m))
+        sum(c * (-i) ** m for i, c in enumerate(polynomial)) * multiple // math.factorial(m)
         for m in range(1, _ASYMPTOTIC_TERMS + 1)
     ]
 
 
-def _series_power(p: Sequence[Decimal], power: Decimal, count: int) -> list[Decimal]:
-    """The first coefficients of q = p^power, from p q' = power p' q."""
-    q = [p[0] ** power]
+def _series_power(p: Sequence[int], power: float, count: int, first: int) -> list[int]:
+    """The coefficients of q = first · (p / p_0)^power, rounded down, from p q' = power p' q."""
+    numerator, denominator = power.as_integer_ratio()
+    values, slopes = p[1:], [j * c for j, c in enumerate(p)][1:]
+    q, latest = [first], deque([first], len(values))
     for n in range(1, count):
-        lags = range(1, min(n + 1, len(p)))
-        q.append(sum(((power + 1) * j - n) * p[j] * q[n - j] for j in lags) / (n * p[0]))
+        total = (numerator + denominator) * sum(map(mul, slopes, latest)) // (n * denominator)
+        q.append((total - sum(map(mul, values, latest))) // p[0])
+        latest.appendleft(q[-1])
     return q
