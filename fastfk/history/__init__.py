@@ -52,5 +52,5 @@ def _tables(
 def storage(kind: str, steps: int, order: int, columns: int) -> int:
     """About how many numbers a working history holds."""
     if kind == "exponential":
-        return ExponentialHistory.storage(order, columns)
+        return ExponentialHistory.storage(steps, order, columns)
     return (FFTHistory if kind == "fft" else DirectHistory).storage(steps, columns)

@@ -9,11 +9,13 @@ grouped into SIMD lines. A kernel takes one group through one block like this:
         push(...)
     close_block(...)
 
-Between blocks, tempering stays outside the sums, and e^{+σt} is never formed. Inputs are scaled by
-their decay to the end of their block, summed with the plain weights, and scaled by the decay from
-there. So one set of weights serves a σ that varies between columns.
+A block has *stretches* of 8 steps. Between stretches, and between blocks, tempering stays outside
+the sums, and e^{+σt} is never formed. Inputs are scaled by their decay to the end of their stretch
+or block, summed with the plain weights, and scaled by the decay from there. So one set of weights
+serves a σ that varies between columns, and a step touches only the inputs of its own stretch.
 
-The kinds of history differ only in their *far field*, which covers the lags that are left over.
+The *near field* sums this block and the one before directly. The kinds of history differ only in
+their *far field*, which covers the lags that are left over.
 """
 
 import copy
@@ -28,14 +30,17 @@ from fastfk.runtime.jit import inline
 from fastfk.runtime.simd import PANEL, flush, lanes, load, load_panel, store
 
 BLOCK = 64
+STRETCH = 8  # a multiple of PANEL
+NEAR_LINES = 2 * (BLOCK + 1)  # that a group holds
 
 
 class NearField(NamedTuple):
-    window: Array  # (groups, rows, lanes): some inputs from before this block, then its own
-    sums: Array  # (groups, rows, lanes): H so far, for each step of this block
+    inputs: Array  # (groups, rows, lanes): of this block so far, in place of the last block's
+    sums: Array  # (groups, rows, lanes): H so far; for coming stretches, as at the block's start
     weights: Array  # d_j, for the lags that are summed directly
-    tempered: Array  # table of d_j ρ^j, for the lags within a block
-    decay: Array  # table of ρ^j, for j up to BLOCK
+    tempered: Array  # table of d_j ρ^j, for the lags within a stretch
+    step_decay: Array  # table of ρ^j, for j up to STRETCH
+    stretch_decay: Array  # table of ρ^{STRETCH·j}, within a block
 
 
 class BlockHistory(ABC):
@@ -46,27 +51,27 @@ class BlockHistory(ABC):
     near: NearField
     far: Any  # a named tuple of arrays, whose type selects `emit` and `absorb`
 
-    def __init__(self, weights: Array, past: int, tempering: Tempering) -> None:
-        """Sum the given weights directly, over this block and the `past` inputs before it."""
-        weights = first_weights(weights, len(weights) + PANEL - 1)  # a panel reads past the end
-        lags = np.arange(BLOCK + 1)
-        tempered = tempering.table(lags, weights[: BLOCK + 1])
-        self._near_tables = (weights, tempered, tempering.table(lags))
-        self._past = past
+    def __init__(self, weights: Array, tempering: Tempering) -> None:
+        """Sum the given weights directly: BLOCK of them, or up to twice as many."""
+        self._near_tables = (
+            first_weights(weights, len(weights) + PANEL - 1),  # a panel reads past the end
+            *tempering.tables(1, STRETCH + 1, first_weights(weights, STRETCH + 1), 1.0),
+            *tempering.tables(STRETCH, BLOCK // STRETCH, 1.0),
+        )
         self.dtype = tempering.dtype
 
     def allocate(self, columns: int) -> Self:
         history = copy.copy(self)
         history.groups = ceil_div(columns, lanes(self.dtype))
         # A spare line keeps the groups out of each other's cache sets.
-        window, sums = history._lines(self._past + BLOCK), history._lines(BLOCK + 1)
-        history.near = NearField(window, sums, *self._near_tables)
+        inputs, sums = history._lines(BLOCK + 1), history._lines(BLOCK + 1)
+        history.near = NearField(inputs, sums, *self._near_tables)
         history._allocate(columns)
         return history
 
     def reset(self) -> None:
         """Forget all inputs."""
-        self.near.window.fill(0)
+        self.near.inputs.fill(0)
 
     def start_span(self, done: int) -> None:  # noqa: B027
         """Do any work that needs Python, once `done` steps, a multiple of `span`, are closed."""
@@ -84,51 +89,57 @@ def emit(far: Any, group: int, index: int, sums: Array) -> None:
     raise NotImplementedError
 
 
-def absorb(far: Any, group: int, index: int, window: Array) -> None:
-    """Take in inputs, decayed to the end of block `index`. Each kind implements this."""
+def absorb(far: Any, group: int, index: int, inputs: Array) -> None:
+    """Take in the inputs of block `index`, decayed to its end. Each kind implements this."""
     raise NotImplementedError
 
 
 @inline
 def open_block(near: NearField, far: Any, group: int, index: int) -> None:
     """Start the sums with what all earlier blocks add to this one."""
-    window, sums, decay = near.window[group], near.sums[group], of_group(near.decay, group)
+    inputs, sums = near.inputs[group], near.sums[group]
     emit(far, group, index, sums)
-    past = len(window) - BLOCK
     for step in range(0, BLOCK, PANEL):
-        row = past + step
+        row = BLOCK + step
         first = max(0, row + PANEL - len(near.weights))
-        panel = add_inputs(load_panel(sums, step), near.weights, window, first, past, row)
-        store(sums, step, flush(load_panel(decay, step) * panel))
+        panel = add_inputs(load_panel(sums, step), near.weights, inputs, first, BLOCK, row)
+        store(sums, step, panel)
 
 
 @inline
 def memory_sum(near: NearField, group: int, step: int) -> Any:
     """H at one step of a block. Call it once a step, in order."""
-    inputs, sums = near.window[group, -BLOCK:], near.sums[group]
-    weights = of_group(near.tempered, group)
-    if step % PANEL == 0:
-        store(sums, step, add_inputs(load_panel(sums, step), weights, inputs, 0, step, step))
-    total = load(sums, step)
-    for lag in range(step % PANEL, 0, -1):
-        total += load(weights, lag) * load(inputs, step - lag)
+    inputs, sums = near.inputs[group], near.sums[group]
+    if step % STRETCH == 0:
+        decay = of_group(near.step_decay, group)
+        for row in range(step, step + STRETCH, PANEL):
+            panel = load_panel(sums, row)
+            for first in range(0, step, STRETCH):  # Horner's rule in ρ^STRETCH
+                panel = load(decay, STRETCH) * panel
+                panel = add_inputs(panel, near.weights, inputs, first, first + STRETCH, row)
+            store(sums, row, flush(load_panel(decay, row - step) * panel))
+    total, tempered = load(sums, step), of_group(near.tempered, group)
+    for lag in range(step % STRETCH, 0, -1):
+        total += load(tempered, lag) * load(inputs, step - lag)
     return total
 
 
 @inline
 def push(near: NearField, group: int, step: int, value: Any) -> None:
-    store(near.window[group, -BLOCK:], step, flush(value))
+    inputs, decay = near.inputs[group], of_group(near.step_decay, group)
+    store(inputs, step, flush(value))
+    if (step + 1) % STRETCH == 0:
+        for age in range(STRETCH):
+            store(inputs, step - age, flush(load(decay, age + 1) * load(inputs, step - age)))
 
 
 @inline
 def close_block(near: NearField, far: Any, group: int, index: int) -> None:
-    window, decay = near.window[group], of_group(near.decay, group)
-    past = len(window) - BLOCK
-    for row in range(len(window)):
-        store(window, row, flush(load(decay, min(BLOCK, len(window) - row)) * load(window, row)))
-    absorb(far, group, index, window)
-    for row in range(0, past, PANEL):
-        store(window, row, load_panel(window, row + BLOCK))
+    inputs, decay = near.inputs[group], of_group(near.stretch_decay, group)
+    for row in range(0, BLOCK - STRETCH, PANEL):
+        factor = load(decay, (BLOCK - 1 - row) // STRETCH)
+        store(inputs, row, flush(factor * load_panel(inputs, row)))
+    absorb(far, group, index, inputs)
 
 
 @inline

@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from fastfk.history.base import BLOCK, BlockHistory, absorb, add_inputs, emit, first_weights
 from fastfk.history.tempering import Tempering, of_group
 from fastfk.runtime.arrays import Array, round_up
@@ -22,8 +20,8 @@ class DirectHistory(BlockHistory):
 
     def __init__(self, weights: Array, tempering: Tempering) -> None:
         self._weights = first_weights(weights, round_up(tempering.steps, BLOCK))
-        super().__init__(self._weights[:BLOCK], 0, tempering)
-        self._decay = tempering.table(np.arange(0, tempering.steps, BLOCK))
+        super().__init__(first_weights(weights, 2 * BLOCK), tempering)
+        (self._decay,) = tempering.tables(BLOCK, len(self._weights) // BLOCK, 1.0)
 
     @staticmethod
     def storage(steps: int, columns: int) -> int:
@@ -34,9 +32,9 @@ class DirectHistory(BlockHistory):
 
 
 @implements(absorb, _AllInputs)
-def _absorb(far: _AllInputs, group: int, index: int, window: Array) -> None:
+def _absorb(far: _AllInputs, group: int, index: int, inputs: Array) -> None:
     for step in range(0, BLOCK, PANEL):
-        store(far.inputs[group], index * BLOCK + step, load_panel(window, step))
+        store(far.inputs[group], index * BLOCK + step, load_panel(inputs, step))
 
 
 @implements(emit, _AllInputs)
@@ -44,7 +42,7 @@ def _emit(far: _AllInputs, group: int, index: int, sums: Array) -> None:
     inputs, decay = far.inputs[group], of_group(far.decay, group)
     for step in range(0, BLOCK, PANEL):
         total, row = zero_panel(sums), index * BLOCK + step
-        for block in range(index):
+        for block in range(index - 1):
             first = block * BLOCK
             part = add_inputs(zero_panel(sums), far.weights, inputs, first, first + BLOCK, row)
             total += flush(load(decay, index - 1 - block) * part)

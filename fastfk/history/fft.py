@@ -17,8 +17,7 @@ class FFTHistory(BlockHistory):
     """For any real weights. `lockstep` says that many columns take each block in turn."""
 
     def __init__(self, weights: Array, tempering: Tempering, lockstep: bool) -> None:
-        # BLOCK past inputs would do, but a power of two puts all groups in the same cache sets.
-        super().__init__(first_weights(weights, BLOCK), BLOCK + PANEL, tempering)
+        super().__init__(first_weights(weights, BLOCK), tempering)
         self._short, long = levels(tempering.steps, lockstep)
         # The ring of inputs holds one long segment, or else the two that a short level reads.
         self._ring = long[0].size if long else 2 * self._short[-1].size
@@ -30,7 +29,7 @@ class FFTHistory(BlockHistory):
             np.array(self._short),
             self._spectra,
             roots,
-            tempering.table(np.arange(0, self._ring, BLOCK)),
+            *tempering.tables(BLOCK, self._ring // BLOCK, 1.0),
         )
         self._long_tables = [LongTables(weights, level, self.span, tempering) for level in long]
 

@@ -49,10 +49,10 @@ def _emit(far: ShortLevels, group: int, index: int, sums: Array) -> None:
 
 
 @implements(absorb, ShortLevels)
-def _absorb(far: ShortLevels, group: int, index: int, window: Array) -> None:
+def _absorb(far: ShortLevels, group: int, index: int, latest: Array) -> None:
     inputs, outputs, decay = far.inputs[group], far.outputs[group], of_group(far.decay, group)
     for i in range(0, BLOCK, PANEL):
-        store(inputs, index * BLOCK % len(inputs) + i, load_panel(window[-BLOCK:], i))
+        store(inputs, index * BLOCK % len(inputs) + i, load_panel(latest, i))
 
     done, offset = (index + 1) * BLOCK, 0
     for size, partitions in far.levels:

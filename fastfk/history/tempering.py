@@ -9,6 +9,8 @@ from fastfk.runtime.arrays import Array
 from fastfk.runtime.jit import inline, inline_view
 from fastfk.runtime.simd import to_lines
 
+_UNDERFLOW = 700  # e^{-x} is nearly subnormal here
+
 
 @dataclass(frozen=True)
 class Tempering:
@@ -27,18 +29,29 @@ class Tempering:
         # Lags past the end are never used, and under growth they could overflow.
         return _exp(-np.minimum(lags, self.steps)[:, None] * self.rate)
 
-    def table(self, lags: Array, weights: Array | None = None) -> Array:
-        """ρ^lags, or weights · ρ^lags."""
-        powers = self.powers(lags)
-        return self._as_table(powers if weights is None else weights[:, None] * powers)
+    def tables(self, unit: int, count: int, *weights: Array | float) -> list[Array]:
+        """For each of the weights, a table of weights[i] · ρ^{unit·i} for i < count."""
+        if not self.rate.ndim:
+            powers = self.powers(unit * np.arange(count))
+            return [factors * powers.T for factors in weights]
+        # By doubling, which takes few exponentials and adds a rounding for each.
+        powers = np.zeros((count, len(self.rate)), self.rate.dtype)
+        powers[0], known, used = 1, 1, min(count, self.steps // unit + 1)
+        with np.errstate(all="ignore"):
+            while known < used:
+                new = powers[known : min(2 * known, used)]
+                np.multiply(powers[: len(new)], _exp(-known * unit * self.rate), out=new)
+                known *= 2
+            if unit * used * self.rate.real.max() > _UNDERFLOW:
+                powers[abs(powers) < np.exp(-_UNDERFLOW)] = 0
+            return [self._as_table(np.reshape(factors, (-1, 1)) * powers) for factors in weights]
 
     def of(self, columns: slice) -> "Tempering":
         return replace(self, rate=self.rate[columns]) if self.rate.ndim else self
 
-    def split(self, lag: int, rates: Array) -> tuple[Array, Array]:
-        """`parts`, as tables."""
-        keep, change = self.parts(lag, rates)
-        return self._as_table(keep), self._as_table(change)
+    def split(self, lag: int) -> Array:
+        """A table of the two `parts` of ρ^lag."""
+        return self._as_table(np.vstack(self.parts(min(lag, self.steps), np.zeros(1))))
 
     def parts(self, lag: int, rates: Array) -> tuple[Array, Array]:
         """Arrays (keep, change) whose sum is (ρ e^{-rates})^lag, for `decay_and_add`.
@@ -58,7 +71,7 @@ class Tempering:
 def _exp(exponent: Array) -> Array:
     """exp with no subnormal results, which are slow. The solver reports overflow."""
     with np.errstate(all="ignore"):
-        return np.where(exponent.real < -700, 0, np.exp(exponent))
+        return np.where(exponent.real < -_UNDERFLOW, 0, np.exp(exponent))
 
 
 @inline_view

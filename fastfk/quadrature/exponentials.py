@@ -8,7 +8,6 @@ The trapezoidal rule in log s converges geometrically. Its endless run of small 
 into one short Gauss rule, as e^{-js} is nearly a polynomial there.
 """
 
-import functools
 import math
 
 import numpy as np
@@ -24,7 +23,6 @@ _GAUSS_NODES = 8
 _GAUSS_REACH = 2.0  # eight nodes integrate e^{-x} to rounding for x up to here
 
 
-@functools.lru_cache(maxsize=64)
 def exponential_sum(gamma: float, last_lag: int, order: int) -> tuple[Array, Array]:
     """Rates s and weights w with d_j = Σ_q w_q e^{-j s_q} for FIRST_LAG[order] ≤ j ≤ last_lag."""
     last_lag = max(last_lag, FIRST_LAG[order])
@@ -41,6 +39,12 @@ def exponential_sum(gamma: float, last_lag: int, order: int) -> tuple[Array, Arr
     slow_rates, slow_weights = _gauss_rule(rates[slow], weights[slow])
     factor = math.sin(math.pi * min(gamma, 1 - gamma)) / math.pi
     return np.append(slow_rates, rates[~slow]), factor * np.append(slow_weights, weights[~slow])
+
+
+def most_exponentials(last_lag: int, order: int) -> int:
+    """A bound on the length of `exponential_sum`."""
+    ratio = _NEGLIGIBLE_EXPONENT / _GAUSS_REACH * max(1, last_lag / FIRST_LAG[order])
+    return _GAUSS_NODES + math.ceil(math.log(ratio) / _SPACING)
 
 
 def _gauss_rule(nodes: Array, weights: Array) -> tuple[Array, Array]:

@@ -4,7 +4,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 import fastfk as fk
+from fastfk.history import KINDS, make_history
+from fastfk.history.base import BLOCK
 from fastfk.history.partition import levels
+from fastfk.history.stepwise import StepwiseHistory
+from fastfk.history.tempering import Tempering
+from fastfk.quadrature.weights import increment_weights
 
 
 def online(weights, inputs):
@@ -88,6 +93,31 @@ def test_levels_cover_every_lag_once(steps, lockstep):
         assert size == covered
         covered = size * (partitions + 1)
     assert covered >= steps
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("rate", [0.01, [0, 1e-9, 0.004, -0.004, -0.02, 0.3, 5, 100, 800]])
+def test_steps_and_whole_blocks_equal_the_tempered_sum(kind, rate):
+    steps, rate = 7 * BLOCK + 3, np.array(rate)
+    inputs = np.random.default_rng(4).normal(size=(steps, 9))
+    lags = np.arange(steps)[:, None]
+    weights = increment_weights(0.6, steps - 1, 6)[:, None] * np.exp(-lags * rate)
+
+    def check(actual, step, known):
+        terms = weights[step : step - known : -1] * inputs[:known]
+        assert (abs(actual - terms.sum(axis=0)) <= 4e-15 * abs(terms).sum(axis=0) + 1e-300).all()
+
+    tables = make_history(kind, 0.6, 6, Tempering(rate, steps, inputs.dtype), lockstep=True)
+    by_steps, by_blocks = StepwiseHistory(tables, 9), StepwiseHistory(tables, 9)
+    for n in range(1, steps):
+        by_steps.latest[:] = inputs[n - 1]
+        by_steps.advance()
+        check(by_steps.total, n, n)
+        if n % BLOCK == 0:
+            for step, sums in enumerate(
+                by_blocks.advance_block(inputs[n - BLOCK : n])[: steps - n]
+            ):
+                check(sums, n + step, n)
 
 
 def random_problem(rng, gamma):

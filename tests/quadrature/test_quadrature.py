@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import fastfk as fk
 import reference
 from fastfk.quadrature import corrections
-from fastfk.quadrature.exponentials import FIRST_LAG, exponential_sum
+from fastfk.quadrature.exponentials import FIRST_LAG, exponential_sum, most_exponentials
+from fastfk.quadrature.low_rank import SEGMENT, coordinates, segment_basis
 from fastfk.quadrature.weights import increment_weights
 
 ORDERS = range(1, 7)
@@ -23,10 +24,10 @@ def test_weights_match_mpmath_on_both_sides_of_the_seam(gamma, order):
     assert_allclose(fk.bdf_weights(gamma, 400, order), expected, rtol=1e-15)
 
 
-@pytest.mark.parametrize("gamma", [0.3, 0.999, -0.7])
+@pytest.mark.parametrize("gamma", [0.3, 0.999, -0.7, 1e-200])
 def test_weights_do_not_drift(gamma):
     n = 2**20
-    with mp.workdps(40):
+    with mp.workdps(250):
         expected = float(mp.binomial(gamma, n))
     assert fk.bdf_weights(gamma, n, 1)[n] == pytest.approx(expected, rel=1e-15, abs=0)
 
@@ -51,6 +52,15 @@ def test_exponential_sum_equals_the_far_weights(gamma, order):
     rates, weights = exponential_sum(gamma, 2**17, order)
     expected = increment_weights(gamma, 2**17, order)[lags]
     assert_allclose(np.exp(-np.outer(lags, rates)) @ weights, expected, rtol=4e-15)
+    assert len(rates) <= most_exponentials(2**17, order)
+
+
+@pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.parametrize("gamma", [1e-6, 0.05, 0.3, 0.7, 0.95, 1 - 1e-9])
+def test_one_basis_spans_the_far_weights_of_every_gamma(gamma, order):
+    firsts = np.geomspace(SEGMENT + 1, 2**15, 200).astype(int)
+    segments = increment_weights(gamma, 2**16, order)[firsts[:, None] + np.arange(SEGMENT)]
+    assert_allclose(coordinates(segments, order) @ segment_basis(order).T, segments, rtol=4e-15)
 
 
 def bernoulli(n):
