@@ -9,14 +9,21 @@ import math
 
 import numpy as np
 
+from fastfk.quadrature.exponentials import FIRST_LAG
 from fastfk.quadrature.weights import increment_weights
-from fastfk.runtime.arrays import Array, frozen
+from fastfk.runtime.arrays import Array, ceil_div, frozen
 
 SEGMENT = 64
 RANK = {1: 16, 2: 16, 3: 16, 4: 16, 5: 16, 6: 24}  # whole panels of either size
+SMOOTH_RANK = 12  # the first vectors, which are enough where the weights no longer oscillate
 
 _SAMPLED_GAMMAS = (0.1, 0.5, 0.99)
 _SAMPLED_LAGS = (*range(65, 80), *(round(80 * 1.2**i) for i in range(20)))
+
+
+def rough_segments(order: int) -> int:
+    """How many segments, from lag 0 on, come before the weights are smooth."""
+    return ceil_div(FIRST_LAG[order], SEGMENT)
 
 
 @functools.cache
@@ -24,15 +31,23 @@ def segment_basis(order: int) -> Array:
     """Orthonormal columns, of shape (SEGMENT, rank). The first is constant."""
     lags = np.add.outer(np.arange(SEGMENT), _SAMPLED_LAGS)
     samples = np.hstack([increment_weights(g, lags.max(), order)[lags] for g in _SAMPLED_GAMMAS])
-    left = samples / samples[0] - 1
-    # Gram-Schmidt on the largest sample left. Unlike an SVD, it is accurate for each sample.
-    basis = np.full((SEGMENT, 1), 1 / math.sqrt(SEGMENT))
-    for _ in range(RANK[order] - 1):
+    samples = samples / samples[0] - 1
+    basis = _extended(np.full((SEGMENT, 1), 1 / math.sqrt(SEGMENT)), samples, RANK[order])
+    # Turn it within its span, to bring the smooth vectors to the front.
+    smooth = samples[:, np.tile(lags[0] > SEGMENT * rough_segments(order), len(_SAMPLED_GAMMAS))]
+    axes = np.eye(RANK[order])
+    turn = _extended(axes[:, :1], basis.T @ smooth, SMOOTH_RANK)
+    return frozen(basis @ _extended(turn, axes, RANK[order]))
+
+
+def _extended(basis: Array, samples: Array, rank: int) -> Array:
+    """Gram-Schmidt on the largest sample left. Unlike an SVD, it is accurate for each sample."""
+    while basis.shape[1] < rank:
         for _ in range(2):
-            left -= basis @ (basis.T @ left)
-        sizes = np.linalg.norm(left, axis=0)
-        basis = np.column_stack([basis, left[:, sizes.argmax()] / sizes.max()])
-    return frozen(basis)
+            samples = samples - basis @ (basis.T @ samples)
+        sizes = np.linalg.norm(samples, axis=0)
+        basis = np.column_stack([basis, samples[:, sizes.argmax()] / sizes.max()])
+    return basis
 
 
 def coordinates(segments: Array, order: int) -> Array:

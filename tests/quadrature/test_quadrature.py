@@ -10,7 +10,13 @@ import fastfk as fk
 import reference
 from fastfk.quadrature import corrections
 from fastfk.quadrature.exponentials import FIRST_LAG, exponential_sum, most_exponentials
-from fastfk.quadrature.low_rank import SEGMENT, coordinates, segment_basis
+from fastfk.quadrature.low_rank import (
+    SEGMENT,
+    SMOOTH_RANK,
+    coordinates,
+    rough_segments,
+    segment_basis,
+)
 from fastfk.quadrature.weights import increment_weights
 
 ORDERS = range(1, 7)
@@ -60,7 +66,9 @@ def test_exponential_sum_equals_the_far_weights(gamma, order):
 def test_one_basis_spans_the_far_weights_of_every_gamma(gamma, order):
     firsts = np.geomspace(SEGMENT + 1, 2**15, 200).astype(int)
     segments = increment_weights(gamma, 2**16, order)[firsts[:, None] + np.arange(SEGMENT)]
-    assert_allclose(coordinates(segments, order) @ segment_basis(order).T, segments, rtol=4e-15)
+    parts = coordinates(segments, order)
+    parts[firsts > SEGMENT * rough_segments(order), SMOOTH_RANK:] = 0
+    assert_allclose(parts @ segment_basis(order).T, segments, rtol=4e-15)
 
 
 def bernoulli(n):
