@@ -19,7 +19,7 @@ from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike
 
 from fastfk.errors import InputError
@@ -110,11 +110,17 @@ load = _loader(1)
 load_panel = _loader(PANEL)
 
 
-@intrinsic
-def zero_panel(typing_context: Any, array: Any) -> Any:
-    """A panel of zeros, real or complex as the array is."""
-    panel = Lines(isinstance(array.dtype, types.Complex), PANEL)
-    return panel(array), lambda context, *_: context.get_constant_null(panel)
+def _zeros(count: int) -> Any:
+    def zeros(typing_context: Any, array: Any) -> Any:
+        """Zeros, real or complex as the array is."""
+        lines = Lines(isinstance(array.dtype, types.Complex), count)
+        return lines(array), lambda context, *_: context.get_constant_null(lines)
+
+    return intrinsic(zeros)
+
+
+zero_line = _zeros(1)
+zero_panel = _zeros(PANEL)
 
 
 @intrinsic
@@ -126,6 +132,21 @@ def store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
             builder.store(line, _address(context, builder, signature, args, _LINE, step), align=8)
 
     return (types.void(array, index, value), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+    """Start to bring the line array[index] into the cache. It may lie outside the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        line = builder.gep(builder.bitcast(data, _LINE.as_pointer()), [args[1]])
+        address, flag = builder.bitcast(line, cgutils.voidptr_t), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, flag(0), flag(3), flag(1)])  # to read, and keep, data
+
+    return types.void(array, types.intp), generate
 
 
 @intrinsic
@@ -187,35 +208,25 @@ def _define(operators: list[Callable[..., Any]], instruction: str) -> None:
     Real and complex values mix only in a product, whose real factor must repeat one number.
     """
 
-    @intrinsic
-    def combine(typing_context: Any, a: Any, b: Any) -> Any:
-        result = Lines(a.is_complex or b.is_complex, max(a.count, b.count))
-        is_complex_product = instruction == "fmul" and a.is_complex and b.is_complex
-        emit = _complex_product if is_complex_product else getattr(ir.IRBuilder, instruction)
-
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            left = cgutils.unpack_tuple(builder, args[0], a.count) * (result.count // a.count)
-            right = cgutils.unpack_tuple(builder, args[1], b.count) * (result.count // b.count)
-            lines = [emit(builder, x, y, flags=_FUSE) for x, y in zip(left, right, strict=True)]
-            return cgutils.pack_array(builder, lines)
-
-        return result(a, b), generate
-
-    def apply(a, b):  # type: ignore[no-untyped-def]
-        return combine(a, b)
-
-    # Otherwise only a counter tells the operators' symbols apart, and cached kernels come from
-    # processes that counted differently.
-    apply.__qualname__ = instruction
-
-    def implement(a, b):  # type: ignore[no-untyped-def]  # Numba compares the two signatures
+    def result_type(a: Any, b: Any) -> Lines | None:
         are_lines = isinstance(a, Lines) and isinstance(b, Lines)
         if are_lines and (instruction == "fmul" or a.is_complex == b.is_complex):
-            return apply
+            return Lines(a.is_complex or b.is_complex, max(a.count, b.count))
         return None
 
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (a, b), count = signature.args, signature.return_type.count
+        is_complex_product = instruction == "fmul" and a.is_complex and b.is_complex
+        emit = _complex_product if is_complex_product else getattr(ir.IRBuilder, instruction)
+        left = cgutils.unpack_tuple(builder, args[0], a.count) * (count // a.count)
+        right = cgutils.unpack_tuple(builder, args[1], b.count) * (count // b.count)
+        lines = [emit(builder, x, y, flags=_FUSE) for x, y in zip(left, right, strict=True)]
+        return cgutils.pack_array(builder, lines)
+
+    # An overload would be compiled as a function of its own, for each pair of types.
     for each in operators:
-        overload(each)(implement)
+        type_callable(each)(lambda context: result_type)
+        lower_builtin(each, Lines, Lines)(generate)
 
 
 _define([operator.add, operator.iadd], "fadd")
