@@ -3,9 +3,9 @@
 import numpy as np
 
 from fastfk.history import line_fft
-from fastfk.history.base import BLOCK, BlockHistory, first_weights
+from fastfk.history.base import BLOCK, NEAR_LINES, BlockHistory, first_weights
 from fastfk.history.long_levels import LongLevel, LongTables
-from fastfk.history.partition import levels
+from fastfk.history.partition import Level, levels
 from fastfk.history.short_levels import ShortLevels, partition_spectra
 from fastfk.history.tempering import Tempering, of_group
 from fastfk.runtime.arrays import Array, aligned_zeros, round_up
@@ -35,11 +35,7 @@ class FFTHistory(BlockHistory):
 
     @staticmethod
     def storage(steps: int, columns: int) -> int:
-        short, long = levels(steps, lockstep=False)  # which needs the more
-        rings = 2 * long[0].size + 3 * long[-1].size if long else 3 * short[-1].size
-        spectra = sum(2 * size * partitions for size, partitions in short)
-        lines = (4 * BLOCK + rings + spectra) * round_up(columns, 8) + 16 * short[-1].size
-        return lines + sum(LongLevel.storage(level, columns) for level in long)
+        return max(_storage(*levels(steps, lockstep), columns) for lockstep in (False, True))
 
     def _allocate(self, columns: int) -> None:
         self.far = ShortLevels(
@@ -69,6 +65,13 @@ class FFTHistory(BlockHistory):
             if done % level.size == 0:
                 level.convolve(inputs, outputs, done)
         _add_from_rows(outputs[span % len(outputs)], lines.decay, self.near.sums, lines.outputs)
+
+
+def _storage(short: list[Level], long: list[Level], columns: int) -> int:
+    rings = 2 * long[0].size + 3 * long[-1].size if long else 3 * short[-1].size
+    spectra = sum(2 * size * partitions for size, partitions in short)
+    lines = (NEAR_LINES + rings + spectra) * round_up(columns, 8) + 16 * short[-1].size
+    return lines + sum(LongLevel.storage(level, columns) for level in long)
 
 
 @kernel

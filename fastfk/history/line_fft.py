@@ -4,6 +4,9 @@ It needs no transposes, and the lanes share no rounding error. Real data of leng
 power of 4, are read as a polynomial modulo x^n - i: the first half holds the real parts and the
 second the imaginary ones. Splitting x^m - w² into x^{m/2} ∓ w, down to degree 1, evaluates it at
 the roots. A product of two such spectra is the negacyclic convolution of length 2n.
+
+In `data`, each real part is followed by its imaginary one. The splits go depth first, so that all
+but the first few run in the cache, and a spectrum appears one *piece* at a time.
 """
 
 from typing import Any
@@ -15,6 +18,7 @@ from fastfk.runtime.jit import inline, kernel
 from fastfk.runtime.simd import load, store
 
 Pair = tuple[Any, Any]  # real and imaginary parts
+PIECE = 64  # frequencies; a power of 4 that fits well in the L1 cache
 
 
 def splitting_roots(n: int) -> Array:
@@ -26,21 +30,14 @@ def splitting_roots(n: int) -> Array:
 
 
 @inline
-def _get(data: Array, index: int) -> Pair:
-    return load(data, index), load(data, len(data) // 2 + index)
+def get(data: Array, index: int) -> Pair:
+    return load(data, 2 * index), load(data, 2 * index + 1)
 
 
 @inline
-def _put_two(data: Array, index: int, gap: int, values: tuple[Pair, Pair]) -> None:
-    for real, imaginary in values:
-        store(data, index, real)
-        store(data, len(data) // 2 + index, imaginary)
-        index += gap
-
-
-@inline
-def _root(roots: Array, node: int) -> Pair:
-    return load(roots, 2 * node), load(roots, 2 * node + 1)
+def put(data: Array, index: int, value: Pair) -> None:
+    store(data, 2 * index, value[0])
+    store(data, 2 * index + 1, value[1])
 
 
 @inline
@@ -59,34 +56,45 @@ def _merge(a: Pair, b: Pair, w: Pair) -> tuple[Pair, Pair]:
 
 
 @kernel
-def forward(data: Array, roots: Array, start: int, degree: int, final_degree: int) -> None:
-    """Split the residue of the given degree at `start` in place, two rounds in each pass."""
-    stop = start + degree
-    while degree > final_degree:
-        quarter, node = degree // 4, (len(data) // 2 + start) // degree
-        for first in range(start, stop, degree):
-            w, left, right = _root(roots, node), _root(roots, 2 * node), _root(roots, 2 * node + 1)
-            for i in range(first, first + quarter):
-                a, c = _split(_get(data, i), _get(data, i + 2 * quarter), w)
-                b, d = _split(_get(data, i + quarter), _get(data, i + 3 * quarter), w)
-                _put_two(data, i, quarter, _split(a, b, left))
-                _put_two(data, i + 2 * quarter, quarter, _split(c, d, right))
-            node += 1
+def forward(data: Array, roots: Array, start: int) -> None:
+    """Finish the piece from `start` on, after those before it. Each pass splits twice."""
+    degree = len(data) // 2
+    while degree > 1:
+        quarter = degree // 4
+        if start % degree == 0:
+            node = (len(data) // 2 + start) // degree
+            for first in range(start, start + PIECE, degree):
+                w, left, right = get(roots, node), get(roots, 2 * node), get(roots, 2 * node + 1)
+                for i in range(first, first + quarter):
+                    a, c = _split(get(data, i), get(data, i + 2 * quarter), w)
+                    b, d = _split(get(data, i + quarter), get(data, i + 3 * quarter), w)
+                    a, b = _split(a, b, left)
+                    put(data, i, a)
+                    put(data, i + quarter, b)
+                    c, d = _split(c, d, right)
+                    put(data, i + 2 * quarter, c)
+                    put(data, i + 3 * quarter, d)
+                node += 1
         degree = quarter
 
 
 @kernel
-def backward(data: Array, roots: Array, start: int, degree: int, final_degree: int) -> None:
-    """Undo `forward` with the same arguments, but for a factor of degree / final_degree."""
-    quarter = final_degree
-    while quarter < degree:
-        node = (len(data) // 2 + start) // (4 * quarter)
-        for first in range(start, start + degree, 4 * quarter):
-            w, left, right = _root(roots, node), _root(roots, 2 * node), _root(roots, 2 * node + 1)
-            for i in range(first, first + quarter):
-                a, b = _merge(_get(data, i), _get(data, i + quarter), left)
-                c, d = _merge(_get(data, i + 2 * quarter), _get(data, i + 3 * quarter), right)
-                _put_two(data, i, 2 * quarter, _merge(a, c, w))
-                _put_two(data, i + quarter, 2 * quarter, _merge(b, d, w))
-            node += 1
-        quarter *= 4
+def backward(data: Array, roots: Array, start: int) -> None:
+    """Undo all that needs no later piece. After the last, the data are back, times n."""
+    quarter, stop = 1, start + PIECE
+    while quarter < len(data) // 2 and stop % (4 * quarter) == 0:
+        degree = 4 * quarter
+        node = (len(data) // 2 + stop) // degree
+        for last in range(stop, start, -degree):
+            node -= 1
+            w, left, right = get(roots, node), get(roots, 2 * node), get(roots, 2 * node + 1)
+            for i in range(last - degree, last - degree + quarter):
+                a, b = _merge(get(data, i), get(data, i + quarter), left)
+                c, d = _merge(get(data, i + 2 * quarter), get(data, i + 3 * quarter), right)
+                a, c = _merge(a, c, w)
+                put(data, i, a)
+                put(data, i + 2 * quarter, c)
+                b, d = _merge(b, d, w)
+                put(data, i + quarter, b)
+                put(data, i + 3 * quarter, d)
+        quarter = degree

@@ -15,7 +15,7 @@ from fastfk.history.base import BLOCK, first_weights
 from fastfk.runtime.arrays import Array, ceil_div
 
 # Short levels run in the kernels, and their sizes are powers of 4. Long ones run on pyFFTW.
-SHORT_SIZES = (BLOCK, 2**10, 2**14)
+SHORT_SIZES = (BLOCK, 2**8, 2**12, 2**16)
 LONG_SIZES = (2**17, 2**20, 2**23)
 # With many columns in step, no level stays in the cache, and fewer partitions pay for one more FFT.
 LOCKSTEP_SIZES = (BLOCK, 2**8, 2**10, 2**14)
@@ -35,7 +35,8 @@ def levels(steps: int, lockstep: bool) -> tuple[list[Level], list[Level]]:
     """The short and the long levels, which together cover the lags from BLOCK to steps - 1."""
     short = LOCKSTEP_SIZES if lockstep else SHORT_SIZES
     found, size = [], BLOCK
-    for larger in (*short[1:], *LONG_SIZES):
+    # A level on pyFFTW costs as much as dozens of partitions, so it must save at least a few.
+    for larger in (*short[1:], *(long for long in LONG_SIZES if long >= 4 * short[-1])):
         if steps <= max(_FEW_PARTITIONS * size, 2 * larger):
             break
         found.append(Level(size, larger // size - 1))

@@ -6,37 +6,50 @@ import numpy as np
 
 from fastfk.history import line_fft
 from fastfk.history.base import BLOCK, absorb, emit
+from fastfk.history.line_fft import PIECE, get, put
 from fastfk.history.partition import Level
 from fastfk.history.tempering import of_group
 from fastfk.runtime.arrays import Array, aligned_zeros
 from fastfk.runtime.jit import implements, inline
-from fastfk.runtime.simd import PANEL, flush, load, load_panel, store, zero_panel
+from fastfk.runtime.simd import (
+    PANEL,
+    flush,
+    load,
+    load_panel,
+    prefetch,
+    store,
+    zero_line,
+    zero_panel,
+)
 
-_PIECE = 256  # frequencies that fit in the L1 cache
+_AHEAD = 2  # frequencies between a prefetch and its use
 
 
 class ShortLevels(NamedTuple):
     inputs: Array  # ring of the latest inputs, each decayed to the end of its block
     outputs: Array  # ring of the sums so far for coming steps, as at the start of their block
-    past: Array  # for each level, a ring of its latest spectra
+    past: Array  # for each level, and each frequency, a ring of its latest values
     scratch: Array
     levels: Array  # rows of (size, partitions)
-    spectra: Array  # of each level's partitions, laid out as `past` is
+    spectra: Array  # of each level's partitions, laid out as `past` is, from the last to the first
     roots: Array
     decay: Array  # table of ρ^{BLOCK·i}
 
 
 def partition_spectra(weights: Array, levels: list[Level], roots: Array) -> Array:
     """The spectra of all partitions, end to end."""
-    spectra: list[Array] = []
-    for level in levels:
-        for first in range(0, level.partitions, 8):
-            lines = aligned_zeros((2 * level.size, 8))
-            count = min(8, level.partitions - first)
+    spectra = []
+    for size, partitions in levels:
+        own = np.empty((size, partitions, 2))
+        for first in range(0, partitions, 8):
+            lines = aligned_zeros((size, 2, 8))
+            count = min(8, partitions - first)
             for lane in range(count):
-                lines[: level.size, lane] = level.weights(weights, first + lane) / level.size
-            line_fft.forward(lines, roots, 0, level.size, 1)
-            spectra.extend(lines.T[:count])
+                lines[:, 0, lane] = Level(size, partitions).weights(weights, first + lane) / size
+            for start in range(0, size, PIECE):
+                line_fft.forward(lines.reshape(-1, 8), roots, start)
+            own[:, ::-1][:, first : first + count] = lines[..., :count].swapaxes(1, 2)
+        spectra.append(own.ravel())
     return np.concatenate(spectra)
 
 
@@ -55,46 +68,51 @@ def _absorb(far: ShortLevels, group: int, index: int, latest: Array) -> None:
         store(inputs, index * BLOCK % len(inputs) + i, load_panel(latest, i))
 
     done, offset = (index + 1) * BLOCK, 0
-    for size, partitions in far.levels:
+    for level in range(len(far.levels)):
+        size, partitions = far.levels[level, 0], far.levels[level, 1]
         if done % size:
             break
-        blocks, segment, length = size // BLOCK, done // size - 1, 2 * size
-        past = far.past[group, offset : offset + partitions * length]
-        newest, result = past[segment % partitions * length :][:length], far.scratch[:length]
+        blocks, data = size // BLOCK, far.scratch[: 2 * size]
         for block in range(2 * blocks):
-            source = inputs[(done - length + block * BLOCK) % len(inputs) :]
+            source = (done - 2 * size + block * BLOCK) % len(inputs)
+            target = 2 * BLOCK * (block % blocks) + block // blocks
             factor = load(decay, 2 * blocks - 1 - block)
-            for i in range(0, BLOCK, PANEL):
-                store(newest, block * BLOCK + i, flush(factor * load_panel(source, i)))
+            for i in range(BLOCK):
+                store(data, target + 2 * i, flush(factor * load(inputs, source + i)))
 
-        # Only the outer passes need the whole segment. The rest run a piece at a time, in cache.
-        piece, spectra = min(size, _PIECE), far.spectra[offset:]
-        line_fft.forward(newest, far.roots, 0, size, piece)
-        for start in range(0, size, piece):
-            line_fft.forward(newest, far.roots, start, piece, 1)
-            _multiply(spectra, past, segment, load(decay, blocks), result, start, start + piece)
-            line_fft.backward(result, far.roots, start, piece, 1)
-        line_fft.backward(result, far.roots, 0, size, piece)
+        past, spectra = far.past[group, offset:], far.spectra[offset:]
+        for start in range(0, size, PIECE):
+            line_fft.forward(data, far.roots, start)
+            _multiply(spectra, past, partitions, done // size - 1, load(decay, blocks), data, start)
+            line_fft.backward(data, far.roots, start)
 
-        due, second_half = outputs[done % len(outputs) :], result[size:]
-        for i in range(0, size, PANEL):
-            store(due, i, load_panel(due, i) + load(decay, i // BLOCK) * load_panel(second_half, i))
-        offset += len(past)
+        due = done % len(outputs)
+        for i in range(size):
+            second_half = load(decay, i // BLOCK) * load(data, 2 * i + 1)
+            store(outputs, due + i, load(outputs, due + i) + second_half)
+        offset += 2 * size * partitions
 
 
 @inline
 def _multiply(
-    spectra: Array, past: Array, segment: int, decay: Any, result: Array, start: int, stop: int
+    spectra: Array, past: Array, partitions: int, segment: int, decay: Any, data: Array, start: int
 ) -> None:
-    """result = Σ_p decay^p · spectra[p] · (the spectrum of p segments ago), by Horner's rule."""
-    length, size = len(result), len(result) // 2
-    for f in range(start, stop, PANEL):
-        store(result, f, zero_panel(result))
-        store(result, size + f, zero_panel(result))
-    for p in range(min(segment, len(past) // length - 1), -1, -1):
-        weights, earlier = spectra[p * length :], past[(segment - p) * length % len(past) :]
-        for f in range(start, stop):
-            a, b = load(weights, f), load(weights, size + f)
-            x, y = load(earlier, f), load(earlier, size + f)
-            store(result, f, decay * load(result, f) + a * x - b * y)
-            store(result, size + f, decay * load(result, size + f) + a * y + b * x)
+    """Keep a piece of the latest spectrum, and replace it by a sum, with Horner's rule:
+
+    Σ_p decay^p · (the spectrum of partition p + 1) · (the spectrum of p segments ago).
+    """
+    newest = segment % partitions
+    missing = partitions - 1 - segment if segment < partitions else 0
+    oldest = (newest + 1 + missing) % partitions
+    for f in range(start, start + PIECE):
+        ring, slot = f * partitions, oldest
+        put(past, ring + newest, get(data, f))
+        real = imaginary = zero_line(data)
+        for p in range(missing, partitions):
+            prefetch(past, 2 * (ring + _AHEAD * partitions + slot))
+            prefetch(past, 2 * (ring + _AHEAD * partitions + slot) + 1)
+            (a, b), (x, y) = get(spectra, ring + p), get(past, ring + slot)
+            real = decay * real + (a * x - b * y)
+            imaginary = decay * imaginary + (a * y + b * x)
+            slot = slot + 1 if slot + 1 < partitions else 0
+        put(data, f, (real, imaginary))
