@@ -3,9 +3,9 @@
 import numpy as np
 
 from fastfk.history import line_fft
-from fastfk.history.base import BLOCK, BlockHistory, first_weights
+from fastfk.history.base import BLOCK, NEAR_LINES, BlockHistory, first_weights
 from fastfk.history.long_levels import LongLevel, LongTables
-from fastfk.history.partition import levels
+from fastfk.history.partition import Level, levels
 from fastfk.history.short_levels import ShortLevels, partition_spectra
 from fastfk.history.tempering import Tempering, of_group
 from fastfk.runtime.arrays import Array, aligned_zeros, round_up
@@ -17,8 +17,7 @@ class FFTHistory(BlockHistory):
     """For any real weights. `lockstep` says that many columns take each block in turn."""
 
     def __init__(self, weights: Array, tempering: Tempering, lockstep: bool) -> None:
-        # BLOCK past inputs would do, but a power of two puts all groups in the same cache sets.
-        super().__init__(first_weights(weights, BLOCK), BLOCK + PANEL, tempering)
+        super().__init__(first_weights(weights, BLOCK), tempering)
         self._short, long = levels(tempering.steps, lockstep)
         # The ring of inputs holds one long segment, or else the two that a short level reads.
         self._ring = long[0].size if long else 2 * self._short[-1].size
@@ -30,17 +29,13 @@ class FFTHistory(BlockHistory):
             np.array(self._short),
             self._spectra,
             roots,
-            tempering.table(np.arange(0, self._ring, BLOCK)),
+            *tempering.tables(BLOCK, self._ring // BLOCK, 1.0),
         )
         self._long_tables = [LongTables(weights, level, self.span, tempering) for level in long]
 
     @staticmethod
     def storage(steps: int, columns: int) -> int:
-        short, long = levels(steps, lockstep=False)  # which needs the more
-        rings = 2 * long[0].size + 3 * long[-1].size if long else 3 * short[-1].size
-        spectra = sum(2 * size * partitions for size, partitions in short)
-        lines = (4 * BLOCK + rings + spectra) * round_up(columns, 8) + 16 * short[-1].size
-        return lines + sum(LongLevel.storage(level, columns) for level in long)
+        return max(_storage(*levels(steps, lockstep), columns) for lockstep in (False, True))
 
     def _allocate(self, columns: int) -> None:
         self.far = ShortLevels(
@@ -70,6 +65,13 @@ class FFTHistory(BlockHistory):
             if done % level.size == 0:
                 level.convolve(inputs, outputs, done)
         _add_from_rows(outputs[span % len(outputs)], lines.decay, self.near.sums, lines.outputs)
+
+
+def _storage(short: list[Level], long: list[Level], columns: int) -> int:
+    rings = 2 * long[0].size + 3 * long[-1].size if long else 3 * short[-1].size
+    spectra = sum(2 * size * partitions for size, partitions in short)
+    lines = (NEAR_LINES + rings + spectra) * round_up(columns, 8) + 16 * short[-1].size
+    return lines + sum(LongLevel.storage(level, columns) for level in long)
 
 
 @kernel
