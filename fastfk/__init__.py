@@ -22,6 +22,7 @@ _MODULES = {
     "Operator": "operators.base",
     "Problem": "problem",
     "RieszLaplacian": "operators.riesz",
+    "Robin": "operators.sides",
     "Separable": "problem",
     "Solution": "solution",
     "SpectralLaplacian": "operators.spectral",
@@ -47,6 +48,7 @@ if TYPE_CHECKING:
     from fastfk.operators.diagonal import DiagonalOperator as DiagonalOperator
     from fastfk.operators.matrix import MatrixOperator as MatrixOperator
     from fastfk.operators.riesz import RieszLaplacian as RieszLaplacian
+    from fastfk.operators.sides import Robin as Robin
     from fastfk.operators.spectral import SpectralLaplacian as SpectralLaplacian
     from fastfk.problem import Problem as Problem
     from fastfk.problem import Separable as Separable

@@ -23,7 +23,7 @@ class Axis(ABC):
 
     nodes: Array
     eigenvalues: Array
-    extends = False  # whether eigenfunctions have values outside the interval
+    extends = False  # whether the basis has values outside the interval
 
     @abstractmethod
     def to_modes(self, u: Array) -> Array: ...
@@ -35,13 +35,21 @@ class Axis(ABC):
         """The transform in terms of an FFT, if it is one."""
         return None
 
+    def coefficients(self, u: Array, dimensions: int, homogeneous: bool) -> Array:
+        """Those of u's interpolant in `basis`, for fields on the last `dimensions` axes of u."""
+        return self.to_modes(u)
+
     @abstractmethod
-    def eigenfunctions(self, x: Array) -> Array:
-        """Their values, of shape (len(x), modes)."""
+    def basis(self, x: Array) -> Array:
+        """The values of the functions that interpolate, of shape (len(x), functions)."""
 
     @abstractmethod
     def integrals(self) -> Array:
-        """The integral of each eigenfunction."""
+        """The integral of each of those functions."""
+
+    def weights(self) -> Array:
+        """A quadrature rule on the nodes, for an axis with no Dirichlet end."""
+        return np.full(len(self.nodes), 2 / len(self.nodes))
 
 
 def checked_domain(domain: Any, dimensions: int) -> Array:
@@ -78,7 +86,7 @@ class BoxOperator(BuiltinOperator):
             raise InputError("domain and diffusivity make the eigenvalues overflow; rescale them")
         super().__init__(eigenvalues, tuple(np.meshgrid(*nodes, indexing="ij", sparse=True)))
 
-    def evaluate(self, u: ArrayLike, *coordinates: ArrayLike) -> Array:
+    def evaluate(self, u: ArrayLike, *coordinates: ArrayLike, homogeneous: bool = False) -> Array:
         """The interpolant of u in the operator's own basis, at any points.
 
         Parameters
@@ -86,12 +94,15 @@ class BoxOperator(BuiltinOperator):
         u : array_like, shape (..., *shape)
         *coordinates : array_like
             One for each axis. They broadcast together.
+        homogeneous : bool
+            Take u to be 0 on Dirichlet sides, which makes the result exactly linear in u. Only the
+            Chebyshev basis ever does otherwise: it sees from u whether a side has boundary data.
 
         Returns
         -------
         ndarray, shape (..., *broadcast shape of the coordinates)
         """
-        modes = self.to_modes(u)
+        modes = self._coefficients(u, checks.flag("homogeneous", homogeneous))
         points = self._reference_points(coordinates)
         batch = modes.shape[: -len(self.shape)]
         flat = points.reshape(len(points), -1)
@@ -99,7 +110,7 @@ class BoxOperator(BuiltinOperator):
         chunk = ceil_div(_EVALUATION_POINTS, max(*self.shape, modes.size // self.shape[-1]))
         for first in range(0, flat.shape[1], chunk):
             *inner, last = (
-                axis.eigenfunctions(x[first : first + chunk])
+                axis.basis(x[first : first + chunk])
                 for axis, x in zip(self._axes, flat, strict=True)
             )
             values = modes @ last.T
@@ -110,9 +121,16 @@ class BoxOperator(BuiltinOperator):
 
     def integrate(self, u: ArrayLike) -> Array:
         """The integral of the interpolant of u over the domain: shape (..., *shape) to (...)."""
-        values = self.to_modes(u)
+        values = self._coefficients(u, homogeneous=False)
         for axis, half_width in zip(self._axes[::-1], self._half_widths[::-1], strict=True):
             values = values @ (half_width * axis.integrals())
+        return values
+
+    def _coefficients(self, u: ArrayLike, homogeneous: bool) -> Array:
+        values, dimensions = self._batch("u", u), len(self._axes)
+        for index, axis in enumerate(self._axes, -dimensions):
+            values = axis.coefficients(values.swapaxes(index, -1), dimensions, homogeneous)
+            values = values.swapaxes(index, -1)
         return values
 
     def _reference_points(self, coordinates: Sequence[ArrayLike]) -> Array:

@@ -31,7 +31,7 @@ class SineAxis(Axis):
         modes[1:-1, 0] = np.arange(n)
         return RotatedFft(2 * n + 2, np.arange(1, n + 1), np.tile([0.0, 1.0], (n + 2, 1)), modes)
 
-    def eigenfunctions(self, x: Array) -> Array:
+    def basis(self, x: Array) -> Array:
         return 2 * self._scale * np.sin(np.outer(x + 1, self._wavenumbers))
 
     def integrals(self) -> Array:
@@ -61,11 +61,37 @@ class CosineAxis(Axis):
         positions = np.where(index % 2, n - 1 - index // 2, index // 2)
         return _unpadded_fft(positions, index[: n // 2 + 1] * (np.pi / (2 * n)))
 
-    def eigenfunctions(self, x: Array) -> Array:
+    def basis(self, x: Array) -> Array:
         return np.where(self._wavenumbers, 2, 1) * np.cos(np.outer(x + 1, self._wavenumbers))
 
     def integrals(self) -> Array:
         return 2.0 * (self._wavenumbers == 0)
+
+
+class QuarterWaveAxis(Axis):
+    """One Dirichlet end and one Neumann end, on cell centres."""
+
+    def __init__(self, n: int, dirichlet_end: int) -> None:
+        index = np.arange(n)
+        self.nodes = (2 * index + 1 - n) / n
+        self._wavenumbers = (2 * index + 1) * (np.pi / 4)
+        self.eigenvalues = self._wavenumbers**2
+        self._scale = 1 / math.sqrt(2 * n)
+        self._direction = -1 if dirichlet_end else 1  # away from that end
+
+    def to_modes(self, u: Array) -> Array:
+        return real_transform("RODFT11", u[..., :: self._direction], self._scale)
+
+    def from_modes(self, c: Array) -> Array:
+        return np.ascontiguousarray(
+            real_transform("RODFT11", c, self._scale)[..., :: self._direction]
+        )
+
+    def basis(self, x: Array) -> Array:
+        return 2 * self._scale * np.sin(np.outer(1 + self._direction * x, self._wavenumbers))
+
+    def integrals(self) -> Array:
+        return 2 * self._scale / self._wavenumbers
 
 
 class PeriodicAxis(Axis):
@@ -89,7 +115,7 @@ class PeriodicAxis(Axis):
     def as_fft(self) -> RotatedFft:
         return _unpadded_fft(np.arange(len(self.nodes)), -np.pi / 4)
 
-    def eigenfunctions(self, x: Array) -> Array:
+    def basis(self, x: Array) -> Array:
         phase = np.outer(x + 1, self._wavenumbers)
         # The sine of the highest frequency is zero on the grid, so the data say nothing of it.
         has_sine = 2 * np.arange(len(self.nodes)) != len(self.nodes)

@@ -1,7 +1,6 @@
-"""Axes whose functions are (1 - x²)^exponent times a polynomial, and zero outside [-1, 1]."""
+"""Axes that are built on polynomials, and diagonalised densely."""
 
 import numpy as np
-from numpy.polynomial import chebyshev
 from scipy import special
 
 from fastfk.errors import InputError
@@ -12,21 +11,18 @@ from fastfk.runtime.arrays import Array
 MAX_NODES = 4096
 
 _MATRICES_AT_PEAK = {"jacobi": 10, "chebyshev": 16}
+_ROUNDING = 1e-14  # of the eigenvalues, relative to the largest
 
 
-class PolynomialAxis(Axis):
-    """The columns of `vectors` are eigenvectors; `barycentric` holds the nodes' weights."""
+class DenseAxis(Axis):
+    """The columns of `vectors` are eigenvectors."""
 
-    def __init__(
-        self, nodes: Array, barycentric: Array, exponent: float, eigenvalues: Array, vectors: Array
-    ) -> None:
+    def __init__(self, nodes: Array, eigenvalues: Array, vectors: Array) -> None:
         ascending = np.argsort(eigenvalues)
         self.nodes = nodes
         self.eigenvalues = eigenvalues[ascending]
         self._vectors = vectors[:, ascending]
         self._inverse = np.linalg.inv(self._vectors)
-        self._barycentric = barycentric
-        self._exponent = exponent
 
     def to_modes(self, u: Array) -> Array:
         return apply_matrix(self._inverse, u)
@@ -34,7 +30,18 @@ class PolynomialAxis(Axis):
     def from_modes(self, c: Array) -> Array:
         return apply_matrix(self._vectors, c)
 
-    def eigenfunctions(self, x: Array) -> Array:
+
+class PolynomialAxis(DenseAxis):
+    """Functions that are (1 - x²)^exponent times a polynomial, and zero outside [-1, 1]."""
+
+    def __init__(
+        self, nodes: Array, barycentric: Array, exponent: float, eigenvalues: Array, vectors: Array
+    ) -> None:
+        super().__init__(nodes, eigenvalues, vectors)
+        self._barycentric = barycentric
+        self._exponent = exponent
+
+    def basis(self, x: Array) -> Array:
         x = np.clip(x, -1, 1)
         return self._envelope(x)[:, None] * self._polynomial_parts(x) @ self._vectors
 
@@ -47,9 +54,14 @@ class PolynomialAxis(Axis):
 
     def _polynomial_parts(self, x: Array) -> Array:
         """The matrix from nodal values to the polynomial factor at x."""
-        distance = x[:, None] - self.nodes
-        terms = self._barycentric / np.where(abs(distance) < 1e-200, 1e-200, distance)
-        return terms / terms.sum(axis=1, keepdims=True) / self._envelope(self.nodes)
+        return cardinal_functions(self.nodes, self._barycentric, x) / self._envelope(self.nodes)
+
+
+def cardinal_functions(nodes: Array, barycentric: Array, x: Array) -> Array:
+    """The matrix from a polynomial's values at nodes with these weights to its values at x."""
+    distance = x[:, None] - nodes
+    terms = barycentric / np.where(abs(distance) < 1e-200, 1e-200, distance)
+    return terms / terms.sum(axis=1, keepdims=True)
 
 
 def require_dense(n: int, basis: str) -> None:
@@ -66,9 +78,18 @@ def chebyshev_nodes(n: int) -> Array:
     return np.sin(np.pi * np.arange(1 - n, n, 2) / (2 * (n + 1)))
 
 
-def collocation_axis(matrix: Array, is_inverse: bool = False) -> PolynomialAxis:
-    """The axis for an operator's matrix, or its inverse, on the interior Chebyshev points."""
+def collocation_axis(matrix: Array) -> PolynomialAxis:
+    """The axis for an operator's matrix on the interior Chebyshev points, with zero ends."""
+    nodes = chebyshev_nodes(len(matrix))
+    barycentric = (-1.0) ** np.arange(len(nodes)) * (1 - nodes) * (1 + nodes)
+    return PolynomialAxis(nodes, barycentric, 1.0, *collocation_eigenpairs(matrix, True))
+
+
+def collocation_eigenpairs(matrix: Array, is_symmetric: bool) -> tuple[Array, Array]:
+    """Positive eigenvalues and real eigenvectors. The symmetry is that under x → -x."""
     n = len(matrix)
+    if not is_symmetric:
+        return _real_eigenpairs(matrix, n)
     # Even and odd modes are split first: the highest come in pairs too close to tell apart.
     identity = np.eye(n)
     even, odd = (
@@ -78,25 +99,15 @@ def collocation_axis(matrix: Array, is_inverse: bool = False) -> PolynomialAxis:
     values, vectors = [], []
     for half in (even, odd):
         half = half / np.linalg.norm(half, axis=0)
-        half_values, half_vectors = np.linalg.eig(half.T @ matrix @ half)
-        if half_values.imag.any() or np.any(half_values.real <= 0):
-            raise InputError(f"n={n} leaves the collocation matrix to rounding; use fewer nodes")
-        values.append(1 / half_values.real if is_inverse else half_values.real)
-        vectors.append(half @ half_vectors.real)
-    nodes = chebyshev_nodes(n)
-    barycentric = (-1.0) ** np.arange(n) * (1 - nodes) * (1 + nodes)
-    return PolynomialAxis(nodes, barycentric, 1.0, np.hstack(values), np.hstack(vectors))
+        half_values, half_vectors = _real_eigenpairs(half.T @ matrix @ half, n)
+        values.append(half_values)
+        vectors.append(half @ half_vectors)
+    return np.hstack(values), np.hstack(vectors)
 
 
-def chebyshev_axis(n: int) -> PolynomialAxis:
-    """-d²/dx² with Dirichlet ends, by collocation.
-
-    Its inverse is diagonalised. That matrix has norm 1, not n⁴, so the slow modes keep every digit.
-    """
-    require_dense(n, "chebyshev")
-    nodes = chebyshev_nodes(n)
-    twice_integrated = chebyshev.chebint(np.linalg.inv(chebyshev.chebvander(nodes, n - 1)), 2)
-    left, right = chebyshev.chebvander([-1.0, 1.0], n + 1)
-    chord = (np.outer(1 - nodes, left) + np.outer(1 + nodes, right)) / 2
-    inverse = (chord - chebyshev.chebvander(nodes, n + 1)) @ twice_integrated
-    return collocation_axis(inverse, is_inverse=True)
+def _real_eigenpairs(matrix: Array, n: int) -> tuple[Array, Array]:
+    values, vectors = np.linalg.eig(matrix)
+    if np.any((abs(values.imag) > _ROUNDING * abs(values).max(initial=0)) | (values.real <= 0)):
+        raise InputError(f"n={n} leaves the collocation matrix to rounding; use fewer nodes")
+    # Rounding can make a close pair conjugate. The two parts of its vector span the same plane.
+    return values.real, np.where(values.imag < 0, vectors.imag, vectors.real)

@@ -135,7 +135,7 @@ def test_the_ends_of_any_domain_are_exact(domain):
         fk.RieszLaplacian(0.1, 64, domain=domain),
         fk.SpectralLaplacian(1, 9, domain=domain, basis="chebyshev"),
     ):
-        u = np.ones(operator.shape)
+        u = np.sqrt((operator.grid[0] - domain[0]) * (domain[1] - operator.grid[0]))
         assert_array_equal(operator.evaluate(u, domain), 0)
         assert_array_equal(operator.evaluate(u, np.nextafter(domain, [-np.inf, np.inf])), 0)
 
@@ -237,7 +237,7 @@ def test_a_users_own_operator():
         (lambda: fk.SpectralLaplacian(1, 5, domain=(0, 1e-200)), "^domain"),
         (lambda: fk.SpectralLaplacian(1, 5, domain=DOMAIN), "^domain"),
         (lambda: fk.SpectralLaplacian(1, 5, boundary="robin"), "^boundary.*'neumann'"),
-        (lambda: fk.SpectralLaplacian(1, 5, boundary="neumann", basis="chebyshev"), "^basis"),
+        (lambda: fk.SpectralLaplacian(1, 5, boundary=fk.Robin(1)), "^boundary.*basis='chebyshev'"),
         (lambda: fk.SpectralLaplacian(1, 5, diffusivity=-1), "^diffusivity"),
         (lambda: fk.SpectralLaplacian(1, 5).evaluate(np.ones(5), 1.1), "^coordinates"),
         (lambda: fk.SpectralLaplacian(1, 5).evaluate(np.ones(5), 0, 0), "^coordinates"),
