@@ -58,7 +58,11 @@ class ChebyshevAxis(DenseAxis):
         ends = terms @ signs.T
         field = tuple(range(-dimensions, 0))
         rounding = 16 * n * np.finfo(float).eps * abs(u).max(axis=field, keepdims=True)
-        has_data = abs(ends) > _DOUBT * _remainder(abs(terms))[..., None] + rounding
+        doubt = _DOUBT * _remainder(abs(terms))[..., None]
+        # Roughness far from the side inflates that doubt, so the nearest nodes may speak too.
+        nearest = np.stack([u[..., :3], u[..., :-4:-1]], axis=-2)
+        level = abs(nearest[..., 0]) - 2 * abs(np.diff(nearest)).sum(axis=-1)
+        has_data = np.maximum(abs(ends) - doubt, level * (n > 3)) > rounding
         has_data = has_data.any(axis=field[:-1], keepdims=True) & (not homogeneous)
         ends = np.where(self._is_dirichlet & ~has_data, 0, ends)
         return np.concatenate([ends[..., :1], u, ends[..., 1:]], axis=-1)

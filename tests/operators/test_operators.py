@@ -135,7 +135,7 @@ def test_the_ends_of_any_domain_are_exact(domain):
         fk.RieszLaplacian(0.1, 64, domain=domain),
         fk.SpectralLaplacian(1, 9, domain=domain, basis="chebyshev"),
     ):
-        u = np.sqrt((operator.grid[0] - domain[0]) * (domain[1] - operator.grid[0]))
+        u = np.sin(np.pi * (operator.grid[0] - domain[0]) / np.ptp(domain))
         assert_array_equal(operator.evaluate(u, domain), 0)
         assert_array_equal(operator.evaluate(u, np.nextafter(domain, [-np.inf, np.inf])), 0)
 
