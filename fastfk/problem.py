@@ -1,18 +1,21 @@
 """What goes in: the equation and its data, checked once."""
 
-from collections.abc import Sequence, Sized
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastfk.boundary.data import Given
+from fastfk.boundary.terms import Terms, boundary_terms
 from fastfk.errors import InputError
 from fastfk.inputs import checks
 from fastfk.inputs.fields import Field, Function, field_values, require_arguments
 from fastfk.inputs.reactions import Reaction
 from fastfk.inputs.sources import SourceTerms
 from fastfk.operators.base import Operator, checked_eigenvalues
+from fastfk.operators.sides import BySide
 from fastfk.runtime.arrays import Array, frozen
 
 
@@ -38,6 +41,9 @@ class Separable:
         return f"Separable({describe(self.time)}, {describe(self.space)})"
 
 
+SideData = Field | Separable
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """The equation D^{γ,σ} G + A G = f + r(t, G) with G(0) = G0. Immutable.
@@ -60,9 +66,15 @@ class Problem:
         `Separable`s to sum. A list of numbers is an array.
     reaction : callable, optional
         `r(t, u, *grid)`, which is treated implicitly. It may couple the nodes.
+    boundary_data : optional
+        The right side of each side's condition: u, ∂u/∂n or ∂u/∂n + h·u, with n outward. It is a
+        dict such as `{"x-": 1.0}`, where sides left out are 0, or one entry for all sides. An
+        entry is a number, a `Separable`, or `g(t, *grid)`, which is called with that side's
+        points; in a dict it may also be an array of their values. For α < 2, A acts on G minus
+        the harmonic function with these data.
     breaks : array_like, optional
-        Times at which the source jumps or has a kink. fastfk looks for them itself; this names
-        any that it could miss, such as the edges of a very short pulse.
+        Times at which the source or the boundary data jump or have a kink. fastfk looks for them
+        itself; this names any that it could miss, such as the edges of a very short pulse.
 
     Notes
     -----
@@ -76,6 +88,7 @@ class Problem:
     initial: Field = 0.0
     source: ArrayLike | Function | Separable | Sequence[Function | Separable] | None = None
     reaction: Function | None = None
+    boundary_data: SideData | Mapping[str, SideData] | None = None
     breaks: ArrayLike = ()
 
     # The data on the grid. A constant σ is a 0-d array, however it was given.
@@ -91,6 +104,9 @@ class Problem:
         source, terms = _source_and_terms(self.source)
         separable = [(term.time, term.space) for term in terms if isinstance(term, Separable)]
         functions = [term for term in terms if not isinstance(term, Separable)]
+        boundary_data, (side_products, side_functions) = _boundary_data_and_terms(
+            self.boundary_data, operator
+        )
         sigma = field_values("sigma", self.sigma, operator)
         is_constant = isinstance(self.sigma, float) or (sigma == sigma.flat[0]).all()
         self.__dict__.update(
@@ -98,10 +114,13 @@ class Problem:
             sigma=_snapshot("sigma", self.sigma),
             initial=_snapshot("initial", self.initial),
             source=source,
+            boundary_data=boundary_data,
             breaks=checked_breaks(self.breaks),
             initial_values=field_values("initial", self.initial, operator),
             sigma_values=frozen(np.array(sigma.flat[0])) if is_constant else sigma,
-            source_terms=SourceTerms(separable, functions, operator),
+            source_terms=SourceTerms(
+                [*separable, *side_products], functions + side_functions, operator
+            ),
             reaction_term=reaction,
         )
 
@@ -111,7 +130,7 @@ class Problem:
         return (self,)
 
     def __repr__(self) -> str:
-        names = ("gamma", "sigma", "initial", "source", "reaction")
+        names = ("gamma", "sigma", "initial", "source", "reaction", "boundary_data")
         given = {name: getattr(self, name) for name in names}
         parts = [f"{name}={describe(value)}" for name, value in given.items() if value is not None]
         return f"Problem({self.operator!r}, {', '.join(parts)})"
@@ -158,6 +177,30 @@ def _source_and_terms(source: Any) -> tuple[Any, Sequence[Separable | Function]]
     return constant, (Separable(np.ones_like, constant),)
 
 
+def _boundary_data_and_terms(data: Any, operator: Operator) -> tuple[Any, Terms]:
+    """An immutable copy of boundary data, and the source that they amount to."""
+
+    def copy(name: str, entry: Any) -> Any:
+        return entry if isinstance(entry, Separable) else _snapshot(name, entry)
+
+    def given(entry: Any) -> Given:
+        if isinstance(entry, Separable):
+            return entry.time, entry.space
+        return entry if callable(entry) else (np.ones_like, entry)
+
+    if isinstance(data, Mapping):
+        data = BySide({side: copy(f"boundary_data[{side!r}]", data[side]) for side in data})
+        entries: Given | dict[str, Given] = {side: given(data[side]) for side in data}
+    elif isinstance(data, list | tuple) or np.ndim(data):
+        raise InputError("boundary_data cannot be a list or array; name the sides, as in {'x-': 1}")
+    elif data is not None:
+        data = copy("boundary_data", data)
+        entries = given(data)
+    # Any operator can do without data, so 0 may stand for a component that has no sides.
+    is_nothing = data is None or data in (0, {})
+    return data, ([], []) if is_nothing else boundary_terms(operator, entries)
+
+
 def _snapshot(name: str, value: Field) -> Field:
     """A copy of a field that later changes to the caller's array cannot reach."""
     if callable(value):
@@ -169,6 +212,8 @@ def _snapshot(name: str, value: Field) -> Field:
 def describe(value: Any) -> str:
     if isinstance(value, np.ndarray):
         return f"<array of shape {value.shape}>"
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key!r}: {describe(value[key])}" for key in value) + "}"
     if isinstance(value, tuple):
         return f"[{', '.join(map(describe, value))}]"
     return getattr(value, "__name__", None) or repr(value)

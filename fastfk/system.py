@@ -19,8 +19,8 @@ from fastfk.problem import Problem, checked_breaks, checked_operator, describe
 class System:
     """The equations D^{γ_i,σ_i} u_i + A_i u_i = f_i + r_i(t, u), coupled by r. Immutable.
 
-    For `gamma`, `operator`, `sigma` and `source`, a list or tuple has one entry for each
-    component, and anything else serves them all. Each entry is as for a `Problem`.
+    For `gamma`, `operator`, `sigma`, `source` and `boundary_data`, a list or tuple has one entry
+    for each component, and anything else serves them all. Each entry is as for a `Problem`.
 
     Parameters
     ----------
@@ -34,6 +34,8 @@ class System:
         They share one grid. None is a component that does not move. With no operator at all, the
         components are numbers: a system of ODEs.
     sigma, source : optional
+    boundary_data : optional
+        A component that does not move has no sides, so its entry must be None or 0.
     breaks : array_like, optional
         Times at which a source jumps or has a kink, if fastfk could miss them.
 
@@ -52,6 +54,7 @@ class System:
     operator: Operator | Sequence[Operator | None] | None = None
     sigma: Field | Sequence[Field] = 0.0
     source: Any = None
+    boundary_data: Any = None
     breaks: ArrayLike = ()
 
     components: tuple[Problem, ...] = field(init=False)  # each equation, without the reaction
@@ -72,6 +75,7 @@ class System:
             "gamma": _entries("gamma", self.gamma, count, is_number=True),
             "sigma": _entries("sigma", self.sigma, count, is_number=not still.shape),
             "source": _entries("source", self.source, count, is_number=not still.shape),
+            "boundary_data": _entries("boundary_data", self.boundary_data, count, is_number=True),
             "initial": initial,
         }
         breaks = checked_breaks(self.breaks)
@@ -84,7 +88,7 @@ class System:
                 raise type(error)(f"{error} (in component {i})") from None
         snapshots = {
             name: tuple(getattr(component, name) for component in components)
-            for name in ("gamma", "sigma", "source", "initial")
+            for name in ("gamma", "sigma", "source", "boundary_data", "initial")
         }
         self.__dict__.update(
             snapshots,
@@ -95,7 +99,7 @@ class System:
         )
 
     def __repr__(self) -> str:
-        names = ("initial", "reaction", "operator", "sigma", "source")
+        names = ("initial", "reaction", "operator", "sigma", "source", "boundary_data")
         given = {name: getattr(self, name) for name in names}
         parts = [
             f"{name}={describe(value)}"

@@ -10,7 +10,7 @@ LAYERS = [
     "runtime",
     "inputs output",
     "quadrature operators",
-    "history",
+    "history boundary",
     "problem",
     "system",
     "marching solution examples",

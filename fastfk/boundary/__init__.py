@@ -1,0 +1,1 @@
+"""Boundary data, which are a source in disguise."""
