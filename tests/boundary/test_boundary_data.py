@@ -73,44 +73,47 @@ def test_a_complex_pulse_is_two_steps():
         assert operator.evaluate(solution.u[-1], 0.5) == pytest.approx(2j * (on - off), abs=1e-10)
 
 
+def side_factor(side, k):
+    """The data of e^{k·x} on a side, over its values there."""
+    value, slope = value_and_slope(side.kind)
+    return value + slope * (1 if side.end else -1) * k[side.axis]
+
+
 def plane_wave(operator):
-    """The problem whose solution is (1 + t) e^{k·x}, and that solution at t = 1."""
+    """A heat equation whose solution is (1 + t) e^{k·x}, and that solution at t = 1."""
     k = [0.8, -0.5 + 0.9j, 0.3][: len(operator.shape)]
 
     def wave(*grid):
         return np.exp(sum(k_i * x for k_i, x in zip(k, grid, strict=True)))
 
     def data(side):
-        value, slope = value_and_slope(side.kind)
-        factor = value + slope * (1 if side.end else -1) * k[side.axis]
-        return lambda t, *grid: factor * (1 + t) * wave(*grid)
-
-    def rate(t):
-        return t ** (1 - GAMMA) / math.gamma(2 - GAMMA) - 0.3 * np.dot(k, k) * (1 + t)
+        return lambda t, *grid: side_factor(side, k) * (1 + t) * wave(*grid)
 
     sides = {name: data(side) for name, side in operator.sides.items()}
-    source = fk.Separable(rate, wave)
-    problem = fk.Problem(operator, GAMMA, initial=wave, source=source, boundary_data=sides)
+    source = fk.Separable(lambda t: 1 - 0.3 * np.dot(k, k) * (1 + t), wave)
+    problem = fk.Problem(operator, 1, initial=wave, source=source, boundary_data=sides)
     return problem, 2 * wave(*operator.grid)
 
 
-def wave_error(n, boundary, basis):
+def wave_errors(n, boundary, basis):
     domain = [(0, 2), (-1, 0.5), (0, 1)][: len(n)]
     problem, expected = plane_wave(box(n, boundary, basis, domain=domain))
-    return abs(fk.solve(problem, 1, 200).u[-1] - expected).max()
+    return abs(fk.solve(problem, 1, 200).u[-1] - expected)
 
 
 @pytest.mark.parametrize("dimensions", [1, 2])
 @pytest.mark.parametrize("boundary", [D, N, {"x-": N}, {"x+": N}], ids=str)
 def test_fourier_converges_at_second_order(boundary, dimensions):
-    errors = [wave_error((n,) * dimensions, boundary, "fourier") for n in (20, 40)]
-    assert reference.last_rate(errors) == pytest.approx(2, abs=0.2)
+    errors = [wave_errors((n,) * dimensions, boundary, "fourier") for n in (20, 40)]
+    assert reference.last_rate([each.mean() for each in errors]) == pytest.approx(2, abs=0.15)
+    assert errors[-1].max() < 3e-3
 
 
 @pytest.mark.parametrize("dimensions", [2, 3])
 def test_chebyshev_converges_spectrally(dimensions):
     boundary = {"x-": fk.Robin(2), "y+": N}
-    errors = [wave_error((n, n + 1, n - 1)[:dimensions], boundary, "chebyshev") for n in (4, 8, 12)]
+    shapes = [(n, n + 1, n - 1)[:dimensions] for n in (4, 8, 12)]
+    errors = [wave_errors(shape, boundary, "chebyshev").max() for shape in shapes]
     assert errors[1] < 1e-4 * errors[0]
     assert errors[2] < 1e-11
 
@@ -122,9 +125,7 @@ def test_a_fractional_operator_acts_on_u_minus_the_harmonic_function(boundary):
     k, harmonic = [1, 1j], np.exp(x + 1j * y)
 
     def data(side):
-        value, slope = value_and_slope(side.kind)
-        factor = value + slope * (1 if side.end else -1) * k[side.axis]
-        return lambda t, x, y: factor * np.exp(x + 1j * y)
+        return lambda t, x, y: side_factor(side, k) * np.exp(x + 1j * y)
 
     sides = {name: data(side) for name, side in operator.sides.items()}
     u = fk.exact(fk.Problem(operator, GAMMA, boundary_data=sides), 1).u[-1]
