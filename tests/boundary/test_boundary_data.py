@@ -58,10 +58,9 @@ def test_every_pair_of_sides_agrees_with_laplace_inversion(kinds):
 
 
 def test_a_fine_chebyshev_grid_keeps_its_digits():
-    operator = box(300)
-    u = fk.exact(fk.Problem(operator, GAMMA, boundary_data={"x-": 1}), 1).u[-1]
-    expected = rod((D, D), lambda z: (1 / z, 0), 0.5, 1)
-    assert operator.evaluate(u, 0.5) == pytest.approx(expected, abs=1e-12)
+    operator = box(500, {"x+": N})
+    u = fk.exact(fk.Problem(operator, GAMMA, initial=1, boundary_data={"x-": 1}), 1e3).u[-1]
+    assert_allclose(u, 1, rtol=0, atol=5e-13)
 
 
 def test_a_complex_pulse_is_two_steps():
@@ -245,6 +244,7 @@ def test_what_enters_a_closed_fractional_box_may_leave_it(data, basis):
         {"x-": 1, "y+": -1.001},
         {"x-": 1, "x+": lambda t, x, y: -1.0 * (t < 0.7)},
         {"x-": lambda t, x, y: t * (y - 0.99)},
+        {"x-": lambda t, x, y: y**2 - 1.3},
     ],
 )
 def test_a_net_flux_into_a_closed_fractional_box_is_refused(data, corrected):

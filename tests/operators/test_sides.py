@@ -85,7 +85,7 @@ def test_small_boundary_values_and_those_of_rough_fields_are_seen():
     operator = chebyshev(32)
     (x,) = operator.grid
     assert_allclose(operator.evaluate(np.sin(np.pi * x) + 1e-9, [0, 3]), 1e-9, rtol=1e-3)
-    assert_allclose(operator.evaluate(1 + abs(x - 1.2) ** 1.5, 0), 1 + 1.2**1.5, rtol=0.03)
+    assert_allclose(operator.evaluate(1 + abs(x - 1.2), 0), 2.2, rtol=0.02)
 
 
 @pytest.mark.parametrize("alpha", [0.5, 1, 1.7, 2])
