@@ -31,6 +31,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--history", default="auto", help="auto (default), fft, exponential or direct")
     add("--workers", type=int, metavar="N", help="the most threads to use (default: all CPUs)")
     add("--progress", action=argparse.BooleanOptionalAction, help="draw a progress bar")
+    add("--compress", action=argparse.BooleanOptionalAction, default=True,
+        help="interpolate many modes from a few (default: yes)")  # fmt: skip
     add("--out", metavar="FILE", help="save the solution as .npz, or as NetCDF if FILE ends in .nc")
 
     converge = commands.add_parser("converge", help="print errors and observed orders")

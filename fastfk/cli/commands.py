@@ -42,6 +42,7 @@ def solve(arguments: Namespace) -> None:
         history=arguments.history,
         workers=arguments.workers,
         progress=arguments.progress,
+        compress=arguments.compress,
     )
     _summarise(solution)
     if save:
@@ -83,7 +84,9 @@ def _times(words: list[str] | None) -> Any:
 def _summarise(solution: fastfk.Solution) -> None:
     stats, last = solution.stats, solution.t.argmax()
     print(f"method   BDF{stats.order}, {stats.steps:,} steps, {stats.history} history")
-    print(f"nodes    {' x '.join(map(str, solution.u.shape[1:]))}")
+    shape = solution.u.shape[1 if solution.components is None else 2 :]
+    components = f", for each of {solution.components} components" if solution.components else ""
+    print(f"nodes    {' x '.join(map(str, shape or [1]))}{components}")
     print(f"time     {stats.seconds:.2f} s on {stats.workers} thread{'s' * (stats.workers > 1)}")
     print(f"max |u|  {abs(solution.u[last]).max():.15g} at t = {solution.t[last]:g}")
     if solution.error_estimate is not None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from fastfk.history import storage
 from fastfk.history.base import BLOCK
-from fastfk.marching.modes import CACHED_STEPS, general_chunk
+from fastfk.marching.modes import CACHED_STEPS, PIECE_POINTS, general_chunk
 from fastfk.marching.scheme import Scheme
 from fastfk.marching.state import PIECE_LINES
 from fastfk.runtime import memory
@@ -19,6 +19,7 @@ _POINTS_PER_CALL = 2**15
 _EXPONENTIAL_WIDTH = 32
 _TILES_PER_WORKER = 8  # so that workers finish at about the same time
 _PIECES_PER_WORKER = 2  # on the nodes, where threads meet several times a step
+_SOURCE_COPIES = 6  # of a piece of a general source, on its way to the modes
 _BYTES_PER_TIME = 96  # the tables that say where each step goes
 
 
@@ -101,4 +102,5 @@ def _modes(scheme: Scheme, history: str, workers: int) -> Plan:
     size = itemsize * storage(history, scheme.steps, scheme.order, round_up(width, line))
     if _tiles_take_turns(scheme):
         return Plan(history, width, workers, workers, size, shared)
-    return Plan(history, width, workers, tiles, size, shared + itemsize * steps_per_call * columns)
+    source = itemsize * (steps_per_call * columns + _SOURCE_COPIES * workers * PIECE_POINTS)
+    return Plan(history, width, workers, tiles, size, shared + source)

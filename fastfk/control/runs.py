@@ -16,7 +16,7 @@ from fastfk.marching.clock import Clock
 from fastfk.marching.compress import compress
 from fastfk.marching.coupled import Task
 from fastfk.marching.modes import ModeMarch
-from fastfk.marching.nested import FEWEST_GIVEN, NestedStart, Start
+from fastfk.marching.nested import NestedStart, Start
 from fastfk.marching.nodes import march_nodes
 from fastfk.marching.recording import Recording, Saves
 from fastfk.marching.scheme import ComplexData, Corrected, Run, Scheme
@@ -132,7 +132,7 @@ class Runner:
         if effort.is_controlled:
             most = max(most, run.clock.steps // 16)
         gamma = min(problem.gamma for problem in self.components)
-        NestedStart(march, gamma, most, min(round(FEWEST_GIVEN * effort.growth), most))(run, saves)
+        NestedStart(march, gamma, most, effort.growth)(run, saves)
 
     def _zones(self, run: Run, survey: Survey, effort: Effort) -> Zones:
         """Order 1 and the published scheme stay as they are, unless they must meet a tolerance."""

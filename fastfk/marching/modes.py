@@ -19,7 +19,7 @@ from fastfk.runtime.threads import Team
 _CHUNK_STEPS = 2**16  # between evaluations of the source
 CACHED_STEPS = 2**20  # of time factors, for later tiles
 _GENERAL_POINTS = 2**22  # of a general source, held at once
-_PIECE_POINTS = 2**18  # evaluated or transformed in one call
+PIECE_POINTS = 2**18  # evaluated or transformed in one call
 
 
 def general_chunk(scheme: Scheme) -> int:
@@ -30,7 +30,7 @@ def general_chunk(scheme: Scheme) -> int:
 
 def to_nodes(operator: Operator, saves: Saves, team: Team | None = None) -> None:
     """Transform the saved modes in place."""
-    piece = ceil_div(_PIECE_POINTS, saves.out.shape[1])
+    piece = ceil_div(PIECE_POINTS, saves.out.shape[1])
 
     def transform(first: int) -> None:
         rows = saves.rows[first : first + piece]
@@ -98,7 +98,7 @@ class ModeMarch:
         forcing = Forcing(scheme, scheme.problem.source_terms.general)
         tiles = [self._tile(columns, self._tables.allocate(self._width)) for columns in self._tiles]
         chunk = general_chunk(scheme)
-        piece = ceil_div(_PIECE_POINTS, scheme.columns)
+        piece = ceil_div(PIECE_POINTS, scheme.columns)
         line = lanes(scheme.dtype)
         groups = ceil_div(self._width, line)
         general = aligned_zeros((len(tiles), groups, chunk, line), scheme.dtype)

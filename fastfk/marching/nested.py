@@ -20,11 +20,11 @@ from fastfk.marching.scheme import Run
 from fastfk.quadrature.restriction import restrict
 from fastfk.runtime.arrays import Array
 
-FEWEST_GIVEN = 16
 _BDF6_TRANSIENT = 128  # in fewer steps, BDF5 is the more accurate
 _NEGLIGIBLE = 0.01  # the finest level's error, as a share of the run's
 _DEEPER = 16  # the most levels added at once
 _LEAST_POWER = 0.06
+_SPAN = 16  # steps over which the power of a singularity is measured
 
 
 class Start(NamedTuple):
@@ -43,14 +43,15 @@ class NestedStart:
     march: March
     gamma: float  # the smallest
     most_given: int
-    fewest_given: int
+    growth: float  # of the fewest steps that a level is given
 
     def __call__(self, run: Run, saves: Saves) -> None:
         """Fill `saves`. A time within a run's first steps is read from the finer run."""
-        while run.clock.steps < FEWEST_GIVEN + _overlap(run.order):
+        fewest = 16 if run.order < 5 else 24  # BDF5 rings for longer
+        while run.clock.steps < fewest + _overlap(run.order):
             run = replace(run, clock=run.clock.finer(2))
-        top = min(max(run.clock.steps // 2, FEWEST_GIVEN), self.most_given)
-        fewest = self.fewest_given
+        top = min(max(run.clock.steps // 2, fewest), self.most_given)
+        fewest = min(round(fewest * self.growth), self.most_given)
         while True:
             try:
                 given, start, left = self._finer_levels(run, top, fewest, saves)
@@ -154,7 +155,6 @@ def _roughness(reactions: Array) -> tuple[float, float]:
     sizes = abs(reactions).max(axis=2)
     largest = sizes.max(axis=0) + np.finfo(float).tiny
     variation = (abs(reactions[-1] - reactions[0]).max(axis=1) / largest).max()
-    # A reaction that has died away altogether is stiff, not singular.
-    decline = np.log(np.maximum(sizes[0] / np.maximum(sizes[-1], 1e-3 * largest), 1)).max()
-    power = max(1 - decline / math.log(len(reactions)), _LEAST_POWER)
+    decline = np.log(np.maximum(sizes[0] / (sizes[_SPAN - 1] + np.finfo(float).tiny), 1)).max()
+    power = max(1 - decline / math.log(_SPAN), _LEAST_POWER)
     return math.log2(min(variation, 1) + 1e-300), power

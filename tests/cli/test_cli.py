@@ -14,6 +14,7 @@ PROBLEM = """\
 import fastfk as fk
 # décroissance
 problem = fk.Problem(fk.DiagonalOperator(1), 0.5, initial=1)
+system = fk.System([0.5, 1], initial=[1, 0], reaction=lambda t, u: [-u[0], u[0]])
 def make():
     return problem
 def fail(t):
@@ -82,6 +83,33 @@ def test_problem_files_as_windows_saves_them(encoding, name, tmp_path, capsys):
     path.write_text(PROBLEM, encoding, newline="\r\n")
     assert main(["solve", f"{path}:{name}"]) == 0
     assert "0.4275835" in capsys.readouterr().out  # e · erfc(1)
+
+
+def test_systems_and_the_papers_scheme(capsys):
+    assert main(["solve", "p.py:system", "--out", "u.nc", "--plot", "u.png"]) == 0
+    assert main(["solve", "p.py:system", "--out", "u.npz"]) == 0
+    assert fk.load("u.npz").u[0, 0] == pytest.approx(0.427583576156, abs=1e-8)
+    assert main(["converge", "p.py:system", "--order", "2"]) == 0
+    assert float(capsys.readouterr().out.split()[-1]) == pytest.approx(2, abs=0.1)
+    assert (
+        main(
+            [
+                "solve",
+                "a",
+                "--paper",
+                "--no-compress",
+                "--steps",
+                "9",
+                "--t-eval",
+                "all",
+                "--out",
+                "u.npz",
+            ]
+        )
+        == 0
+    )
+    expected = fk.solve(fk.examples.a(), 1, 9, corrected="paper", t_eval="all")
+    assert_array_equal(fk.load("u.npz").u, expected.u)
 
 
 def test_converge_and_tables(capsys):

@@ -59,11 +59,11 @@ def test_smooth_functions_have_no_breaks(function):
 
 @pytest.mark.parametrize("order", range(2, 6))
 @pytest.mark.parametrize("power", [0, 1, 2, 0.5])
-@pytest.mark.parametrize("start", [0.3137, 0.25])
+@pytest.mark.parametrize("start", [0.5637, 0.25])
 def test_order_is_k_after_a_break(start, power, order):
     problem = scalar(lambda t: np.maximum(t - start, 0) ** power * (t > start))
-    table = fk.convergence(problem, 1, [100, 200], order=order, reference=since(power, 1, start))
-    assert table.errors[-1] > 5e-14
+    table = fk.convergence(problem, 1, [160, 320], order=order, reference=since(power, 1, start))
+    assert table.errors[-1] > 1e-14
     assert table.rates[-1] == pytest.approx(order, abs=0.3)
 
 

@@ -14,23 +14,25 @@ SCALAR = fk.DiagonalOperator(0)
 RICCATI = fk.Problem(SCALAR, 0.5, reaction=lambda t, u: 1 - u**2)
 
 
-def rough(t, gamma):
-    return 1 + t**gamma + t**3
-
-
-def manufactured(operator, gamma, profile=1.0, sigma=0.0, t_end=1.0):
-    """The problem with the reaction -u³ and the solution e^{-σt} (1 + t^γ + t³) · profile."""
+def manufactured(operator, gamma, profile=1.0, sigma=0.0, power=3):
+    """The problem with the reaction -u³ and the solution e^{-σt} (1 + t^γ + t^power) · profile."""
+    factor = math.gamma(1 + power) / math.gamma(1 + power - gamma)
 
     def solution(t):
-        return np.exp(-sigma * t) * rough(t, gamma) * profile
+        return np.exp(-sigma * t) * (1 + t**gamma + t**power) * profile
 
     def source(t, *x):
-        derivative = math.gamma(1 + gamma) + 6 * t ** (3 - gamma) / math.gamma(4 - gamma)
+        derivative = math.gamma(1 + gamma) + factor * t ** (power - gamma)
         u = solution(t) * np.ones(operator.shape)
         return np.exp(-sigma * t) * derivative * profile + operator.apply(u) + u**3
 
     data = {"initial": profile, "source": source, "reaction": lambda t, u, *x: -u * u * u}
-    return fk.Problem(operator, gamma, sigma=sigma, **data), solution(t_end)
+    return fk.Problem(operator, gamma, sigma=sigma, **data), solution(1.0)
+
+
+def power_for(order):
+    """With t³, BDF5 reaches rounding as soon as its transient ends. t⁷ leaves a rate to measure."""
+    return 7 if order == 5 else 3
 
 
 def assert_has_order(problem, expected, order, steps=(128, 256), t_end=1):
@@ -45,7 +47,15 @@ def assert_has_order(problem, expected, order, steps=(128, 256), t_end=1):
 @pytest.mark.parametrize("order", range(2, 7))
 @pytest.mark.parametrize("gamma", [0.1, 0.3, 0.5, 0.7, 0.9])
 def test_order_with_a_reaction(gamma, order):
-    assert_has_order(*manufactured(fk.DiagonalOperator([1]), gamma), order)
+    assert_has_order(*manufactured(fk.DiagonalOperator([1]), gamma, power=power_for(order)), order)
+
+
+@pytest.mark.parametrize("gamma", [0.1, 0.5, 0.9])
+@pytest.mark.parametrize("eigenvalue", [0, 1e5])
+def test_bdf5_reaches_rounding_on_the_usual_test(gamma, eigenvalue):
+    problem, expected = manufactured(fk.DiagonalOperator([eigenvalue]), gamma)
+    for steps in (128, 256, 400):
+        assert abs(fk.solve(problem, 1, steps).u[0, 0] - expected) < 0.3 * steps**-5.0
 
 
 @pytest.mark.parametrize("order", range(2, 7))
@@ -53,7 +63,8 @@ def test_order_with_a_reaction(gamma, order):
 def test_order_on_a_grid(gamma, sigma, order):
     operator = fk.SpectralLaplacian(1.5, 31)
     (x,) = operator.grid
-    assert_has_order(*manufactured(operator, gamma, np.cos(np.pi * x / 2), sigma * (x > 0)), order)
+    data = np.cos(np.pi * x / 2), sigma * (x > 0), power_for(order)
+    assert_has_order(*manufactured(operator, gamma, *data), order)
 
 
 @pytest.mark.parametrize("order", range(2, 7))
@@ -61,7 +72,7 @@ def test_order_on_a_grid(gamma, sigma, order):
 @pytest.mark.parametrize("kind", ["separable", "general", "reaction", "in the reaction"])
 def test_order_with_a_rough_source(kind, power, order):
     def f(t):
-        return t**power
+        return t**power + (order == 5) * t**7
 
     data = {
         "separable": {"source": fk.Separable(f, 1)},
@@ -70,7 +81,9 @@ def test_order_with_a_rough_source(kind, power, order):
         "in the reaction": {"reaction": lambda t, u: f(t) - u},
     }[kind]
     problem = fk.Problem(fk.DiagonalOperator(2 - ("reaction" in data)), 0.6, **data)
-    assert_has_order(problem, reference.Laplace(0.6, 2).power(power, 1), order)
+    mode = reference.Laplace(0.6, 2)
+    expected = mode.power(power, 1) + (order == 5) * mode.power(7, 1)
+    assert_has_order(problem, expected, order, (200, 400))
 
 
 @pytest.mark.parametrize("history", ["fft", "exponential", "direct"])

@@ -20,11 +20,17 @@ def small(shape=(5, 4), **options):
     return fk.solve(problem, 1, **{"steps": 20, "t_eval": [0, 0.5, 1], **options})
 
 
+def pair(shape):
+    operator = shape and fk.SpectralLaplacian(1.5, shape)
+    return fk.solve(fk.System([0.5, 0.9], initial=[1, 2], operator=operator), 1, 20, t_eval="all")
+
+
 def assert_same(a, b):
     for ours, theirs in zip((a.t, a.u, *a.grid), (b.t, b.u, *b.grid), strict=True):
         assert_array_equal(ours, theirs, strict=True)
         assert not ours.flags.writeable
     assert (a.error_estimate, a.stats, a.metadata) == (b.error_estimate, b.stats, b.metadata)
+    assert a.components == b.components
 
 
 @pytest.mark.parametrize(
@@ -32,6 +38,8 @@ def assert_same(a, b):
     [
         small,
         lambda: small(7, steps=None, tol=1e-6),
+        lambda: pair(None),
+        lambda: pair((5, 4)),
         lambda: fk.exact(fk.Problem(fk.DiagonalOperator([1, 2]), 0.5, sigma=1j, initial=1), 1),
     ],
 )
@@ -60,6 +68,7 @@ def test_a_file_of_format_1_still_loads():
     decay = [reference.relaxation(0.5, 2**0.75, t, sigma=0.5) for t in (0.5, 1)]
     assert_allclose(solution.u, np.multiply.outer(decay, np.sin(x) * np.sin(y)), rtol=0, atol=1e-10)
     assert (solution.stats.order, solution.stats.history) == (5, "fft")
+    assert (solution.stats.points, solution.components) == (None, None)
     assert (solution.metadata["tol"], solution.metadata["fastfk_version"]) == (1e-10, "0.1.0")
     assert 0 < solution.error_estimate < 1e-10
 
@@ -146,6 +155,23 @@ def test_xarray_and_netcdf(tmp_path):
     xarray.testing.assert_identical(xarray.load_dataarray(tmp_path / "u.nc", engine="scipy"), array)
     gridless = fk.solve(fk.Problem(fk.DiagonalOperator([1, 2]), 0.5), 1, 5)
     assert gridless.to_xarray().dims == ("t", "index")
+
+
+def test_xarray_and_pictures_label_components(figures, tmp_path):
+    odes, line, square = (pair(shape) for shape in (None, 7, (5, 4)))
+    assert odes.to_xarray().dims == ("t", "component")
+    assert square.to_xarray().dims == ("t", "component", "x", "y")
+    assert_array_equal(line.to_xarray().sel(component=1, t=1), line.u[-1, 1])
+    line.to_xarray().to_netcdf(tmp_path / "u.nc", engine="scipy")
+    for solution, values in ((odes, odes.u[:, 1]), (line, line.u[-1, 1])):
+        curve = solution.plot().lines[1]
+        assert curve.get_label() == "component 1"
+        assert_array_equal(curve.get_ydata(), values)
+    assert_array_equal(square.plot(component=1).collections[0].get_array(), square.u[-1, 1].T)
+    assert line.plot(component=1).get_ylabel() == "u[1]"
+    for solution in (line, small()):
+        with pytest.raises(fk.InputError, match=r"^component"):
+            solution.plot(component=2)
 
 
 def test_pictures_show_the_values(figures):
