@@ -18,7 +18,7 @@ RANK = {1: 16, 2: 16, 3: 16, 4: 16, 5: 16, 6: 24}  # whole panels of either size
 SMOOTH_RANK = 12  # the first vectors, which are enough where the weights no longer oscillate
 
 _SAMPLED_GAMMAS = (0.1, 0.5, 0.99)
-_SAMPLED_LAGS = (*range(65, 80), *(round(80 * 1.2**i) for i in range(20)))
+_SAMPLED_LAGS = (*range(65, 80), 129, 257, *(round(80 * 1.2**i) for i in range(20)))
 
 
 def rough_segments(order: int) -> int:
