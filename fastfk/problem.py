@@ -137,7 +137,7 @@ class Problem:
 
 
 def checked_breaks(breaks: Any) -> tuple[float, ...]:
-    if isinstance(breaks, Sized) and getattr(breaks, "ndim", 1) and len(breaks) == 0:
+    if np.iterable(breaks) and isinstance(breaks, Sized) and len(breaks) == 0:
         return ()
     return tuple(np.unique(checks.times("breaks", breaks)).tolist())
 

@@ -104,7 +104,9 @@ class _Modes:
         per_unit = (2.5 + 8 * self._problem.gamma**2) * math.sqrt(density)
         points = 4 * math.ceil((12 + per_unit * (3 + math.log(high / low) / count)) / 4)
         owners = borders[1:-1].searchsorted(shifted)
-        panels = (_Panel(members[owners == i], *borders[i : i + 2], points) for i in range(count))
+        panels = (
+            _Panel(members[owners == i], borders[i], borders[i + 1], points) for i in range(count)
+        )
         return [panel for panel in panels if len(panel.members)]
 
     def interpolate(self, panels: list[_Panel]) -> list[Array]:
@@ -207,7 +209,8 @@ def _confirmed(nodes: Array, values: Array, reach: float) -> Array:
     sizes = abs(flat)
     misfit += np.finfo(float).eps * sizes.max(axis=0)
     lows, highs = nodes.searchsorted(nodes - reach), nodes.searchsorted(nodes + reach, "right")
-    return np.array([
-        (misfit <= _ACCURACY * np.minimum(sizes[low : i + 1].max(axis=0), sizes[i:high].max(axis=0))).all()
+    envelopes = (
+        np.minimum(sizes[low : i + 1].max(axis=0), sizes[i:high].max(axis=0))
         for i, (low, high) in enumerate(zip(lows, highs, strict=True))
-    ])  # fmt: skip
+    )
+    return np.array([(misfit <= _ACCURACY * envelope).all() for envelope in envelopes])

@@ -17,7 +17,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = float) -> Array:
     """Zeros that start on a cache line, so that no vector load straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + CACHE_LINE, np.uint8)
-    address = ctypes.addressof(ctypes.c_char.from_buffer(raw))  # much quicker than raw.ctypes
+    address = ctypes.addressof(ctypes.c_char.from_buffer(raw.data))  # raw.ctypes is slow
     return np.ndarray(shape, dtype, raw, -address % CACHE_LINE)
 
 

@@ -40,7 +40,8 @@ def test_too_many_times_are_refused():
 
 def test_a_long_nonlinear_run_is_flat_in_memory():
     setup = """
-        p = fk.System([0.9, 0.8, 0.7], initial=[1, 0, 0], reaction=lambda t, u: [-u[0], u[0] * u[2], 1 - u[1]])
+        reaction = lambda t, u: [-u[0], u[0] * u[2], 1 - u[1]]
+        p = fk.System([0.9, 0.8, 0.7], initial=[1, 0, 0], reaction=reaction)
         fk.solve(p, 1, 5000)
     """
     assert run_with_room(400e6, "fk.solve(p, 1, 300_000)", setup).peak < 4e6

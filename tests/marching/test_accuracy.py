@@ -114,7 +114,7 @@ def test_underflow_gives_zero_and_overflow_an_error(history):
 
 @pytest.mark.parametrize("order", ORDERS)
 def test_times_between_steps_keep_the_order(order):
-    """This σ is exact on the steps, so the error is that of interpolation, and far from rounding."""
+    """This σ is exact on the steps, so the error is that of interpolation, far from rounding."""
     problem = fk.Problem(fk.DiagonalOperator(2), 0.5, sigma=150j, initial=1)
     times = np.linspace(0.6, 0.9, 41) + 1e-3 * np.pi
     expected = fk.exact(problem, times).u

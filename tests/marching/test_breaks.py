@@ -38,7 +38,8 @@ def test_kinks_are_found():
     values = np.random.default_rng(0).normal(size=365)
     found = examined(lambda t: np.interp(t, knots, values), 364)
     assert_allclose(found.breaks, knots[1:-1], rtol=0, atol=1e-9)
-    assert not (found.jumps.any() or found.singular.any())
+    assert not found.jumps.any()
+    assert not found.singular.any()
 
 
 @pytest.mark.parametrize(
