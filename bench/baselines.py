@@ -1,4 +1,4 @@
-"""Other ways to solve D^γ u = -λu with u(0) = 1 up to t = 1."""
+"""Other solvers."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from fastfk.quadrature.corrections import initial_weights
 
 
 def numpy_sum(gamma, eigenvalues, steps, order=6):
-    """The scheme as the paper writes it: one BLAS product over all the past, each step."""
+    """u(1) for D^γ u = -λu, as the paper writes it: a BLAS product over the past, each step."""
     reversed_weights = fk.bdf_weights(gamma, steps, order)[::-1] * steps**gamma
     factors = np.ones(steps + order)
     factors[1:order] += initial_weights(order)
@@ -18,20 +18,25 @@ def numpy_sum(gamma, eigenvalues, steps, order=6):
     return 1 + change[-1]
 
 
-def pycaputo_trapezoidal(gamma, eigenvalues, steps):
+def pycaputo_relaxation(gamma, eigenvalues, steps):
+    jacobian, ones = -np.diag(eigenvalues), np.ones(len(eigenvalues))
+    data = lambda t, u: -eigenvalues * u, lambda t, u: jacobian
+    return pycaputo_trapezoidal(gamma * ones, ones, *data, 1.0, steps)
+
+
+def pycaputo_trapezoidal(gammas, initial, reaction, jacobian, t_end, steps):
     from pycaputo.controller import make_fixed_controller
     from pycaputo.derivatives import CaputoDerivative
     from pycaputo.fode.caputo import Trapezoidal
     from pycaputo.stepping import evolve
 
-    jacobian = -np.diag(eigenvalues)
     method = Trapezoidal(
-        ds=(CaputoDerivative(gamma),) * len(eigenvalues),
-        control=make_fixed_controller(1 / steps, tstart=0.0, tfinal=1.0),
-        source=lambda t, u: -eigenvalues * u,
-        source_jac=lambda t, u: jacobian,
-        y0=(np.ones(len(eigenvalues)),),
+        ds=tuple(CaputoDerivative(gamma) for gamma in gammas),
+        control=make_fixed_controller(t_end / steps, tstart=0.0, tfinal=t_end),
+        source=lambda t, u: np.asarray(reaction(t, u)),
+        source_jac=jacobian,
+        y0=(np.array(initial, float),),
     )
-    *_, last = evolve(method, dtinit=1 / steps)  # without dtinit it stops short of t = 1
-    assert abs(last.t - 1) < 1e-9
+    *_, last = evolve(method, dtinit=t_end / steps)  # without dtinit it stops short of t_end
+    assert abs(last.t / t_end - 1) < 1e-9
     return last.y

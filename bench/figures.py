@@ -41,7 +41,23 @@ def draw_error_against_time(benchmarks):
     figure.savefig(PICTURES / "error-against-time.png", dpi=110)
 
 
+def draw_nonlinear(benchmarks):
+    figure, axes = plt.subplots(1, 2, figsize=(8, 3.6), layout="constrained", sharey=True)
+    for ax, name in zip(axes, ("Riccati", "Brusselator"), strict=True):
+        for solver in ("fastfk", "pycaputo"):
+            points = curve(
+                benchmarks, "test_nonlinear_errors", name=name, solver=solver
+            )
+            errors = [max(p["error"], 1e-16) for p in points]
+            ax.loglog([p["seconds"] for p in points], errors, "o-", label=solver)
+        ax.set(xlabel="seconds", title=name)
+    axes[0].set_ylabel("error at the end")
+    axes[0].legend()
+    figure.savefig(PICTURES / "nonlinear-error-against-time.png", dpi=110)
+
+
 if __name__ == "__main__":
     run = json.loads(Path(sys.argv[1]).read_text("utf-8"))["benchmarks"]
     draw_scaling(run)
     draw_error_against_time(run)
+    draw_nonlinear(run)

@@ -42,6 +42,22 @@ def test_memory_of_thirty_million_steps(measure):
     measure.figure("MB more than 2^18 steps", growth, at_most=50, floor=10)
 
 
+def test_memory_of_a_cube(measure):
+    code = f"large_grid({measure.steps(2**20)}, ({15 if measure.tiny else 127},) * 3)()"
+    measure.figure("MB", measure.once(lambda: peak_megabytes(code)), at_most=1500)
+
+
+def test_memory_of_a_million_nonlinear_steps(measure):
+    def peak(steps):
+        chain = "lambda t, u: [-u[0], u[0] * u[2], 1 - u[1]]"
+        system = f"fk.System([0.9, 0.8, 0.7], initial=[1, 0, 0], reaction={chain})"
+        return peak_megabytes(f"fk.solve({system}, 1, {measure.steps(steps)})")
+
+    peak(64)
+    growth = measure.once(lambda: peak(10**6)) - peak(10**4)
+    measure.figure("MB more than 10^4 steps", growth, at_most=10, floor=5)
+
+
 def test_error_of_thirty_million_steps(measure):
     eigenvalues = np.geomspace(0.1, 1e7, 16)
     u = measure.once(lambda: relaxation(0.7, eigenvalues, measure.steps(30_000_000), "exponential"))

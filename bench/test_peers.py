@@ -14,7 +14,7 @@ EIGENVALUES = np.geomspace(2, 1e4, 64)
 SOLVERS = {
     "fastfk": relaxation,
     "numpy": baselines.numpy_sum,
-    "pycaputo": baselines.pycaputo_trapezoidal,
+    "pycaputo": baselines.pycaputo_relaxation,
 }
 ROUNDING = 1e-15
 
@@ -38,6 +38,14 @@ def test_against(measure, peer, truth):
     speedup = measure.ratio(theirs, ours, rounds=3)
     measure.figure("× faster", speedup, at_least=1000 if peer == "pycaputo" else 1)
     measure.figure("× smaller error", gain, at_least=1e6 if peer == "pycaputo" else 1)
+
+
+@pytest.mark.parametrize("steps", [100, 200])
+def test_short_runs(measure, steps):
+    runs = (
+        functools.partial(SOLVERS[name], GAMMA, EIGENVALUES, steps) for name in ("numpy", "fastfk")
+    )
+    measure.figure("× faster", measure.ratio(*runs, rounds=50), at_least=1)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

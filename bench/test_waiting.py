@@ -29,7 +29,13 @@ def test_nine_cdf_values(measure):
 
     tiny = cdf(4, 0.1)
     tiny()  # compiles
-    report(measure, tiny if measure.tiny else cdf(512, 1e-4), at_most=60)
+    report(measure, tiny if measure.tiny else cdf(512, 1e-4), at_most=3)
+
+
+def test_a_cdf_value_near_an_end(measure):
+    two_states = fk.Functional(fk.MatrixOperator([[1, -1], [-1, 1]]), 1, [0, 1])
+    two_states.cdf(0.5, 1, start=0, tol=0.1)  # compiles
+    report(measure, lambda: two_states.cdf(0.01, 1, start=0), at_most=2)
 
 
 @pytest.mark.parametrize(("steps", "t_eval"), [(10**15, None), (10**9, "all")])

@@ -88,8 +88,8 @@ class Problem:
     initial: Field = 0.0
     source: ArrayLike | Function | Separable | Sequence[Function | Separable] | None = None
     reaction: Function | None = None
-    boundary_data: SideData | Mapping[str, SideData] | None = None
     breaks: ArrayLike = ()
+    boundary_data: SideData | Mapping[str, SideData] | None = None
 
     # The data on the grid. A constant σ is a 0-d array, however it was given.
     initial_values: Array = field(init=False)

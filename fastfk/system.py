@@ -54,8 +54,8 @@ class System:
     operator: Operator | Sequence[Operator | None] | None = None
     sigma: Field | Sequence[Field] = 0.0
     source: Any = None
-    boundary_data: Any = None
     breaks: ArrayLike = ()
+    boundary_data: Any = None
 
     components: tuple[Problem, ...] = field(init=False)  # each equation, without the reaction
     reaction_term: Reaction | None = field(init=False)

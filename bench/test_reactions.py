@@ -1,0 +1,53 @@
+"""Nonlinear steps against their floor: one call of the reaction, and one pair of transforms."""
+
+import numpy as np
+import pytest
+
+import fastfk as fk
+from workloads import BRUSSELATOR, RICCATI, allen_cahn
+
+PROBLEMS = {
+    "ode": (lambda: RICCATI, 1, 2**15),
+    "brusselator": (lambda: BRUSSELATOR, 100, 2**15),
+    "255": (lambda: allen_cahn(255, "dirichlet"), 20, 2000),
+    "256x256": (lambda: allen_cahn((256, 256), "periodic"), 8, 320),
+}
+
+
+def plain_run(measure, name, workers=1):
+    make, t_end, steps = PROBLEMS[name]
+    problem, count = make(), min(steps, 20) if measure.tiny else steps
+    options = {"corrected": False, "workers": workers, "progress": False}
+    return problem, count, lambda: fk.solve(problem, t_end * count / steps, count, **options)
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_step(measure, name):
+    problem, steps, run = plain_run(measure, name)
+    operator, u = problem.components[0].operator, np.array(run().u[-1])
+
+    def floor():
+        problem.reaction(1.0, u, *operator.grid)
+        if operator.grid:
+            operator.from_modes(operator.to_modes(u))
+
+    ratio = measure.ratio(run, floor, rounds=5) / steps
+    measure.figure("floors a step", ratio)
+
+
+def test_two_workers_on_a_grid(measure):
+    one, two = (plain_run(measure, "256x256", workers)[2] for workers in (1, 2))
+    assert one().u.tobytes() == two().u.tobytes()
+    measure.figure("× faster than one", 1 / measure.ratio(two, one, rounds=5), at_least=1.4)
+
+
+@pytest.mark.parametrize("name", ["ode", "brusselator", "255"])
+def test_nested_start(measure, name):
+    make, t_end, _ = PROBLEMS[name]
+    problem, steps = make(), measure.steps(2**16)
+    t_end *= steps / 2**16
+    nested, plain = (
+        lambda flag=flag: fk.solve(problem, t_end, steps, corrected=flag, progress=False)
+        for flag in (True, False)
+    )
+    measure.figure("× uncorrected", measure.ratio(nested, plain, rounds=3), at_most=1.3)
