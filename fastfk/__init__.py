@@ -15,16 +15,19 @@ _MODULES = {
     "Convergence": "analysis.convergence",
     "ConvergenceError": "errors",
     "DiagonalOperator": "operators.diagonal",
+    "FokkerPlanck": "operators.fokker_planck",
     "Functional": "analysis.functional",
     "History": "history.online",
     "InputError": "errors",
     "MatrixOperator": "operators.matrix",
     "Operator": "operators.base",
     "Problem": "problem",
+    "ResolventOperator": "operators.resolvent",
     "RieszLaplacian": "operators.riesz",
     "Robin": "operators.sides",
     "Separable": "problem",
     "Solution": "solution",
+    "SparseOperator": "operators.sparse",
     "SpectralLaplacian": "operators.spectral",
     "Stats": "solution",
     "System": "system",
@@ -46,9 +49,12 @@ if TYPE_CHECKING:
     from fastfk.history.online import History as History
     from fastfk.operators.base import Operator as Operator
     from fastfk.operators.diagonal import DiagonalOperator as DiagonalOperator
+    from fastfk.operators.fokker_planck import FokkerPlanck as FokkerPlanck
     from fastfk.operators.matrix import MatrixOperator as MatrixOperator
+    from fastfk.operators.resolvent import ResolventOperator as ResolventOperator
     from fastfk.operators.riesz import RieszLaplacian as RieszLaplacian
     from fastfk.operators.sides import Robin as Robin
+    from fastfk.operators.sparse import SparseOperator as SparseOperator
     from fastfk.operators.spectral import SpectralLaplacian as SpectralLaplacian
     from fastfk.problem import Problem as Problem
     from fastfk.problem import Separable as Separable

@@ -15,6 +15,7 @@ from fastfk.inputs.fields import Field, Function, field_values, require_argument
 from fastfk.inputs.reactions import Reaction
 from fastfk.inputs.sources import SourceTerms
 from fastfk.operators.base import Operator, checked_eigenvalues
+from fastfk.operators.resolvent import AnyOperator, ResolventOperator, is_diagonalised
 from fastfk.operators.sides import BySide
 from fastfk.runtime.arrays import Array, frozen
 
@@ -53,7 +54,7 @@ class Problem:
 
     Parameters
     ----------
-    operator : Operator
+    operator : Operator or ResolventOperator
         A, such as a `SpectralLaplacian`.
     gamma : float
         γ, in (0, 1].
@@ -81,7 +82,7 @@ class Problem:
     Arrays are copied. Use `dataclasses.replace` to vary a problem.
     """
 
-    operator: Operator
+    operator: AnyOperator
     gamma: float
     _: KW_ONLY
     sigma: Field = 0.0
@@ -129,11 +130,24 @@ class Problem:
         """A problem is a system of one component."""
         return (self,)
 
+    @property
+    def diagonalised(self) -> Operator:
+        """The operator, for a method that needs its modes."""
+        assert is_diagonalised(self.operator)
+        return self.operator
+
     def __repr__(self) -> str:
         names = ("gamma", "sigma", "initial", "source", "reaction", "boundary_data")
         given = {name: getattr(self, name) for name in names}
         parts = [f"{name}={describe(value)}" for name, value in given.items() if value is not None]
         return f"Problem({self.operator!r}, {', '.join(parts)})"
+
+
+class ForwardProblem(Problem):
+    """The forward equation for `Functional.density`, with no source or reaction.
+
+    The tempered derivative acts after A instead of before it. With a constant σ that is the same.
+    """
 
 
 def checked_breaks(breaks: Any) -> tuple[float, ...]:
@@ -142,14 +156,19 @@ def checked_breaks(breaks: Any) -> tuple[float, ...]:
     return tuple(np.unique(checks.times("breaks", breaks)).tolist())
 
 
-def checked_operator(operator: Any) -> Operator:
+def checked_operator(operator: Any) -> AnyOperator:
     if type(operator).__module__.startswith("fastfk.operators.") and hasattr(operator, "apply"):
         return operator  # ours check themselves
-    if not isinstance(operator, Operator) or isinstance(operator, type):
+    if not isinstance(operator, Operator | ResolventOperator) or isinstance(operator, type):
         raise InputError(
             "operator must have shape, grid, eigenvalues, to_modes and from_modes, as a "
-            f"SpectralLaplacian does; got {type(operator).__name__}"
+            "SpectralLaplacian does, or shape, grid, apply and resolvent, as a SparseOperator "
+            f"does; got {type(operator).__name__}"
         )
+    if not isinstance(operator, Operator):
+        if checks.sizes("operator.shape", operator.shape) != operator.shape or not operator.shape:
+            raise InputError(f"operator.shape must be a tuple of sizes, got {operator.shape}")
+        return operator
     shape = checked_eigenvalues("operator.eigenvalues", operator.eigenvalues).shape
     if shape != operator.shape:
         raise InputError(f"operator.eigenvalues must have shape {operator.shape}, got {shape}")
@@ -177,7 +196,7 @@ def _source_and_terms(source: Any) -> tuple[Any, Sequence[Separable | Function]]
     return constant, (Separable(np.ones_like, constant),)
 
 
-def _boundary_data_and_terms(data: Any, operator: Operator) -> tuple[Any, Terms]:
+def _boundary_data_and_terms(data: Any, operator: AnyOperator) -> tuple[Any, Terms]:
     """An immutable copy of boundary data, and the source that they amount to."""
 
     def copy(name: str, entry: Any) -> Any:

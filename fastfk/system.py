@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from fastfk.errors import InputError
 from fastfk.inputs.fields import Field, Function
 from fastfk.inputs.reactions import Reaction
-from fastfk.operators.base import Operator
 from fastfk.operators.diagonal import Immobile
+from fastfk.operators.resolvent import AnyOperator
 from fastfk.problem import Problem, checked_breaks, checked_operator, describe
 
 
@@ -51,7 +51,7 @@ class System:
     _: KW_ONLY
     initial: Sequence[Field]
     reaction: Function | None = None
-    operator: Operator | Sequence[Operator | None] | None = None
+    operator: AnyOperator | Sequence[AnyOperator | None] | None = None
     sigma: Field | Sequence[Field] = 0.0
     source: Any = None
     boundary_data: Any = None
@@ -140,7 +140,7 @@ def _entries(name: str, value: Any, count: int, is_number: bool) -> Sequence[Any
     return value
 
 
-def _shared_nodes(operators: list[Operator]) -> Immobile:
+def _shared_nodes(operators: list[AnyOperator]) -> Immobile:
     """The zero operator on the one grid of these operators."""
     shape = operators[0].shape if operators else ()
     grids = [operator.grid for operator in operators if operator.grid] or [()]

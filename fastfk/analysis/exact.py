@@ -12,6 +12,7 @@ from fastfk.analysis import forcing, mittag_leffler
 from fastfk.analysis.rounding import TINY, Rounding
 from fastfk.errors import ConvergenceError, InputError
 from fastfk.inputs import checks
+from fastfk.operators.resolvent import is_diagonalised
 from fastfk.problem import Problem
 from fastfk.runtime import memory
 from fastfk.runtime.arrays import Array
@@ -30,8 +31,9 @@ def exact(problem: Equations, t: ArrayLike) -> Solution:
     Parameters
     ----------
     problem : Problem
-        With a constant σ and no reaction. The source may have jumps and kinks, and be singular at
-        t = 0. Name the edges of a very short pulse in the problem's `breaks`.
+        With a diagonalised operator, a constant σ and no reaction. The source may have jumps and
+        kinks, and be singular at t = 0.
+        Name the edges of a very short pulse in the problem's `breaks`.
     t : float or array_like
         One time or several.
 
@@ -53,6 +55,11 @@ def exact(problem: Equations, t: ArrayLike) -> Solution:
     if not isinstance(problem, Problem):
         raise InputError("exact has no formula for a System; use solve with tol")
     operator = problem.operator
+    if not is_diagonalised(operator):
+        raise InputError(
+            f"exact needs the operator's eigenvalues, but a {type(operator).__name__} is not "
+            "diagonalised; use solve with tol, or MatrixOperator for a small symmetric mesh"
+        )
     if problem.reaction is not None:
         raise InputError("exact has no formula for a problem with a reaction; use solve with tol")
     if problem.sigma_values.ndim:

@@ -61,7 +61,7 @@ def memory_needed(nodes: int, breaks: int) -> int:
 class _Convolution:
     def __init__(self, problem: Problem, t: float) -> None:
         self._problem, self._t = problem, t
-        self._eigenvalues = np.ravel(problem.operator.eigenvalues).astype(float)
+        self._eigenvalues = np.ravel(problem.diagonalised.eigenvalues).astype(float)
         self._shortest_lag = _SHORTEST_LAG * t / (1 + float(abs(problem.sigma_values)) * t)
         self._earliest_time = _EARLIEST_TIME * t
         if not min(self._shortest_lag, self._earliest_time) >= TINY:
@@ -141,4 +141,4 @@ class _Convolution:
         return modes, abs(modes) + abs(self._modes(self._signs[: len(times)] * abs(values)))
 
     def _modes(self, values: Array) -> Array:
-        return self._problem.operator.to_modes(values).reshape(len(values), -1)
+        return self._problem.diagonalised.to_modes(values).reshape(len(values), -1)

@@ -16,8 +16,8 @@ from fastfk.control.tolerance import tempering_rate
 from fastfk.errors import InputError
 from fastfk.inputs import checks
 from fastfk.inputs.fields import Field, field_values
-from fastfk.operators.base import Operator
-from fastfk.operators.copies import Copies
+from fastfk.operators.copies import copies
+from fastfk.operators.resolvent import AnyOperator, product
 from fastfk.problem import Problem, checked_operator
 from fastfk.runtime.arrays import Array
 from fastfk.solver import solve
@@ -43,14 +43,14 @@ class Functional:
 
     Parameters
     ----------
-    operator : Operator
+    operator : Operator or ResolventOperator
     gamma : float
         In (0, 1].
     potential : field
         U: real, of either sign.
     """
 
-    def __init__(self, operator: Operator, gamma: float, potential: Field) -> None:
+    def __init__(self, operator: AnyOperator, gamma: float, potential: Field) -> None:
         self.operator = checked_operator(operator)
         self.gamma = checks.positive("gamma", gamma, at_most=1)
         self.potential = checks.finite_real(
@@ -165,7 +165,8 @@ class Functional:
 
         at_start = partial(self._at_start, start=start)
         has_grid = bool(self.operator.grid)
-        walk = Walk(transforms, self._apply, at_start, has_grid, self.potential, self.gamma, t)
+        apply = partial(product, self.operator)
+        walk = Walk(transforms, apply, at_start, has_grid, self.potential, self.gamma, t)
         return law(walk, a.ravel(), tol, density).reshape(a.shape)[()]
 
     def _checked_start(self, start: Any) -> tuple[Any, ...]:
@@ -189,9 +190,6 @@ class Functional:
             return self.operator.evaluate(u, *start)
         return u[(..., *start)]
 
-    def _apply(self, u: Array) -> Array:
-        return self.operator.from_modes(self.operator.eigenvalues * self.operator.to_modes(u))
-
     def _map(
         self, task: Callable[..., Array], t: float, executor: Executor | None, *arguments: Array
     ) -> Array:
@@ -201,7 +199,7 @@ class Functional:
     def _problem(self, potential: Array, p: Array) -> Problem:
         """The backward Feynman-Kac equation for each p. Its solution is the transform."""
         sigma = np.multiply.outer(p, potential)
-        return Problem(Copies(self.operator, len(p)), self.gamma, sigma=sigma, initial=1.0)
+        return Problem(copies(self.operator, len(p)), self.gamma, sigma=sigma, initial=1.0)
 
     def _transform(self, times: Array, tol: float, p: Array) -> Array:
         problem = self._problem(self.potential, p)

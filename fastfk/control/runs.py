@@ -22,6 +22,7 @@ from fastfk.marching.recording import Recording, Saves
 from fastfk.marching.scheme import ComplexData, Corrected, Run, Scheme
 from fastfk.marching.strain import Strain
 from fastfk.marching.zoom import Zones, zoom
+from fastfk.operators.resolvent import is_diagonalised
 from fastfk.problem import Problem
 from fastfk.runtime import memory
 from fastfk.runtime.arrays import Array
@@ -101,7 +102,7 @@ class Runner:
             for c, (problem, survey) in enumerate(zip(self.components, data.sources, strict=True)):
                 own = saves._replace(out=np.zeros_like(u[:, :columns])) if is_apart else saves
                 fill = partial(self._fill_linear, run, survey, effort)
-                if self.compresses and len(own.times):
+                if self.compresses and len(own.times) and is_diagonalised(problem.operator):
                     compress(fill, problem, run.clock.steps, own)
                 else:
                     fill(problem, own)
@@ -153,7 +154,7 @@ class Runner:
         self, problem: Problem, survey: Survey, run: Run, clock: Clock, saves: Saves
     ) -> None:
         run = Run(clock, run.order, run.corrected)
-        if problem.sigma_values.ndim:
+        if problem.sigma_values.ndim or not is_diagonalised(problem.operator):
             self._march_coupled([problem], Data([survey], survey), None, run, saves, None, False)
             return
         scheme = Scheme(problem, run, survey, self.dtype)

@@ -99,6 +99,11 @@ def finite_real(name: str, value: Any) -> Array:
     return array
 
 
+def require_square(name: str, shape: tuple[int, ...]) -> None:
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
+        raise InputError(f"{name} must be a square matrix, got shape {shape}")
+
+
 def times(name: str, value: Any) -> Array:
     """One time or a list of them, as a new 1-D array."""
     array = np.array(finite_real(name, value), ndmin=1)

@@ -76,7 +76,7 @@ def compress(
         pending, density = [members for members in failed if len(members)], 2 * density
     if stepped:
         modes.step(np.concatenate(stepped))
-    to_nodes(problem.operator, saves)
+    to_nodes(problem.diagonalised, saves)
 
 
 class _Modes:
@@ -86,10 +86,10 @@ class _Modes:
         self, fill: Callable[[Problem, Saves], None], problem: Problem, saves: Saves
     ) -> None:
         self._fill, self._problem, self._saves = fill, problem, saves
-        self._eigenvalues = np.ravel(problem.operator.eigenvalues).astype(float, copy=False)
+        self._eigenvalues = np.ravel(problem.diagonalised.eigenvalues).astype(float, copy=False)
         self._has_initial = bool(problem.initial_values.any())
         fields = [problem.initial_values] * self._has_initial + list(problem.source_terms.spaces)
-        data = np.array([problem.operator.to_modes(field).ravel() for field in fields])
+        data = np.array([problem.diagonalised.to_modes(field).ravel() for field in fields])
         self._data = admit(data, saves.out.dtype)
         # Responses begin to fall where λ passes this, at each time.
         self._corners = saves.times**-problem.gamma + abs(problem.sigma_values) ** problem.gamma

@@ -9,7 +9,7 @@ import numpy as np
 from fastfk.errors import InputError
 from fastfk.inputs.reactions import Reaction
 from fastfk.marching.forcing import Forcing, paper_corrections
-from fastfk.marching.linear import LinearPart
+from fastfk.marching.linear import linear_part
 from fastfk.marching.nested import Start
 from fastfk.marching.recording import Recording
 from fastfk.marching.scheme import Scheme, admit
@@ -36,7 +36,7 @@ class Task:
     def __post_init__(self) -> None:
         scheme = self.schemes[0]
         self.shape, self.dtype = (len(self.schemes), scheme.columns), scheme.dtype
-        self.parts = [LinearPart(scheme, self.team) for scheme in self.schemes]
+        self.parts = [linear_part(scheme, self.team) for scheme in self.schemes]
         self.scales = np.array([[scheme.scale] for scheme in self.schemes])
         self._forcings = [
             (c, Forcing(scheme, scheme.problem.source_terms))

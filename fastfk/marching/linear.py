@@ -1,55 +1,80 @@
-"""The linear part of a step on the nodes: τ^γ A and its resolvent."""
+"""The linear part of a step on the nodes: τ^γ A and its resolvent. Fields are flat."""
 
 import math
+from abc import ABC, abstractmethod
 from functools import cached_property, partial
 
 import numpy as np
 
 from fastfk.marching.scheme import Scheme
-from fastfk.operators.base import Scaler, mode_scaler
+from fastfk.operators.base import Operator, Scaler, mode_scaler
 from fastfk.operators.diagonal import DiagonalOperator
+from fastfk.operators.resolvent import BuiltinResolvent, batched, is_diagonalised, matrix_of
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.threads import Team
 
+_SHIFT_RATIO = 8  # a preconditioner this far from its best shift is cheaper than new factors
 
-class LinearPart:
-    """For one component. Fields are flat, with one entry a column."""
 
-    def __init__(self, scheme: Scheme, team: Team) -> None:
-        self._scheme, self._operator, self._team = scheme, scheme.problem.operator, team
-        self.d0 = scheme.d0
-        # τ^γ A, where that acts on each node by itself.
-        is_local = isinstance(self._operator, DiagonalOperator)
-        self.local = scheme.stiffness.ravel() if is_local else None
-        self._shift = math.nan
-        self._resolvent: Scaler
+class LinearPart(ABC):
+    """For one component."""
+
+    local: Array | None = None  # τ^γ A, where that acts on each node by itself
+
+    def __init__(self, scheme: Scheme) -> None:
+        self._scheme, self.d0 = scheme, scheme.d0
 
     @property
+    @abstractmethod
     def slowest(self) -> float:
         """A lower bound on the eigenvalues of τ^γ A."""
-        return float(self._scheme.stiffness.min())
 
     @cached_property
     def matrix(self) -> Array:
         """τ^γ A, dense."""
         if self.local is not None:
             return np.diag(self.local)
-        operator, size = self._operator, self._scheme.columns
-        modes = operator.to_modes(np.eye(size).reshape(size, *operator.shape))
-        return operator.from_modes(self._scheme.stiffness * modes).reshape(size, size).T
+        return self._scheme.scale * matrix_of(self._scheme.problem.operator)
 
+    @abstractmethod
     def load(self, u: Array) -> Array:
         """τ^γ A u"""
-        out = np.empty_like(u)
-        self._apply(u, out)
-        return out
 
     def shift_near(self, wanted: float) -> float:
         """The shift to use where this one would be best."""
         return wanted
 
+    @abstractmethod
     def resolvent(self, shift: float) -> Scaler:
         """solve(b, out), for (shift + τ^γ A) out = b."""
+
+
+def linear_part(scheme: Scheme, team: Team) -> LinearPart:
+    operator = scheme.problem.operator
+    if is_diagonalised(operator):
+        return _ByModes(scheme, operator, team)
+    return _ByResolvent(scheme, batched(operator))
+
+
+class _ByModes(LinearPart):
+    def __init__(self, scheme: Scheme, operator: Operator, team: Team) -> None:
+        super().__init__(scheme)
+        self._operator, self._team = operator, team
+        if isinstance(operator, DiagonalOperator):
+            self.local = scheme.stiffness.ravel()
+        self._shift = math.nan
+        self._resolvent: Scaler
+
+    @property
+    def slowest(self) -> float:
+        return float(self._scheme.stiffness.min())
+
+    def load(self, u: Array) -> Array:
+        out = np.empty_like(u)
+        self._apply(u, out)
+        return out
+
+    def resolvent(self, shift: float) -> Scaler:
         if shift != self._shift:
             self._shift, self._resolvent = shift, self._scaler(1 / (shift + self._scheme.stiffness))
         return self._resolvent
@@ -65,3 +90,39 @@ class LinearPart:
         return (
             scale if len(shape) == 1 else lambda u, out: scale(u.reshape(shape), out.reshape(shape))
         )
+
+
+class _ByResolvent(LinearPart):
+    """It keeps the factors for d_0, and for one other shift if a stiff reaction asks for that."""
+
+    def __init__(self, scheme: Scheme, operator: BuiltinResolvent) -> None:
+        super().__init__(scheme)
+        self._operator = operator
+        self._resolvents: dict[float, Scaler] = {}
+
+    @property
+    def slowest(self) -> float:
+        return 0.0
+
+    def load(self, u: Array) -> Array:
+        return self._scheme.scale * self._operator.apply(u.reshape(self._operator.shape)).ravel()
+
+    def shift_near(self, wanted: float) -> float:
+        for shift in (self.d0, *self._resolvents):
+            if not (wanted < shift / _SHIFT_RATIO or shift * _SHIFT_RATIO < wanted < math.inf):
+                return shift
+        return wanted
+
+    def resolvent(self, shift: float) -> Scaler:
+        if shift not in self._resolvents:
+            if shift != self.d0:
+                self._resolvents = {s: kept for s, kept in self._resolvents.items() if s == self.d0}
+            scale, shape = self._scheme.scale, self._operator.shape
+            solve = self._operator.resolvent(shift / scale)
+
+            def scaled(b: Array, out: Array) -> None:
+                # Dividing first keeps the result clear of underflow when the step is tiny.
+                out[:] = solve(b.reshape(shape) / scale).ravel()
+
+            self._resolvents[shift] = scaled
+        return self._resolvents[shift]

@@ -69,7 +69,7 @@ class ModeMarch:
             self._march_together(team, progress)
         else:
             self._march_apart(team, progress)
-        to_nodes(self._scheme.problem.operator, self._recording.saves, team)
+        to_nodes(self._scheme.problem.diagonalised, self._recording.saves, team)
 
     def _march_apart(self, team: Team, progress: Progress) -> None:
         """Take each tile through all the steps, so that a worker holds only one history."""
@@ -135,5 +135,5 @@ class ModeMarch:
         return factors
 
     def _to_modes(self, fields: Array) -> Array:
-        modes = admit(self._scheme.problem.operator.to_modes(fields), self._scheme.dtype)
+        modes = admit(self._scheme.problem.diagonalised.to_modes(fields), self._scheme.dtype)
         return modes.reshape(-1, self._scheme.columns)

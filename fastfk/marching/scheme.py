@@ -65,7 +65,7 @@ class Scheme:
     @cached_property
     def stiffness(self) -> Array:
         """τ^γ λ"""
-        return self.scale * np.asarray(self.problem.operator.eigenvalues, float)
+        return self.scale * np.asarray(self.problem.diagonalised.eigenvalues, float)
 
     @cached_property
     def start_decay(self) -> Array:

@@ -18,6 +18,7 @@ from fastfk.marching.coupled import Task
 from fastfk.marching.newton import NOISE, Newton, Step
 from fastfk.marching.scheme import admit
 from fastfk.operators.diagonal import DiagonalOperator
+from fastfk.operators.resolvent import is_diagonalised
 from fastfk.problem import Problem
 from fastfk.quadrature.weights import increment_weights
 from fastfk.runtime.arrays import Array
@@ -37,6 +38,8 @@ def suits(components: Sequence[Problem], dtype: np.dtype, t_end: float) -> bool:
     def is_mild(problem: Problem) -> bool:
         if isinstance(problem.operator, DiagonalOperator):
             return True
+        if not is_diagonalised(problem.operator):
+            return False
         eigenvalues = np.asarray(problem.operator.eigenvalues)
         return eigenvalues.max() <= _DENSE_CONDITION * max(eigenvalues.min(), t_end**-problem.gamma)
 

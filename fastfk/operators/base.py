@@ -81,10 +81,7 @@ class BuiltinOperator(ABC):
         return self._from_modes(self._eigenvalues * self.to_modes(u))
 
     def _batch(self, name: str, values: ArrayLike) -> Array:
-        array = checks.numeric(name, values)
-        if array.shape[-self._eigenvalues.ndim :] != self._eigenvalues.shape:
-            raise InputError(f"{name} must have a shape ending in {self.shape}, got {array.shape}")
-        return array
+        return checked_batch(name, values, self._eigenvalues.shape)
 
     def _scaler(self, factors: Array, team: Team | None = None) -> Scaler:
         """See `mode_scaler`."""
@@ -133,6 +130,13 @@ def _dense_scaler(scale: Scaler, shape: tuple[int, ...]) -> Scaler:
         u.reshape(-1, size).dot(matrices[u.dtype.kind], out.reshape(-1, size))
 
     return multiply
+
+
+def checked_batch(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Array:
+    array = checks.numeric(name, values)
+    if array.shape[-len(shape) :] != shape:
+        raise InputError(f"{name} must have a shape ending in {shape}, got {array.shape}")
+    return array
 
 
 def checked_eigenvalues(name: str, values: ArrayLike) -> Array:

@@ -3,13 +3,19 @@
 import numpy as np
 
 from fastfk.operators.base import BuiltinOperator, Operator, Scaler, mode_scaler
+from fastfk.operators.resolvent import AnyOperator, BuiltinResolvent, Map, batched, is_diagonalised
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.threads import Team
 
 
-class Copies(BuiltinOperator):
+def copies(operator: AnyOperator, count: int) -> AnyOperator:
     """The operator on fields with one more leading axis, of length `count`."""
+    if is_diagonalised(operator):
+        return _DiagonalisedCopies(operator, count)
+    return ResolventCopies(batched(operator), count)
 
+
+class _DiagonalisedCopies(BuiltinOperator):
     def __init__(self, operator: Operator, count: int) -> None:
         super().__init__(np.broadcast_to(operator.eigenvalues, (count, *operator.shape)))
         self._single = operator
@@ -22,3 +28,16 @@ class Copies(BuiltinOperator):
 
     def _scaler(self, factors: Array, team: Team | None = None) -> Scaler:
         return mode_scaler(self._single, factors[0], team)
+
+
+class ResolventCopies(BuiltinResolvent):
+    def __init__(self, operator: BuiltinResolvent, count: int) -> None:
+        super().__init__((count, *operator.shape))
+        self.single = operator
+        self.has_real_spectrum, self.cannot_grow = operator.has_real_spectrum, operator.cannot_grow
+
+    def _apply(self, u: Array) -> Array:
+        return self.single.apply(u)
+
+    def _resolvent(self, shift: float) -> Map:
+        return self.single.resolvent(shift)

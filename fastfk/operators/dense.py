@@ -1,5 +1,7 @@
 """What operators that are diagonalised densely share."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fastfk.runtime import memory
@@ -17,7 +19,12 @@ def require_matrices(count: float, rows: int, request: str, remedy: str) -> None
 def apply_matrix(matrix: Array, values: Array) -> Array:
     """A real matrix applied along the last axis, without a complex copy of the matrix."""
     rows = values.reshape(-1, values.shape[-1])
-    if np.iscomplexobj(rows):
-        real, imaginary = np.split(np.concatenate([rows.real, rows.imag]) @ matrix.T, 2)
-        return (real + 1j * imaginary).reshape(values.shape)
-    return (rows @ matrix.T).reshape(values.shape)
+    return on_real_parts(lambda reals: reals @ matrix.T, rows).reshape(values.shape)
+
+
+def on_real_parts(function: Callable[[Array], Array], rows: Array) -> Array:
+    """A real linear map of each row, called once, and with real rows only."""
+    if rows.dtype.kind != "c":
+        return function(rows)
+    parts = function(np.concatenate([rows.real, rows.imag]))
+    return parts[: len(rows)] + 1j * parts[len(rows) :]

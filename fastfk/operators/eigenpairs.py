@@ -30,7 +30,8 @@ _GAP = 1000  # the least ratio of that next eigenvalue to one near zero
 
 def require_room(name: str, rows: int) -> None:
     """Refuse unless a connected matrix of this size can be copied and diagonalised."""
-    require_matrices(_MATRICES_AT_PEAK, rows, f"{name} with {rows} rows", "use a coarser mesh")
+    remedy = "use a coarser mesh, or SparseOperator if alpha is 2"
+    require_matrices(_MATRICES_AT_PEAK, rows, f"{name} with {rows} rows", remedy)
 
 
 def eigenpairs(stiffness: Array, mass: Array | None) -> tuple[Array, Array]:

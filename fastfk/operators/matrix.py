@@ -20,8 +20,9 @@ _ASYMMETRY = 1e-12  # relative to the entries of the two nodes
 class MatrixOperator(BuiltinOperator):
     """(mass⁻¹ · stiffness)^{α/2}, for any finite-element mesh or graph.
 
-    The pair is diagonalised densely, in O(n³) time, so n is at most 8192. Fields are vectors of
-    nodal values. That goes for sources too: do not multiply them by the mass matrix.
+    The pair is diagonalised densely, in O(n³) time, so n is at most 8192; `SparseOperator` has no
+    such limit. Fields are vectors of nodal values. That goes for sources too: do not multiply them
+    by the mass matrix.
 
     Slow modes keep their relative accuracy on graded meshes. A row of `stiffness` that sums to zero
     within rounding is taken to do so exactly. If rounding of the entries leaves the slow
@@ -66,12 +67,11 @@ def _symmetric(name: str, matrix: Any) -> Array:
     if not sparse.issparse(matrix) and not isinstance(matrix, np.ndarray):
         matrix = checks.numeric(name, matrix)
     shape = matrix.shape
-    if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
-        raise InputError(f"{name} must be a square matrix, got shape {shape}")
+    checks.require_square(name, shape)
     if shape[0] > MAX_ROWS:
         raise InputError(
             f"{name} has {shape[0]} rows, but the limit of dense diagonalisation is {MAX_ROWS}; "
-            "use a coarser mesh, or SpectralLaplacian on a box"
+            "use SparseOperator if alpha is 2, a coarser mesh, or SpectralLaplacian on a box"
         )
     require_room(name, shape[0])
     dense = checks.finite_real(name, matrix.toarray() if sparse.issparse(matrix) else matrix)
@@ -79,6 +79,6 @@ def _symmetric(name: str, matrix: Any) -> Array:
     if np.any(abs(dense - dense.T) > _ASYMMETRY * (np.outer(scales, scales) + abs(dense))):
         raise InputError(
             f"{name} must be symmetric; impose Dirichlet conditions by removing both the rows "
-            "and the columns of those nodes"
+            "and the columns of those nodes, or use SparseOperator if alpha is 2"
         )
     return (dense + dense.T) / 2

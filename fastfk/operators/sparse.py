@@ -1,0 +1,136 @@
+"""Large meshes and graphs, and matrices that are not symmetric."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import bicgstab
+
+from fastfk.errors import ConvergenceError, InputError
+from fastfk.inputs import checks
+from fastfk.operators import factors
+from fastfk.operators.resolvent import BuiltinResolvent, Map
+from fastfk.runtime import memory
+from fastfk.runtime.arrays import Array
+
+_ASYMMETRY = 1e-12  # relative to the diagonal entries of the two nodes
+_FEW_ROWS = 20_000  # up to here, the mass is simply factorised too
+_MASS_ITERATIONS = 300
+_MASS_RESIDUAL = 1e-14
+
+
+class SparseOperator(BuiltinResolvent):
+    """mass⁻¹ · stiffness, for real square matrices of any size that can be factorised.
+
+    Nothing is diagonalised: a run factorises shift · mass + stiffness once, and a step is one
+    sparse solve. Fields are vectors of nodal values. That goes for sources too: do not multiply
+    them by the mass matrix. For a fractional power, or for `exact`, use `MatrixOperator`.
+
+    Parameters
+    ----------
+    stiffness : array_like or scipy.sparse matrix, shape (n, n)
+        Symmetric or not, with the sign of -Δ. Remove Dirichlet rows and columns first.
+    mass : array_like or scipy.sparse matrix, shape (n, n), optional
+        Invertible. The default is the identity.
+
+    Examples
+    --------
+    >>> SparseOperator([[1, -1], [0, 3]]).resolvent(1.0)([1.0, 4.0]).tolist()
+    [1.0, 1.0]
+    """
+
+    def __init__(self, stiffness: Any, mass: Any = None) -> None:
+        self.stiffness = _checked_matrix("stiffness", stiffness)
+        rows = self.stiffness.shape[0]
+        super().__init__((rows,))
+        self.mass = _checked_matrix("mass", sparse.eye_array(rows) if mass is None else mass)
+        if self.mass.shape != self.stiffness.shape:
+            raise InputError(f"mass must have shape {(rows, rows)}, got {self.mass.shape}")
+        rates = self.stiffness.diagonal() * np.sign(self.mass.diagonal())
+        if rates.max() <= 0 and rates.min() < 0:
+            raise InputError(
+                "stiffness has a negative diagonal; pass the matrix of -Δ, not of Δ, and model "
+                "growth by a reaction or a negative sigma"
+            )
+        self.has_real_spectrum = (
+            _is_symmetric(self.stiffness) and _is_symmetric(self.mass) and rates.min() >= 0
+        )
+        self.unweigh(np.random.default_rng(0).standard_normal((1, rows)))  # refuses a singular mass
+
+    def __repr__(self) -> str:
+        return f"<SparseOperator of shape {self.shape}, with {self.stiffness.nnz} entries>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_mass_factors"}
+
+    def unweigh(self, rows: Array) -> Array:
+        """mass⁻¹ times each real row. An element's mass needs few iterations on any mesh."""
+        diagonal = self.mass.diagonal()
+        if diagonal.all() and self.mass.nnz == len(diagonal):
+            return rows / diagonal
+        if diagonal.all() and len(diagonal) > _FEW_ROWS:
+            solved = [self._iterate(row / diagonal) for row in rows]
+            if all(row is not None for row in solved):
+                return np.array(solved)
+        return self._mass_factors.solve(rows.T).T
+
+    def _iterate(self, right: Array) -> Array | None:
+        size, matrix = abs(right).max(), self._scaled_mass
+        if not 0 < size < np.inf:
+            return right
+        if "_mass_factors" in vars(self):
+            return None
+        u, _ = bicgstab(matrix, right / size, rtol=_MASS_RESIDUAL / 30, maxiter=_MASS_ITERATIONS)
+        return size * u if abs(matrix @ u - right / size).max() <= _MASS_RESIDUAL else None
+
+    @cached_property
+    def _scaled_mass(self) -> Any:
+        return sparse.diags_array(1 / self.mass.diagonal()) @ self.mass
+
+    @cached_property
+    def _mass_factors(self) -> Any:
+        found = self._factorise(self.mass)
+        if found is None:
+            raise InputError("mass is singular; check its assembly, and remove constrained nodes")
+        return found
+
+    @cached_property
+    def _factor_bytes(self) -> int:
+        return factors.factor_bytes(abs(self.stiffness) + abs(self.mass))
+
+    def _factorise(self, matrix: Any) -> Any:
+        (rows,) = self.shape
+        if not memory.fits(factors.most_bytes(rows)):
+            request = f"factorising stiffness with {rows} rows"
+            memory.require(self._factor_bytes, request, "use a coarser mesh")
+        return factors.factorise(matrix)
+
+    def _apply(self, u: Array) -> Array:
+        return self.unweigh((self.stiffness @ u.T).T)
+
+    def _resolvent(self, shift: float) -> Map:
+        found = self._factorise(shift * self.mass + self.stiffness)
+        if found is None:
+            raise ConvergenceError(
+                f"stiffness + {shift:g} · mass is singular, so steps of this length cannot be "
+                "solved for; take more steps"
+            )
+        return lambda b: found.solve(self.mass @ b.T).T
+
+
+def _checked_matrix(name: str, matrix: Any) -> Any:
+    """A copy in compressed rows."""
+    if not sparse.issparse(matrix):
+        matrix = checks.numeric(name, matrix)
+    checks.require_square(name, matrix.shape)
+    rows = sparse.csr_array(matrix, copy=True)
+    rows.data = checks.finite_real(name, rows.data)
+    rows.sum_duplicates()
+    rows.eliminate_zeros()
+    return rows
+
+
+def _is_symmetric(matrix: Any) -> bool:
+    gaps, scales = (matrix - matrix.T).tocoo(), np.sqrt(abs(matrix.diagonal()))
+    return bool(np.all(abs(gaps.data) <= _ASYMMETRY * scales[gaps.row] * scales[gaps.col]))
