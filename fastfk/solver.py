@@ -55,7 +55,8 @@ def solve(
         The number of steps, up to 10^12. Give either this or `tol`.
     order : int
         The order k of the BDF method, from 1 to 6. BDF6 is the most accurate from a few hundred
-        steps on; below about 100 its start-up transient makes it worse than BDF4.
+        steps on; below about 100 its start-up transient makes it worse than BDF4. If complex
+        eigenvalues make it unstable, a lower one is taken, which `stats.order` gives.
     corrected : bool or "paper"
         True keeps order k by whatever the data need: the paper's corrections, corrections at the
         source's breaks, and finer runs for a reaction and for early times. "paper" is the
@@ -124,7 +125,7 @@ def solve(
             data = unexamined(problem, t_end)
             if runner.corrected is True:
                 data = examine(problem, t_end, min(count // 4, _MOST_SAMPLES), _SPARE_POINTS)
-            u = runner.run(t_end, count, times, data, Effort())
+            u = runner.stably(lambda: runner.run(t_end, count, times, data, Effort()))
         else:
             tol = checks.positive("tol", tol)
             times = _saved_times(t_eval, t_end, None, runner)
@@ -135,6 +136,8 @@ def solve(
         count, runner.order, runner.history_used, runner.team.size, seconds, runner.points
     )
     metadata = describe_run(problem, t_end=t_end, corrected=runner.corrected, tol=tol)
+    if runner.order < runner.wanted_order:
+        metadata["order_lowered_from"] = runner.wanted_order
     components = len(problem.components) if isinstance(problem, System) else None
     grid = problem.components[0].operator.grid
     return Solution(times, u, grid, error, stats, metadata, components)

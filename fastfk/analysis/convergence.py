@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from fastfk.errors import InputError
+from fastfk.errors import ConvergenceError, InputError
 from fastfk.inputs import checks
 from fastfk.inputs.fields import Field, field_values
 from fastfk.problem import Problem
@@ -102,7 +102,13 @@ def convergence(
 
     @functools.cache
     def final(count: int) -> Array:
-        return solve(problem, t_end, count, order=order, corrected=corrected).u[-1]
+        solution = solve(problem, t_end, count, order=order, corrected=corrected)
+        if solution.stats.order != order:
+            raise ConvergenceError(
+                f"order={order} is unstable for this operator with {count} steps; use "
+                f"order={solution.stats.order}, or take more steps"
+            )
+        return solution.u[-1]
 
     errors = [abs(final(n) - (final(2 * n) if truth is None else truth)).max() for n in counts]
     return Convergence(counts, frozen(np.array(errors)), int(order))

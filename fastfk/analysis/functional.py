@@ -11,14 +11,18 @@ from numpy.typing import ArrayLike
 
 from fastfk.analysis.batches import map_batches
 from fastfk.analysis.law import Walk, law
+from fastfk.control.oscillation import oscillation_rate
 from fastfk.control.refinement import Attempt, refine
 from fastfk.control.tolerance import tempering_rate
 from fastfk.errors import InputError
 from fastfk.inputs import checks
 from fastfk.inputs.fields import Field, field_values
 from fastfk.operators.copies import copies
-from fastfk.operators.resolvent import AnyOperator, product
-from fastfk.problem import Problem, checked_operator
+from fastfk.operators.dense import on_real_parts
+from fastfk.operators.duals import dual, point_source
+from fastfk.operators.fokker_planck import FokkerPlanck
+from fastfk.operators.resolvent import AnyOperator, batched, is_diagonalised, product
+from fastfk.problem import ForwardProblem, Problem, checked_operator
 from fastfk.runtime.arrays import Array
 from fastfk.solver import solve
 
@@ -44,6 +48,7 @@ class Functional:
     Parameters
     ----------
     operator : Operator or ResolventOperator
+        That of the backward equation, but either form of a `FokkerPlanck` means the same walk.
     gamma : float
         In (0, 1].
     potential : field
@@ -52,6 +57,9 @@ class Functional:
 
     def __init__(self, operator: AnyOperator, gamma: float, potential: Field) -> None:
         self.operator = checked_operator(operator)
+        if isinstance(operator, FokkerPlanck) and not operator.is_backward:
+            operator = operator.adjoint()
+        self._backward = operator if is_diagonalised(operator) else batched(operator)
         self.gamma = checks.positive("gamma", gamma, at_most=1)
         self.potential = checks.finite_real(
             "potential", field_values("potential", potential, operator)
@@ -76,9 +84,46 @@ class Functional:
         -------
         ndarray, shape (*shape of p, *shape of t, *operator.shape)
         """
-        p, times, tol = checks.finite("p", p), checks.times("t", t), checks.positive("tol", tol)
-        results = self._map(partial(self._transform, times, tol), times.max(), executor, p.ravel())
-        return results.reshape(p.shape + np.shape(t) + self.operator.shape)
+        problem = partial(self._problem, self.potential)
+        return self._for_each_p(problem, p, t, checks.positive("tol", tol), executor)
+
+    def density(
+        self, p: ArrayLike, t: ArrayLike, *,
+        start: ArrayLike | None = None, initial: Field | None = None,
+        tol: float = 1e-10, executor: Executor | None = None,
+    ) -> Array:  # fmt: skip
+        """The forward equation: E[e^{-pA}; x(t) ∈ dx] / dx at each node x, within `tol`.
+
+        With p = 0 it is the density of the walkers. On a mesh, dx is measured by the mass matrix.
+        With no mass, as on a graph or for an operator of your own, each node counts as 1.
+
+        Parameters
+        ----------
+        p, t
+            As for `transform`, and so is the shape of the result.
+        start : float or sequence of float, optional
+            Where all walkers begin, as for `cdf`. Give either this or `initial`. For γ < 1 a cusp
+            stays there, so the error in space falls only as a power of the spacing.
+        initial : field, optional
+            Their density at t = 0.
+        """
+        tol, shape = checks.positive("tol", tol), self.operator.shape
+        if (start is None) == (initial is None):
+            raise InputError("give exactly one of start and initial")
+        forward, from_density, to_density = dual(self._backward)
+        if initial is None:
+            point = self._checked_start(start)
+            first = point_source(self.operator, point, partial(self._at_start, start=point))
+        else:
+            first = field_values("initial", initial, self.operator)
+            first = on_real_parts(from_density, first[None])[0]
+        # The inverse of a mass matrix magnifies errors.
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (4, *shape))
+        problem = partial(_forward_problem, forward, self.gamma, self.potential, first)
+        results = self._for_each_p(problem, p, t, tol / abs(to_density(signs)).max(), executor)
+        if not results.size:
+            return results
+        return on_real_parts(to_density, results.reshape(-1, *shape)).reshape(results.shape)
 
     def moments(
         self, t: float, n: int, *, tol: float = 1e-10, executor: Executor | None = None
@@ -107,7 +152,10 @@ class Functional:
             taylor = np.fft.irfft(values.conj(), count, axis=0)[: n + 1]
             return Attempt(taylor * factorials / radius**powers)
 
-        return refine(scaled_moments, tol, _ORDER, _MOST_STEPS).values * bound**powers
+        fewest = t * oscillation_rate(self._problem(self.potential, np.zeros(1)), np.array([t]))
+        return (
+            refine(scaled_moments, tol, _ORDER, _MOST_STEPS, lambda: fewest).values * bound**powers
+        )
 
     def cdf(
         self, a: ArrayLike, t: float, *, start: ArrayLike,
@@ -165,7 +213,7 @@ class Functional:
 
         at_start = partial(self._at_start, start=start)
         has_grid = bool(self.operator.grid)
-        apply = partial(product, self.operator)
+        apply = partial(product, self._backward)
         walk = Walk(transforms, apply, at_start, has_grid, self.potential, self.gamma, t)
         return law(walk, a.ravel(), tol, density).reshape(a.shape)[()]
 
@@ -199,11 +247,17 @@ class Functional:
     def _problem(self, potential: Array, p: Array) -> Problem:
         """The backward Feynman-Kac equation for each p. Its solution is the transform."""
         sigma = np.multiply.outer(p, potential)
-        return Problem(copies(self.operator, len(p)), self.gamma, sigma=sigma, initial=1.0)
+        return Problem(copies(self._backward, len(p)), self.gamma, sigma=sigma, initial=1.0)
 
-    def _transform(self, times: Array, tol: float, p: Array) -> Array:
-        problem = self._problem(self.potential, p)
-        return _solve(problem, times.max() or 1, tol=tol, t_eval=times).u.swapaxes(0, 1)
+    def _for_each_p(
+        self, problem: Callable[[Array], Problem], p: ArrayLike, t: ArrayLike,
+        tol: float, executor: Executor | None,
+    ) -> Array:  # fmt: skip
+        p, times = checks.finite("p", p), checks.times("t", t)
+        results = self._map(
+            partial(_at_times, problem, times, tol), times.max(), executor, p.ravel()
+        )
+        return results.reshape(p.shape + np.shape(t) + self.operator.shape)
 
     def _march(self, t: float, steps: int, p: Array) -> Array:
         return _solve(self._problem(self.potential, p), t, steps).u[-1]
@@ -216,5 +270,16 @@ class Functional:
         def in_tols(steps: int) -> Attempt:
             return Attempt(self._at_start(_solve(problem, t, steps).u[-1], start) / tols)
 
-        fewest = t * tempering_rate(problem)
+        fewest = t * max(tempering_rate(problem), oscillation_rate(problem, np.array([t])))
         return refine(in_tols, 1, _ORDER, _MOST_STEPS, lambda: fewest).values * tols
+
+
+def _forward_problem(
+    operator: AnyOperator, gamma: float, potential: Array, initial: Array, p: Array
+) -> Problem:
+    sigma = np.multiply.outer(p, potential)
+    return ForwardProblem(copies(operator, len(p)), gamma, sigma=sigma, initial=initial[None])
+
+
+def _at_times(problem: Callable[[Array], Problem], times: Array, tol: float, p: Array) -> Array:
+    return _solve(problem(p), times.max() or 1, tol=tol, t_eval=times).u.swapaxes(0, 1)

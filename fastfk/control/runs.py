@@ -1,14 +1,14 @@
 """Solve once with a given number of steps: pick the march, and the finer runs that it needs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from fastfk.control.planning import Plan, output_bytes, plan_modes, plan_nodes
-from fastfk.errors import InputError
+from fastfk.errors import ConvergenceError, InputError
 from fastfk.inputs.reactions import BlockCalls
 from fastfk.inputs.survey import Survey, merge
 from fastfk.marching import window
@@ -20,6 +20,7 @@ from fastfk.marching.nested import NestedStart, Start
 from fastfk.marching.nodes import march_nodes
 from fastfk.marching.recording import Recording, Saves
 from fastfk.marching.scheme import ComplexData, Corrected, Run, Scheme
+from fastfk.marching.stability import Unstable
 from fastfk.marching.strain import Strain
 from fastfk.marching.zoom import Zones, zoom
 from fastfk.operators.resolvent import is_diagonalised
@@ -33,6 +34,8 @@ from fastfk.system import Equations, value_shape
 BREAK_STEPS = 16  # the fewest between a jump and a saved time
 _SETTLED_STEPS = 1024  # after this many, BDF5 has forgotten a rough start to rounding
 _KEPT_POINTS = 2**24  # of a reaction, handed from level to level
+
+T = TypeVar("T")
 
 
 class Data(NamedTuple):
@@ -64,6 +67,7 @@ class Runner:
     def __post_init__(self) -> None:
         # Of the longest march behind the latest result.
         self.history_used, self.team = "none", Team(1)
+        self.wanted_order = self.order
         self.components = self.equations.components
         self.reaction = self.equations.reaction_term
         self.calls = None if self.reaction is None else BlockCalls(self.reaction)
@@ -74,6 +78,20 @@ class Runner:
     @property
     def is_nested(self) -> bool:
         return self.reaction is not None and self.corrected is True and self.order > 1
+
+    def stably(self, run: Callable[[], T]) -> T:
+        """run(), with the highest order up to the one asked for that proves stable."""
+        self.order = self.wanted_order
+        while True:
+            try:
+                return run()
+            except Unstable as unstable:
+                self.order = unstable.order
+            if self.corrected == "paper":
+                raise ConvergenceError(
+                    f"order={self.wanted_order} is unstable for this operator with these steps; "
+                    f"use order={self.order} or lower, or take more steps"
+                )
 
     def run(self, t_end: float, steps: int, times: Array, data: Data, effort: Effort) -> Array:
         """The values at `times`, of shape (len(times), *shape)."""

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from fastfk.control.oscillation import oscillation_rate
 from fastfk.control.refinement import FIRST_STEPS, Attempt, Erratic, Refined, refine
 from fastfk.control.runs import BREAK_STEPS, Data, Effort, Runner, examine, unexamined
 from fastfk.inputs.sources import project
@@ -26,9 +27,11 @@ def solve_to_tolerance(
     with np.errstate(all="ignore"):
         control = _Control(runner, t_end, times)
         patience = _PATIENCE[runner.reaction is not None and runner.initial.size <= _SMALL_SYSTEM]
-        return refine(
-            control.attempt, tol, runner.order, most_steps, control.fewest_steps, patience
-        )
+
+        def attempt(steps: int) -> Attempt:  # shorter steps may allow the order that longer did not
+            return runner.stably(partial(control.attempt, steps))
+
+        return refine(attempt, tol, runner.order, most_steps, control.fewest_steps, patience)
 
 
 class _Control:
@@ -37,6 +40,7 @@ class _Control:
         self._first_steps = 0
         self._states = [runner.initial.ravel()]  # at which to examine the reaction
         self._rate = max(tempering_rate(runner.equations), _rotation_rate(runner, t_end))
+        self._rate = max(self._rate, oscillation_rate(runner.equations, times))
         self._examine(_FEWEST_SAMPLES)
         while not self._known.is_complete and self._samples < 2**19:
             self._examine(8 * max(self._samples, 2**13))

@@ -47,6 +47,8 @@ class Task:
         self.given = 0 if self.start is None else len(self.start.reactions)
         self.reactions = np.empty((scheme.steps * self.keeps, *self.shape), self.dtype)
         self._added = self._held_corrections() if self.start is None else self.start.reactions
+        if scheme.is_forward:
+            self._added = scheme.problem.initial_values.reshape(1, *self.shape) / scheme.scale
         if self.keeps and self.given:
             self.reactions[: self.given] = self._added
 

@@ -12,6 +12,8 @@ from fastfk.history.base import BLOCK
 from fastfk.history.stepwise import StepwiseHistory
 from fastfk.marching.corrector import Corrector
 from fastfk.marching.coupled import Task
+from fastfk.marching.forward import Density
+from fastfk.marching.stability import Watch, needs_watching
 from fastfk.marching.state import (
     CHANGE,
     CHANGE_LOAD,
@@ -43,6 +45,8 @@ def march_nodes(task: Task) -> Array:
     bases = [*(-scheme.a[:, None, None] * task.start_values), np.zeros(task.shape)]
     resolvents = [part.resolvent(part.d0) for part in task.parts] if given else []
     gaps, sizes = np.zeros((2, BLOCK, len(value)))
+    density = Density(scheme, state) if scheme.is_forward else None
+    watches = {c: Watch(s, task.parts[c]) for c, s in enumerate(task.schemes) if needs_watching(s)}
 
     def gather(index: int) -> None:
         if n > 1:
@@ -56,7 +60,7 @@ def march_nodes(task: Task) -> Array:
             corrector.predict_piece(*piece)  # type: ignore[union-attr]
 
     gathers = [partial(gather, index) for index in range(len(state.pieces))]
-    task.recording.add_initial(value.ravel())
+    task.recording.add_initial(density.initial if density else value.ravel())
     next_saved = task.recording.next_step(0)
     for n, (time, forcing) in enumerate(_times_and_forcing(task), 1):
         if forcing is not None:
@@ -90,8 +94,12 @@ def march_nodes(task: Task) -> Array:
             corrector.predict(n > len(bases))  # type: ignore[union-attr]
         team.run(finish, state.pieces)
 
+        for c, watch in watches.items():
+            watch.add(n, flat[INCREMENT, c], value[c])
+        if density:
+            density.add(n)
         if n == next_saved:
-            task.recording.add(n, value.reshape(1, -1))
+            task.recording.add(n, density.at(n) if density else value.reshape(1, -1))
             next_saved = task.recording.next_step(n)
         if n % BLOCK == 0 or n == steps:
             checkpoint()

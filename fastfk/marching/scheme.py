@@ -20,7 +20,7 @@ from fastfk.history.base import BlockHistory
 from fastfk.history.tempering import Tempering
 from fastfk.inputs.survey import Survey
 from fastfk.marching.clock import Clock
-from fastfk.problem import Problem
+from fastfk.problem import ForwardProblem, Problem
 from fastfk.quadrature import corrections
 from fastfk.quadrature.weights import first_weight
 from fastfk.runtime.arrays import Array
@@ -59,7 +59,9 @@ class Scheme:
         sigma = problem.sigma_values
         rate = np.asarray(run.clock.tau * (sigma.ravel() if sigma.ndim else sigma))
         self.tempering = Tempering(rate, self.steps, self.dtype)
-        self.initial = problem.initial_values * (1.0 if run.clock.starts_at_zero else 0.0)
+        self.is_forward = isinstance(problem, ForwardProblem) and sigma.ndim > 0  # see forward.py
+        starts_from_data = run.clock.starts_at_zero and not self.is_forward
+        self.initial = problem.initial_values * (1.0 if starts_from_data else 0.0)
         self.a = corrections.initial_weights(run.order)[: self.steps if run.corrected else 0]
 
     @cached_property

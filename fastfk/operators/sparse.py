@@ -110,13 +110,18 @@ class SparseOperator(BuiltinResolvent):
         return self.unweigh((self.stiffness @ u.T).T)
 
     def _resolvent(self, shift: float) -> Map:
+        found = self.factorised(shift)
+        return lambda b: found.solve(self.mass @ b.T).T
+
+    def factorised(self, shift: float) -> Any:
+        """SuperLU's, of shift · mass + stiffness."""
         found = self._factorise(shift * self.mass + self.stiffness)
         if found is None:
             raise ConvergenceError(
                 f"stiffness + {shift:g} · mass is singular, so steps of this length cannot be "
                 "solved for; take more steps"
             )
-        return lambda b: found.solve(self.mass @ b.T).T
+        return found
 
 
 def _checked_matrix(name: str, matrix: Any) -> Any:

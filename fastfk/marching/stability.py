@@ -1,0 +1,115 @@
+"""Whether the order of a run keeps it stable, if A may have complex eigenvalues.
+
+BDFk multiplies a mode by 1/ξ at each step, for each ξ with δ(ξ)^γ = -τ^γ λ. From k = 3 on, that can
+make a decaying mode grow. No list of eigenvalues settles whether it will: a strong drift amplifies
+waves that belong to none. So the run itself is watched. A growing wave soon rules a high difference
+of its steps, and Arnoldi's method then tells which λ that difference is made of.
+"""
+
+import math
+
+import numpy as np
+
+from fastfk.errors import InputError
+from fastfk.marching.linear import LinearPart
+from fastfk.marching.scheme import Scheme
+from fastfk.operators.resolvent import batched, is_diagonalised
+from fastfk.operators.spectrum import Estimates, poles, ritz_values
+from fastfk.runtime.arrays import Array
+
+ALWAYS_STABLE = 2
+
+_WINDOW = 8  # the steps in one difference
+_ROUNDING = 1e-13  # of a difference, relative to the solution
+_GROWTH = 3  # since the quietest window, that calls for a look
+_PAUSE = 32  # steps between looks, which cost a solve for each vector
+_VECTORS = 12
+_LEAST_SHARE = 0.1
+
+
+class Unstable(Exception):
+    """The run must start again, with this order or a lower one."""
+
+    def __init__(self, order: int) -> None:
+        self.order = order
+
+
+def needs_watching(scheme: Scheme) -> bool:
+    if is_diagonalised(scheme.problem.operator):
+        return False
+    operator = batched(scheme.problem.operator)
+    return operator.cannot_grow or (scheme.order > ALWAYS_STABLE and not operator.has_real_spectrum)
+
+
+class Watch:
+    """For one component. It raises `Unstable`, or `InputError` if no order would do."""
+
+    def __init__(self, scheme: Scheme, part: LinearPart) -> None:
+        self._scheme, self._part = scheme, part
+        self._cannot_grow = batched(scheme.problem.operator).cannot_grow
+        self._increments = np.zeros((_WINDOW, scheme.columns), scheme.dtype)
+        lags = np.arange(_WINDOW)
+        binomials = np.array([[(-1) ** j * math.comb(_WINDOW - 1, j)] for j in lags])
+        self._weights = binomials * scheme.tempering.powers(lags)
+        self._decay = abs(scheme.tempering.powers(np.array([_WINDOW]))).max()
+        self._quietest, self._looked = [math.inf, math.inf], -math.inf
+
+    def add(self, n: int, increment: Array, value: Array) -> None:
+        lag = (self._scheme.steps - n) % _WINDOW  # so that a window ends with the run
+        self._increments[lag] = increment
+        if lag:
+            return
+        # The difference shows what rings, and the increment what grows smoothly.
+        signs = [(self._weights * self._increments).sum(axis=0), increment][: 1 + self._cannot_grow]
+        rounding, is_last = _ROUNDING * abs(value).max(), n == self._scheme.steps
+        may_look = n >= self._looked + _PAUSE
+        for i, sign in enumerate(signs):
+            size, quietest = abs(sign).max(), self._decay * self._quietest[i]
+            has_grown = size > _GROWTH * quietest and (may_look or size > _GROWTH**4 * quietest)
+            if (has_grown or is_last) and rounding < size < math.inf:
+                (self._refuse_artefacts if i else self._refuse_ringing)(self._modes(sign))
+                self._looked, quietest = n, size
+            self._quietest[i] = min(quietest, max(size, rounding))
+
+    def _modes(self, u: Array) -> Estimates:
+        """The eigenvalues of τ^γ A that have a fair share in u."""
+        resolvent = self._part.resolvent(self._part.d0)
+
+        def solve(b: Array) -> Array:
+            out = np.empty_like(b)
+            resolvent(b, out)
+            return out
+
+        modes = ritz_values(solve, self._part.d0, u, _VECTORS)
+        return Estimates(*(column[modes.shares >= _LEAST_SHARE] for column in modes))
+
+    def _refuse_ringing(self, modes: Estimates) -> None:
+        scheme = self._scheme
+        order, rates = scheme.order, poles(modes.values, scheme.problem.gamma)
+        while not all(_is_stable(order, rate, scheme.steps) for rate in rates):
+            order -= 1
+        if order < scheme.order:
+            raise Unstable(order)
+
+    def _refuse_artefacts(self, modes: Estimates) -> None:
+        scheme = self._scheme
+        growth = scheme.steps * poles(modes.values, scheme.problem.gamma).real
+        # An operator that keeps a mass or a maximum has no such value, even within this doubt.
+        is_certain = -modes.values.real > 2 * math.sqrt(scheme.columns) * modes.doubts
+        if np.any(is_certain & (growth > 1e-3)):
+            worst = modes.values[np.where(is_certain, growth, 0).argmax()] / scheme.scale
+            raise InputError(
+                "operator has too coarse a grid for its drift: the mode with the eigenvalue "
+                f"{worst:.3g} grows, as no walk's can; use more nodes or a smaller domain, and "
+                "walls if the drift jumps across a periodic side"
+            )
+
+
+def _is_stable(order: int, rate: complex, steps: int) -> bool:
+    """Whether a term e^{rate·n} grows no faster than it should, and dies away if it should."""
+    if order <= ALWAYS_STABLE or not np.isfinite(rate):
+        return True
+    # δ is a polynomial in 1 - ξ.
+    roots = 1 - np.roots([*(1 / np.arange(order, 0, -1)), -rate])
+    growth = -steps * np.log(abs(roots).min())
+    return bool(growth <= 1 + max(steps * rate.real, -min(steps / 64, 20)))

@@ -1,0 +1,93 @@
+"""Estimates of the eigenvalues of an operator that is not diagonalised."""
+
+import math
+import weakref
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fastfk.operators.copies import ResolventCopies
+from fastfk.operators.resolvent import BuiltinResolvent, matrix_of
+from fastfk.runtime.arrays import Array
+
+_DENSE_NODES = 400
+_VECTORS = 48
+_RATIO = 32.0  # of one shift to the next. Each is trusted within a factor of _REACH
+_REACH = 8
+_MOST_SHIFTS = 12
+
+
+class Estimates(NamedTuple):
+    values: Array
+    doubts: Array  # each value is an eigenvalue of an operator about this far from the true one
+    shares: Array  # of the field that the search began with
+
+
+# A sweep, or a functional's many solves, asks for the same ones again.
+_found: weakref.WeakKeyDictionary[BuiltinResolvent, dict[int | None, Estimates]]
+_found = weakref.WeakKeyDictionary()
+
+
+def ritz_values(solve: Callable[[Array], Array], shift: float, u: Array, count: int) -> Estimates:
+    """The eigenvalues that make up a flat field u, by Arnoldi's method on solve = (shift + A)⁻¹."""
+    basis, hessenberg = (
+        np.zeros((count + 1, len(u)), u.dtype),
+        np.zeros((count + 1, count), u.dtype),
+    )
+    basis[0] = u / abs(u).max()
+    basis[0] /= np.linalg.norm(basis[0])
+    for m in range(1, count + 1):
+        image = shift * solve(basis[m - 1])
+        for _ in range(2):  # one pass loses orthogonality
+            overlaps = (basis[:m] @ image.conj()).conj()
+            image -= overlaps @ basis[:m]
+            hessenberg[:m, m - 1] += overlaps
+        hessenberg[m, m - 1] = remainder = np.linalg.norm(image)
+        if remainder <= 1e-12 * abs(hessenberg[:, m - 1]).max():
+            break
+        basis[m] = image / remainder
+    inverses, vectors = np.linalg.eig(hessenberg[:m, :m].astype(complex))
+    inverses = np.where(abs(inverses) > 1e-100, inverses, 1e-100)
+    doubts = (remainder * abs(vectors[-1]) + 1e-13) / abs(inverses) ** 2
+    shares = abs(np.linalg.lstsq(vectors, np.eye(m)[0], rcond=None)[0])
+    return Estimates(shift * (1 / inverses - 1), shift * doubts, shares)
+
+
+def eigenvalues_above(operator: BuiltinResolvent, least: float) -> Estimates | None:
+    """A sample that covers the moduli from `least` up, or None if there is nothing to look for."""
+    if isinstance(operator, ResolventCopies):
+        operator = operator.single
+    found, size = _found.setdefault(operator, {}), math.prod(operator.shape)
+    if size <= _DENSE_NODES:
+        if None not in found:
+            values = np.linalg.eigvals(matrix_of(operator)).astype(complex)
+            found[None] = Estimates(values, np.full(size, 1e-13 * abs(values).max()), np.ones(size))
+        return found[None]
+    if operator.has_real_spectrum:
+        return None
+
+    bands, first = [], math.floor(math.log(least * _REACH, _RATIO))
+    for power in range(first, first + _MOST_SHIFTS):
+        shift = _RATIO**power
+        if power not in found:
+            found[power] = _sample(operator, shift)
+        moduli = abs(found[power].values) / shift
+        bands.append(np.array(found[power])[:, (moduli >= 1 / _REACH) & (moduli <= _REACH)])
+        if moduli.max() <= _REACH:
+            break
+    values, doubts, shares = np.hstack(bands)
+    return Estimates(values, doubts.real, shares.real)
+
+
+def _sample(operator: BuiltinResolvent, shift: float) -> Estimates:
+    solve, noise = operator.resolvent(shift), np.random.default_rng(0).normal(size=operator.shape)
+    return ritz_values(
+        lambda b: solve(b.reshape(noise.shape)).ravel(), shift, noise.ravel(), _VECTORS
+    )
+
+
+def poles(eigenvalues: Array, gamma: float) -> Array:
+    """The s with s^γ = -λ, for which a mode has a term e^{st}; -∞ where it has none."""
+    has_pole = abs(np.angle(-eigenvalues)) <= np.pi * gamma
+    return np.where(has_pole, (-eigenvalues) ** (1 / gamma), -np.inf)
