@@ -23,7 +23,11 @@ _WINDOW = 8  # the steps in one difference
 _ROUNDING = 1e-13  # of a difference, relative to the solution
 _GROWTH = 3  # since the quietest window, that calls for a look
 _PAUSE = 32  # steps between looks, which cost a solve for each vector
-_VECTORS = 12
+_VECTORS, _FEW_VECTORS = 12, 3
+_LOUD = 1e-4  # a difference this large, relative to the solution, costs more than a lower order
+# In e-foldings: by which a mode may outgrow the true one, after which it is gone, and that a dying
+# one must make in each step. The slowest for a real λ, with BDF6, is 0.147.
+_SLACK, _GONE, _LEAST_DECAY, _BRISK_DECAY = 0.5, 20, 0.01, 0.14
 _LEAST_SHARE = 0.1
 
 
@@ -52,26 +56,37 @@ class Watch:
         binomials = np.array([[(-1) ** j * math.comb(_WINDOW - 1, j)] for j in lags])
         self._weights = binomials * scheme.tempering.powers(lags)
         self._decay = abs(scheme.tempering.powers(np.array([_WINDOW]))).max()
-        self._quietest, self._looked = [math.inf, math.inf], -math.inf
+        self._quietest, self._looked, self._peak = [math.inf] * 2, [0] * 2, 0.0
 
     def add(self, n: int, increment: Array, value: Array) -> None:
         lag = (self._scheme.steps - n) % _WINDOW  # so that a window ends with the run
         self._increments[lag] = increment
         if lag:
             return
+        size = abs(value).max()
+        self._peak = max(self._decay * self._peak, size)
         # The difference shows what rings, and the increment what grows smoothly.
-        signs = [(self._weights * self._increments).sum(axis=0), increment][: 1 + self._cannot_grow]
-        rounding, is_last = _ROUNDING * abs(value).max(), n == self._scheme.steps
-        may_look = n >= self._looked + _PAUSE
-        for i, sign in enumerate(signs):
-            size, quietest = abs(sign).max(), self._decay * self._quietest[i]
-            has_grown = size > _GROWTH * quietest and (may_look or size > _GROWTH**4 * quietest)
-            if (has_grown or is_last) and rounding < size < math.inf:
-                (self._refuse_artefacts if i else self._refuse_ringing)(self._modes(sign))
-                self._looked, quietest = n, size
-            self._quietest[i] = min(quietest, max(size, rounding))
+        ringing = (self._weights * self._increments).sum(axis=0)
+        is_loud = bool(abs(ringing).max() > _LOUD * self._peak)
+        if self._scheme.order > ALWAYS_STABLE and self._is_due(0, n, ringing, size, is_loud):
+            self._refuse_ringing(ringing, is_loud)
+        if self._cannot_grow and self._is_due(1, n, increment, size, False):
+            self._refuse_artefacts(self._modes(increment, _VECTORS))
 
-    def _modes(self, u: Array) -> Estimates:
+    def _is_due(self, kind: int, n: int, sign: Array, value: float, is_loud: bool) -> bool:
+        """Whether to look at what this sign of trouble is made of."""
+        size, rounding = abs(sign).max(), _ROUNDING * value
+        quietest = self._decay * self._quietest[kind]
+        is_due = n == self._scheme.steps or size > _GROWTH**3 * quietest
+        if n >= self._looked[kind] + _PAUSE:
+            is_due = is_due or is_loud or size > _GROWTH * quietest
+        is_due = is_due and rounding < size < math.inf
+        if is_due:
+            self._looked[kind], quietest = n, size
+        self._quietest[kind] = min(quietest, max(size, rounding))
+        return is_due
+
+    def _modes(self, u: Array, vectors: int) -> Estimates:
         """The eigenvalues of τ^γ A that have a fair share in u."""
         resolvent = self._part.resolvent(self._part.d0)
 
@@ -80,13 +95,16 @@ class Watch:
             resolvent(b, out)
             return out
 
-        modes = ritz_values(solve, self._part.d0, u, _VECTORS)
+        modes = ritz_values(solve, self._part.d0, u, vectors)
         return Estimates(*(column[modes.shares >= _LEAST_SHARE] for column in modes))
 
-    def _refuse_ringing(self, modes: Estimates) -> None:
-        scheme = self._scheme
-        order, rates = scheme.order, poles(modes.values, scheme.problem.gamma)
-        while not all(_is_stable(order, rate, scheme.steps) for rate in rates):
+    def _refuse_ringing(self, ringing: Array, is_loud: bool) -> None:
+        scheme, values = self._scheme, self._modes(ringing, _VECTORS).values
+        if is_loud:  # many vectors tend to true eigenvalues, and few describe a passing wave
+            values = np.append(values, self._modes(ringing, _FEW_VECTORS).values)
+        order, rates = scheme.order, poles(values, scheme.problem.gamma)
+        decay = _BRISK_DECAY if is_loud else _LEAST_DECAY
+        while not all(_is_stable(order, rate, scheme.steps, decay) for rate in rates):
             order -= 1
         if order < scheme.order:
             raise Unstable(order)
@@ -105,11 +123,11 @@ class Watch:
             )
 
 
-def _is_stable(order: int, rate: complex, steps: int) -> bool:
+def _is_stable(order: int, rate: complex, steps: int, decay: float) -> bool:
     """Whether a term e^{rate·n} grows no faster than it should, and dies away if it should."""
     if order <= ALWAYS_STABLE or not np.isfinite(rate):
         return True
     # δ is a polynomial in 1 - ξ.
     roots = 1 - np.roots([*(1 / np.arange(order, 0, -1)), -rate])
     growth = -steps * np.log(abs(roots).min())
-    return bool(growth <= 1 + max(steps * rate.real, -min(steps / 64, 20)))
+    return bool(growth <= max(steps * rate.real + _SLACK, -min(steps * decay, _GONE)))

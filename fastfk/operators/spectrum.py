@@ -11,7 +11,7 @@ from fastfk.operators.copies import ResolventCopies
 from fastfk.operators.resolvent import BuiltinResolvent, matrix_of
 from fastfk.runtime.arrays import Array
 
-_DENSE_NODES = 400
+_DENSE_NODES = 600
 _VECTORS = 48
 _RATIO = 32.0  # of one shift to the next. Each is trusted within a factor of _REACH
 _REACH = 8
