@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,12 @@ from fastfk.operators.derivatives import derivatives
 from fastfk.operators.perturbed import perturbed_resolvent
 from fastfk.operators.resolvent import BuiltinResolvent, Map
 from fastfk.operators.sides import Side
+from fastfk.operators.sparse import SparseOperator
 from fastfk.operators.spectral import SpectralLaplacian
+from fastfk.operators.upwind import upwind_matrix
 from fastfk.runtime.arrays import Array
+
+_MOST_FACTORISED = 40_000  # nodes in three dimensions, where sparse factors soon cost too much
 
 
 class FokkerPlanck(BuiltinResolvent):
@@ -163,8 +168,19 @@ class FokkerPlanck(BuiltinResolvent):
             moved = self._transport(w) / rate if self.is_backward else self._transport(w / rate)
             return excess * w + moved
 
-        solve = perturbed_resolvent(self.laplacian, shift / typical, rest)
+        solve = perturbed_resolvent(
+            self.laplacian, shift / typical, rest, partial(self._rough_inverse, shift)
+        )
         return (lambda b: solve(b / rate)) if self.is_backward else (lambda b: solve(b) / rate)
+
+    def _rough_inverse(self, shift: float) -> Map | None:
+        """For the equation that `_resolvent` solves, on flat fields."""
+        rate = self.diffusivity.ravel()
+        if len(self.shape) == 3 and rate.size > _MOST_FACTORISED:
+            return None
+        model = upwind_matrix(self._bounded, self.drift, self.diffusivity, self.is_backward)
+        solve = SparseOperator(model).resolvent(shift)
+        return (lambda b: solve(rate * b)) if self.is_backward else (lambda b: rate * solve(b))
 
 
 def _by_axis(drift: Any, shape: tuple[int, ...]) -> Sequence[Field]:

@@ -5,7 +5,7 @@ modes keep their digits. A small box factorises it, and a large one iterates.
 """
 
 import math
-from functools import partial
+from collections.abc import Callable
 
 import numpy as np
 from scipy import linalg
@@ -19,57 +19,87 @@ from fastfk.runtime import memory
 from fastfk.runtime.arrays import Array
 
 _DENSE_NODES, _DENSE_LINE = 1024, 4096  # in a box, and on one axis
-_RESIDUAL, _WORST_RESIDUAL = 1e-14, 1e-12
-_FEWEST_VECTORS, _MOST_VECTORS = 30, 300
+_RESIDUAL = 1e-14
+_ROUNDINGS = 16
+_FEW_VECTORS, _MOST_VECTORS = 50, 300
 _BASIS_POINTS = 2**25
 _MOST_ITERATIONS = 3000
 
 
-def perturbed_resolvent(laplacian: Operator, shift: float, rest: Map) -> Map:
-    """For real fields of shape (count, *shape), which `rest` multiplies by E."""
-    shape, size = laplacian.shape, math.prod(laplacian.shape)
-    scale = mode_scaler(laplacian, 1 / (shift + laplacian.eigenvalues))
+def perturbed_resolvent(
+    laplacian: Operator, shift: float, rest: Map, rough_inverse: Callable[[], Map | None]
+) -> Map:
+    """For real fields of shape (count, *shape), which `rest` multiplies by E.
 
-    def precondition(b: Array) -> Array:
-        out = np.empty(b.shape)
-        scale(np.ascontiguousarray(b), out)
-        return out
+    rough_inverse() is about (P + E)⁻¹ for flat fields. It is asked for only if E proves large.
+    """
+    shape, size = laplacian.shape, math.prod(laplacian.shape)
+    request = f"FokkerPlanck on {size} nodes", "use fewer nodes"
+
+    def scaling(factors: Array) -> Map:
+        scale = mode_scaler(laplacian, factors)
+
+        def scaled(rows: Array) -> Array:
+            out = np.empty(rows.shape)
+            scale(np.ascontiguousarray(rows).reshape(-1, *shape), out.reshape(-1, *shape))
+            return out
+
+        return scaled
 
     def reduced(rows: Array) -> Array:
         """1 + P⁻¹E, for flat fields."""
-        return rows + precondition(rest(rows.reshape(-1, *shape))).reshape(rows.shape)
+        return rows + divide(rest(rows.reshape(-1, *shape))).reshape(rows.shape)
 
+    def preconditioner() -> Map | None:
+        inverse, multiply = rough_inverse(), scaling(shift + laplacian.eigenvalues)
+        return inverse and (lambda row: inverse(multiply(row)))
+
+    divide = scaling(1 / (shift + laplacian.eigenvalues))
     if size <= (_DENSE_LINE if len(shape) == 1 else _DENSE_NODES):
-        require_matrices(7, size, f"a drift on {size} nodes", "use fewer nodes")
+        require_matrices(7, size, *request)
         factors = linalg.lu_factor(reduced(np.eye(size)).T, overwrite_a=True, check_finite=False)
-
-        def solve(rows: Array) -> Array:
-            return linalg.lapack.dgetrs(*factors, rows.T)[0].T
-    else:
-        vectors = min(max(_BASIS_POINTS // size, _FEWEST_VECTORS), _MOST_VECTORS)
-        memory.require(8 * size * (vectors + 16), f"a drift on {size} nodes", "use fewer nodes")
-        iterate = partial(_iterate, LinearOperator((size, size), reduced, dtype=float), vectors)
-
-        def solve(rows: Array) -> Array:
-            return np.array([iterate(row) for row in rows])
-
-    return lambda b: solve(precondition(b).reshape(-1, size)).reshape(b.shape)
+        return lambda b: linalg.lapack.dgetrs(*factors, divide(b).reshape(-1, size).T)[0].T.reshape(
+            b.shape
+        )
+    iteration = _Iteration(reduced, size, preconditioner)
+    memory.require(8 * size * (iteration.vectors + 16), *request)
+    return lambda b: np.reshape([iteration.solve(row.ravel()) for row in divide(b)], b.shape)
 
 
-def _iterate(matrix: LinearOperator, vectors: int, right: Array) -> Array:
-    size = abs(right).max()
-    if not 0 < size < np.inf:
-        return right
-    right = right / size
-    # From this first guess every correction has zero mass, if A keeps the mass and K is constant.
-    u = right
-    for _ in range(_MOST_ITERATIONS // vectors):
-        u, failed = gmres(matrix, right, u, rtol=_RESIDUAL, restart=vectors, maxiter=1)
-        if not failed or np.linalg.norm(matrix @ u - right) <= _WORST_RESIDUAL * np.linalg.norm(
-            right
-        ):
-            return size * u
-    raise ConvergenceError(
-        "the iteration for a step did not converge, as drift is too strong or diffusivity too "
-        "uneven for steps this long; take more steps, or use a smaller domain"
-    )
+class _Iteration:
+    """GMRES, with a preconditioner from the first time that a few vectors do not suffice."""
+
+    def __init__(self, product: Map, size: int, preconditioner: Callable[[], Map | None]) -> None:
+        self.vectors = min(max(_BASIS_POINTS // size, _FEW_VECTORS), _MOST_VECTORS)
+        self._matrix = LinearOperator((size, size), product, dtype=float)
+        self._make_preconditioner = preconditioner
+        self._is_hard, self._preconditioner = False, None
+
+    def solve(self, right: Array) -> Array:
+        size = abs(right).max()
+        if not 0 < size < np.inf:
+            return right
+        u = right = right / size
+        for _ in range(1 + _MOST_ITERATIONS // self.vectors):
+            u, failed = gmres(
+                self._matrix, right, u, rtol=_RESIDUAL, maxiter=1, M=self._preconditioner,
+                restart=self.vectors if self._is_hard else _FEW_VECTORS,
+            )  # fmt: skip
+            if not failed or self._is_rounding(u, right):
+                return size * u
+            if not self._is_hard:
+                self._is_hard, found = True, self._make_preconditioner()
+                self._preconditioner = found and LinearOperator(
+                    self._matrix.shape, found, dtype=float
+                )
+        raise ConvergenceError(
+            "the iteration for a step did not converge, as drift is too strong or diffusivity too "
+            "uneven for steps this long; take more steps, or use a smaller domain"
+        )
+
+    def _is_rounding(self, u: Array, right: Array) -> bool:
+        """Whether the residual is no more than a change in the last bits of u makes of it."""
+        noise = np.random.default_rng(0).normal(size=len(u)) * np.finfo(float).eps * abs(u).max()
+        image = self._matrix @ u
+        rounding = np.linalg.norm(self._matrix @ (u + noise) - image)
+        return bool(np.linalg.norm(image - right) <= _ROUNDINGS * rounding)
