@@ -17,6 +17,7 @@ from fastfk.control.tolerance import tempering_rate
 from fastfk.errors import InputError
 from fastfk.inputs import checks
 from fastfk.inputs.fields import Field, field_values
+from fastfk.operators.box import BoxOperator
 from fastfk.operators.copies import copies
 from fastfk.operators.dense import on_real_parts
 from fastfk.operators.duals import dual, point_source
@@ -234,6 +235,8 @@ class Functional:
         return tuple(point)
 
     def _at_start(self, u: Array, start: tuple[Any, ...]) -> Array:
+        if isinstance(self.operator, BoxOperator | FokkerPlanck):  # a walk has no boundary data
+            return self.operator.evaluate(u, *start, homogeneous=True)
         if hasattr(self.operator, "evaluate"):
             return self.operator.evaluate(u, *start)
         return u[(..., *start)]

@@ -5,9 +5,8 @@ vanishes on a Dirichlet side, and of which nothing passes any other wall. The tw
 sign: exactly, but for the Chebyshev basis, where each is spectrally accurate instead.
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from fastfk.operators.dense import apply_matrix
 from fastfk.operators.ends import Conditions, unit_load
 from fastfk.operators.fourier import CosineAxis, PeriodicAxis, QuarterWaveAxis, SineAxis
 from fastfk.operators.polynomial import PolynomialAxis
+from fastfk.operators.resolvent import Map
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.fft import real_transform
 
@@ -26,8 +26,8 @@ _DENSE_NODES = 128  # up to here, a matrix beats two transforms
 class Derivatives(NamedTuple):
     """On [-1, 1], along the last axis of a real array."""
 
-    gradient: Callable[[Array], Array]
-    divergence: Callable[[Array], Array]
+    gradient: Map
+    divergence: Map
 
 
 def derivatives(axis: Axis, conditions: Conditions | None) -> Derivatives:
@@ -37,6 +37,8 @@ def derivatives(axis: Axis, conditions: Conditions | None) -> Derivatives:
         matrices = _enveloped(axis)
     else:
         fast = _fourier(axis)
+        for end in _walls(conditions):
+            fast = _with_wall(fast, axis, conditions, end)
         if len(axis.nodes) > _DENSE_NODES:
             return fast
         identity = np.eye(len(axis.nodes))
@@ -65,6 +67,31 @@ def _fourier(axis: Axis) -> Derivatives:
             partial(turn, "REDFT11", -wavenumbers, "RODFT11"),
         )
     return Derivatives(partial(_of_sines, wavenumbers), partial(_to_sines, wavenumbers))
+
+
+def _walls(conditions: Conditions | None) -> list[int]:
+    return [end for end, each in enumerate(conditions or ()) if each.slope]
+
+
+def _with_wall(plain: Derivatives, axis: Axis, conditions: Any, end: int) -> Derivatives:
+    """A flux that meets a wall leaves a kink in u. Their aliases cancel only with this term."""
+    sign, node = 2 * end - 1, -end
+    inflow = unit_load(axis, conditions, end) * conditions[end].slope
+    missed = sign * (0.5 - inflow) - plain.divergence((1 + sign * axis.nodes) / 2)
+    return Derivatives(
+        partial(_less_at_node, plain.gradient, missed, node),
+        partial(_more_from_node, plain.divergence, missed, node),
+    )
+
+
+def _less_at_node(gradient: Map, missed: Array, node: int, u: Array) -> Array:
+    slopes = gradient(u)
+    slopes[..., node] -= u @ missed
+    return slopes
+
+
+def _more_from_node(divergence: Map, missed: Array, node: int, flux: Array) -> Array:
+    return divergence(flux) + flux[..., node, None] * missed
 
 
 def _periodic(u: Array) -> Array:
@@ -108,7 +135,7 @@ def _collocated(axis: ChebyshevAxis, conditions: Conditions) -> tuple[Array, Arr
     gradient = slopes[:, 1:-1] + slopes[:, [0, -1]] @ axis.end_values[:, 1:-1]
 
     # A flux reaches a wall as the polynomial of least degree does.
-    walls = [end for end, each in enumerate(conditions) if each.slope]
+    walls = _walls(conditions)
     columns = [(n + 1) * end for end in walls]
     leading = np.array([barycentric, barycentric * axis.points])[: len(walls)]
     at_walls = -np.linalg.solve(leading[:, columns], leading[:, 1:-1])

@@ -162,15 +162,16 @@ class FokkerPlanck(BuiltinResolvent):
         """Dividing by K, on the right or the left, leaves L plus terms of lower order."""
         rate = self.diffusivity
         typical = np.sqrt(rate.min()) * np.sqrt(rate.max()) if np.ptp(rate) else rate.flat[0]
-        excess = shift * (1 / rate - 1 / typical)
+        # A shift below L's slowest rate would magnify the rounding in the constant mode twice.
+        rates = self.laplacian.eigenvalues
+        base = max(shift / typical, rates[rates > 0].min(initial=rates.max()))
+        excess = shift / rate - base
 
         def rest(w: Array) -> Array:
             moved = self._transport(w) / rate if self.is_backward else self._transport(w / rate)
             return excess * w + moved
 
-        solve = perturbed_resolvent(
-            self.laplacian, shift / typical, rest, partial(self._rough_inverse, shift)
-        )
+        solve = perturbed_resolvent(self.laplacian, base, rest, partial(self._rough_inverse, shift))
         return (lambda b: solve(b / rate)) if self.is_backward else (lambda b: solve(b) / rate)
 
     def _rough_inverse(self, shift: float) -> Map | None:

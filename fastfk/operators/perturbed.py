@@ -80,26 +80,29 @@ class _Iteration:
         if not 0 < size < np.inf:
             return right
         u = right = right / size
+        wanted, residual = _RESIDUAL * np.linalg.norm(right), right - self._matrix @ right
         for _ in range(1 + _MOST_ITERATIONS // self.vectors):
-            u, failed = gmres(
-                self._matrix, right, u, rtol=_RESIDUAL, maxiter=1, M=self._preconditioner,
+            # Each round starts afresh, or GMRES would stop at once on its own measure.
+            correction, _ = gmres(
+                self._matrix, residual, rtol=0, atol=wanted, maxiter=1, M=self._preconditioner,
                 restart=self.vectors if self._is_hard else _FEW_VECTORS,
             )  # fmt: skip
-            if not failed or self._is_rounding(u, right):
+            u = u + correction
+            image = self._matrix @ u
+            residual = right - image
+            error = np.linalg.norm(residual)
+            if error <= wanted or error <= _ROUNDINGS * self._rounding(u, image):
                 return size * u
             if not self._is_hard:
                 self._is_hard, found = True, self._make_preconditioner()
-                self._preconditioner = found and LinearOperator(
-                    self._matrix.shape, found, dtype=float
-                )
+                if found:
+                    self._preconditioner = LinearOperator(self._matrix.shape, found, dtype=float)
         raise ConvergenceError(
             "the iteration for a step did not converge, as drift is too strong or diffusivity too "
             "uneven for steps this long; take more steps, or use a smaller domain"
         )
 
-    def _is_rounding(self, u: Array, right: Array) -> bool:
-        """Whether the residual is no more than a change in the last bits of u makes of it."""
+    def _rounding(self, u: Array, image: Array) -> float:
+        """What a change in the last bits of u does to its image."""
         noise = np.random.default_rng(0).normal(size=len(u)) * np.finfo(float).eps * abs(u).max()
-        image = self._matrix @ u
-        rounding = np.linalg.norm(self._matrix @ (u + noise) - image)
-        return bool(np.linalg.norm(image - right) <= _ROUNDINGS * rounding)
+        return float(np.linalg.norm(self._matrix @ (u + noise) - image))
