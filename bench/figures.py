@@ -45,9 +45,7 @@ def draw_nonlinear(benchmarks):
     figure, axes = plt.subplots(1, 2, figsize=(8, 3.6), layout="constrained", sharey=True)
     for ax, name in zip(axes, ("Riccati", "Brusselator"), strict=True):
         for solver in ("fastfk", "pycaputo"):
-            points = curve(
-                benchmarks, "test_nonlinear_errors", name=name, solver=solver
-            )
+            points = curve(benchmarks, "test_nonlinear_errors", name=name, solver=solver)
             errors = [max(p["error"], 1e-16) for p in points]
             ax.loglog([p["seconds"] for p in points], errors, "o-", label=solver)
         ax.set(xlabel="seconds", title=name)

@@ -13,7 +13,6 @@ from fastfk.analysis.batches import map_batches
 from fastfk.analysis.law import Walk, law
 from fastfk.control.oscillation import oscillation_rate
 from fastfk.control.refinement import Attempt, refine
-from fastfk.control.tolerance import tempering_rate
 from fastfk.errors import InputError
 from fastfk.inputs import checks
 from fastfk.inputs.fields import Field, field_values
@@ -29,6 +28,8 @@ from fastfk.solver import solve
 
 _ORDER = 5
 _MOST_STEPS = 2**17  # for each of the many solves behind one result
+# BDF5 has its order once its start-up transient is over, and τ times the spread of σ is small.
+_FEWEST_STEPS, _RESOLVED = 80, 0.35
 _HIGHEST_MOMENT = 20
 
 # On the nodes this history is the faster, and a fixed choice gives every executor the same bits.
@@ -273,8 +274,15 @@ class Functional:
         def in_tols(steps: int) -> Attempt:
             return Attempt(self._at_start(_solve(problem, t, steps).u[-1], start) / tols)
 
-        fewest = t * max(tempering_rate(problem), oscillation_rate(problem, np.array([t])))
-        return refine(in_tols, 1, _ORDER, _MOST_STEPS, lambda: fewest).values * tols
+        rate = max(
+            abs(p).max() * np.ptp(potential) / _RESOLVED, oscillation_rate(problem, np.array([t]))
+        )
+        fewest = max(t * rate, _FEWEST_STEPS)
+        is_sure = is_diagonalised(self._backward)  # other operators may need a lower order
+        return (
+            refine(in_tols, 1, _ORDER, _MOST_STEPS, lambda: fewest, has_its_order=is_sure).values
+            * tols
+        )
 
 
 def _forward_problem(

@@ -15,7 +15,7 @@ _ROUNDING = 8 * np.finfo(float).eps  # relative to the largest value
 _PLATEAU = 256  # differences within this many times the rounding need not shrink
 _SETTLED_STEPS = 2**13  # from here on, a steady rate is believed
 _TREND = 5  # the most differences that are judged together
-_ERRATIC_MARGIN = 4
+_MARGIN = 4
 _UNKNOWN = 1000  # the error over the differences, while there are too few of them for a trend
 _PIECE = 2**18
 
@@ -48,18 +48,20 @@ def refine(
     most_steps: int,
     fewest_steps: Callable[[], float] = lambda: 0,
     patience: int = _SETTLED_STEPS,
+    has_its_order: bool = False,
 ) -> Refined:
     """compute(steps), for enough steps that no entry is wrong by more than `tol`.
 
     fewest_steps() is what the data need, as far as is known. With `patience` steps or more, a
-    failed run is believed.
+    failed run is believed. `has_its_order` vouches that the error falls at the full order from the
+    fewest steps on, so that two runs can suffice.
     """
     differences: list[float] = []
     previous, best, steps, failures = None, math.inf, FIRST_STEPS, 0
     reason = f"the limit of {most_steps} steps"
     while steps <= most_steps:
         if steps < (fewest := fewest_steps()):
-            if 8 * fewest > most_steps:
+            if (2 if has_its_order else 8) * fewest > most_steps:
                 reason += ", too few to follow the data"
                 break
             differences, previous, steps = [], None, _next_prime(fewest)
@@ -75,6 +77,10 @@ def refine(
         if previous is not None:
             differences.append(_distance(attempt.values, previous.values))
         previous = attempt
+        if has_its_order and differences:
+            error = _MARGIN * differences[-1] / 2**order
+            if error <= tol:
+                return Refined(attempt.values, error, steps)
         if is_trusted and len(differences) >= 3 and steps >= 4 * fewest_steps():
             rounding = _ROUNDING * _distance(attempt.values, None)
             error, rates = _estimate(differences, order, attempt.erratic, rounding)
@@ -144,6 +150,6 @@ def _estimate(
         trend = -np.polyfit(np.arange(count), np.log2(recent), 1)[0]
         if trend < -0.1:  # the steps are only beginning to see something
             return math.inf, rates
-        rate, margin = min(max(trend, 0.02), highest), _ERRATIC_MARGIN
+        rate, margin = min(max(trend, 0.02), highest), _MARGIN
     latest = max(old / 2 ** (rate * age) for age, old in enumerate(reversed(recent)))
     return margin * latest * max(1, 2 / (2**rate - 1)), rates

@@ -39,7 +39,7 @@ class _Control:
         self._runner, self._t_end, self._times = runner, t_end, times
         self._first_steps = 0
         self._states = [runner.initial.ravel()]  # at which to examine the reaction
-        self._rate = max(tempering_rate(runner.equations), _rotation_rate(runner, t_end))
+        self._rate = max(_tempering_rate(runner.equations), _rotation_rate(runner, t_end))
         self._rate = max(self._rate, oscillation_rate(runner.equations, times))
         self._examine(_FEWEST_SAMPLES)
         while not self._known.is_complete and self._samples < 2**19:
@@ -120,7 +120,7 @@ class _Control:
         return Erratic(min(order, runner.order), 5)
 
 
-def tempering_rate(equations: Equations) -> float:
+def _tempering_rate(equations: Equations) -> float:
     """Steps per unit of time. A constant σ is exact on the initial data, but not on a forcing."""
     rate = 0.0
     for problem in equations.components:
