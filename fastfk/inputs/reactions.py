@@ -23,6 +23,8 @@ from fastfk.inputs.fields import (
 from fastfk.runtime.arrays import Array
 
 _NAME = "reaction"
+# What a reaction may raise at a guess. If the fault is its own, a safer call raises it again.
+OUT_OF_DOMAIN = (ArithmeticError, ValueError)
 
 
 class Reaction:

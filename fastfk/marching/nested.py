@@ -31,7 +31,7 @@ class Start(NamedTuple):
     """What a march with a reaction begins with, and what it leaves for a coarser one."""
 
     reactions: Array  # r at the first steps, of shape (steps, components, columns)
-    value: Array | None  # u soon after them, as a guess
+    value: Array  # u soon after them, as a guess
 
 
 # march(run, saves, start, keeps) returns the run's reactions, if it keeps them, and its last value.

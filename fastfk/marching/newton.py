@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastfk.errors import ConvergenceError
-from fastfk.inputs.reactions import Reaction
+from fastfk.inputs.reactions import OUT_OF_DOMAIN, Reaction
 from fastfk.marching import slopes
 from fastfk.marching.linear import LinearPart
 from fastfk.marching.scheme import Scheme, admit
@@ -67,8 +67,7 @@ class Newton:
         """
         accuracy = max(allowed, _CONVERGED)
         if predicted is not None:
-            # The prediction may lie outside the reaction's domain.
-            with suppress(ConvergenceError, ArithmeticError, ValueError):
+            with suppress(ConvergenceError, *OUT_OF_DOMAIN):
                 return self._iterate(step, self._start(step, predicted), accuracy, None)
         start = self._start(step, safe - step.base)
         if not np.isfinite(start.g).all():

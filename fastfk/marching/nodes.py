@@ -57,7 +57,7 @@ def march_nodes(task: Task) -> Array:
     def finish(piece: tuple[int, int]) -> None:
         accept(state.lines, state.d0, n <= given, *piece)
         if is_predicting:
-            corrector.predict_piece(*piece)  # type: ignore[union-attr]
+            corrector.passes.predict(*piece)  # type: ignore[union-attr]
 
     gathers = [partial(gather, index) for index in range(len(state.pieces))]
     task.recording.add_initial(density.initial if density else value.ravel())
@@ -91,7 +91,7 @@ def march_nodes(task: Task) -> Array:
 
         is_predicting = corrector is not None and n > given - scheme.order
         if is_predicting:
-            corrector.predict(n > len(bases))  # type: ignore[union-attr]
+            corrector.passes.count_change(n > len(bases))  # type: ignore[union-attr]
         team.run(finish, state.pieces)
 
         for c, watch in watches.items():

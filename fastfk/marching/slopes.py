@@ -49,11 +49,16 @@ def couples_nodes(g: Scaled, u: Array) -> bool:
     )
 
 
+def no_blocks(u: Array) -> Array:
+    reals = len(u) * u.itemsize // 8
+    return np.zeros((reals, reals, u.shape[1]))
+
+
 def pointwise_blocks(g: Scaled, u: Array, values: Array) -> Array:
     """∂g_a/∂u_b at each node, of shape (reals, reals, columns)."""
     nudge = nudges(u)
     units = (1, 1j) if u.dtype.kind == "c" else (1,)
-    blocks = np.empty((len(u) * len(units), len(u) * len(units), u.shape[1]))
+    blocks = no_blocks(u)
     for b, (component, unit) in enumerate((c, unit) for c in range(len(u)) for unit in units):
         du = np.zeros_like(u)
         du[component] = unit * nudge[component]
@@ -74,8 +79,7 @@ def make_slope(
     product = directional(g, u, values)
     if reals <= _HARD_DENSE_REALS:
         return DenseSlope(parts, dense_matrix(product, u))
-    blocks = np.zeros((reals // u.shape[1],) * 2 + u.shape[1:])
-    return PointwiseSlope(parts, blocks, product)
+    return PointwiseSlope(parts, no_blocks(u), product)
 
 
 class PointwiseSlope:

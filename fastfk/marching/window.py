@@ -12,7 +12,7 @@ import numpy as np
 
 from fastfk.history.base import BLOCK
 from fastfk.history.stepwise import StepwiseHistory
-from fastfk.inputs.reactions import BlockCalls
+from fastfk.inputs.reactions import OUT_OF_DOMAIN, BlockCalls
 from fastfk.marching import sweep
 from fastfk.marching.coupled import Task
 from fastfk.marching.newton import NOISE, Newton, Step
@@ -52,6 +52,7 @@ class WindowMarch:
         self._task, self._calls, self._scheme = task, calls, task.schemes[0]
         self._block = _empty_block(task)
         self._width = BLOCK
+        self._before = self._block.values[0]  # the value two steps before the block
         self._newton: Newton | None = None
 
     def run(self) -> Array:
@@ -64,10 +65,8 @@ class WindowMarch:
             checkpoint()
             count, row = min(BLOCK, steps - done), done % _SOURCE_STEPS
             if row == 0:
-                forcing, times = (
-                    self._forcing(done),
-                    self._scheme.clock.step_times(done, min(done + _SOURCE_STEPS, steps)),
-                )
+                forcing = self._forcing(done)
+                times = self._scheme.clock.step_times(done, done + len(forcing))
             block.known[:count] = forcing[row : row + count]
             if done:
                 self._open_block()
@@ -117,8 +116,9 @@ class WindowMarch:
         """Take the steps first..stop-1 of the block, in windows."""
         task, values = self._task, self._block.values
         while first < stop:
-            last, is_handed = min(first + self._width, stop), done + first == task.given
-            safe = task.start.value.ravel() if task.start and is_handed else values[first]  # type: ignore[union-attr]
+            last, safe = min(first + self._width, stop), values[first]
+            if task.start and done + first == task.given:  # the given steps may ring
+                safe = task.start.value.ravel()
             values[first + 1 : last + 1] = safe
             # The first steps jump about, so they predict nothing.
             if self._width > 1 and done + first > max(task.given, 2 * self._scheme.order):
@@ -149,10 +149,7 @@ class WindowMarch:
                 reactions = self._calls(
                     repeated.ravel()[: probes.shape[1]].copy(), probes, iteration == 1
                 )
-            except (
-                ArithmeticError,
-                ValueError,
-            ):  # outside its domain; if not, Newton raises it again
+            except OUT_OF_DOMAIN:
                 return 0
             reactions = np.array(admit(reactions, dtype), dtype, order="C")
             sweep.sweep(block, first, stop, reactions, mode)
@@ -161,7 +158,10 @@ class WindowMarch:
                 break
             rate = update / previous if iteration > 1 else 1
             is_noise = iteration > 1 and rate > 0.5 and (update <= NOISE or overall <= 1e-13)
-            if update * min(rate, 0.25) <= _CONVERGED * (update < 1e-6) or is_noise:
+            # What is left after this update is about update · rate.
+            if (
+                update < _NEARLY_LINEAR / 10 and update * min(rate, 0.25) <= _CONVERGED
+            ) or is_noise:
                 if not self._confirm(first, times, probes, reactions):
                     return 0
                 self._keep(done, first, stop, reactions[:, :width])
@@ -169,7 +169,7 @@ class WindowMarch:
             if rate > 1 and iteration > 3:
                 break
             previous = update
-        else:
+        else:  # perhaps because block calls change the reaction's meaning
             self._confirm(first, times, probes, reactions)
         return 0
 
