@@ -23,12 +23,11 @@ class FFTHistory(BlockHistory):
         self._ring = long[0].size if long else 2 * self._short[-1].size
         if long:
             self.span = self._ring
-        roots = line_fft.splitting_roots(self._short[-1].size)
-        self._spectra = partition_spectra(weights, self._short, roots)
+        self._spectra = partition_spectra(weights, self._short)
         self._tables = (
             np.array(self._short),
             self._spectra,
-            roots,
+            line_fft.splitting_roots(self._short[-1].size),
             *tempering.tables(BLOCK, self._ring // BLOCK, 1.0),
         )
         self._long_tables = [LongTables(weights, level, self.span, tempering) for level in long]

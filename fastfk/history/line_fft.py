@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from fastfk.runtime.arrays import Array
-from fastfk.runtime.jit import inline, kernel
+from fastfk.runtime.jit import inline
 from fastfk.runtime.simd import load, store
 
 Pair = tuple[Any, Any]  # real and imaginary parts
@@ -27,6 +27,13 @@ def splitting_roots(n: int) -> Array:
     while 2 * len(turns[-1]) < n:
         turns.append(np.add.outer(turns[-1] / 2, [0, 1 / 4]).ravel())
     return np.exp(2j * np.pi * np.concatenate(turns)).view(float)
+
+
+def spectra(rows: Array) -> Array:
+    """What `forward` makes of each row, followed by as many zeros, and divided by n."""
+    n = rows.shape[1]
+    bit_reversal = np.arange(n).reshape([2] * (n.bit_length() - 1)).T.ravel()
+    return np.fft.ifft(rows * np.exp(0.5j * np.pi / n * np.arange(n)))[:, bit_reversal]
 
 
 @inline
@@ -55,7 +62,7 @@ def _merge(a: Pair, b: Pair, w: Pair) -> tuple[Pair, Pair]:
     return (a[0] + b[0], a[1] + b[1]), quotient
 
 
-@kernel
+@inline
 def forward(data: Array, roots: Array, start: int) -> None:
     """Finish the piece from `start` on, after those before it. Each pass splits twice."""
     degree = len(data) // 2
@@ -78,7 +85,7 @@ def forward(data: Array, roots: Array, start: int) -> None:
         degree = quarter
 
 
-@kernel
+@inline
 def backward(data: Array, roots: Array, start: int) -> None:
     """Undo all that needs no later piece. After the last, the data are back, times n."""
     quarter, stop = 1, start + PIECE

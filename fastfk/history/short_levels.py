@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastfk.history import line_fft
-from fastfk.history.base import BLOCK, absorb, emit
+from fastfk.history.base import BLOCK, absorb, emit, first_weights
 from fastfk.history.line_fft import PIECE, get, put
 from fastfk.history.partition import Level
 from fastfk.history.tempering import of_group
-from fastfk.runtime.arrays import Array, aligned_zeros
+from fastfk.runtime.arrays import Array
 from fastfk.runtime.jit import implements, inline
 from fastfk.runtime.simd import (
     PANEL,
@@ -36,29 +36,22 @@ class ShortLevels(NamedTuple):
     decay: Array  # table of ρ^{BLOCK·i}
 
 
-def partition_spectra(weights: Array, levels: list[Level], roots: Array) -> Array:
+def partition_spectra(weights: Array, levels: list[Level]) -> Array:
     """The spectra of all partitions, end to end."""
     spectra = []
     for size, partitions in levels:
-        own = np.empty((size, partitions, 2))
-        for first in range(0, partitions, 8):
-            lines = aligned_zeros((size, 2, 8))
-            count = min(8, partitions - first)
-            for lane in range(count):
-                lines[:, 0, lane] = Level(size, partitions).weights(weights, first + lane) / size
-            for start in range(0, size, PIECE):
-                line_fft.forward(lines.reshape(-1, 8), roots, start)
-            own[:, ::-1][:, first : first + count] = lines[..., :count].swapaxes(1, 2)
-        spectra.append(own.ravel())
-    return np.concatenate(spectra)
+        rows = first_weights(weights[size:], partitions * size).reshape(partitions, size)
+        spectra.append(line_fft.spectra(rows)[::-1].T.flatten())
+    return np.concatenate(spectra).view(float)
 
 
 @implements(emit, ShortLevels)
 def _emit(far: ShortLevels, group: int, index: int, sums: Array) -> None:
-    due = far.outputs[group, index * BLOCK % far.outputs.shape[1] :]
+    outputs = far.outputs[group]
+    due = index * BLOCK % len(outputs)
     for i in range(0, BLOCK, PANEL):
-        store(sums, i, load_panel(due, i))
-        store(due, i, zero_panel(due))
+        store(sums, i, load_panel(outputs, due + i))
+        store(outputs, due + i, zero_panel(outputs))
 
 
 @implements(absorb, ShortLevels)
@@ -73,12 +66,11 @@ def _absorb(far: ShortLevels, group: int, index: int, latest: Array) -> None:
         if done % size:
             break
         blocks, data = size // BLOCK, far.scratch[: 2 * size]
-        for block in range(2 * blocks):
-            source = (done - 2 * size + block * BLOCK) % len(inputs)
-            target = 2 * BLOCK * (block % blocks) + block // blocks
-            factor = load(decay, 2 * blocks - 1 - block)
-            for i in range(BLOCK):
-                store(data, target + 2 * i, flush(factor * load(inputs, source + i)))
+        earlier, later = (done - 2 * size) % len(inputs), (done - size) % len(inputs)
+        for i in range(size):
+            age = blocks - 1 - i // BLOCK
+            first_half = load(decay, blocks + age) * load(inputs, earlier + i)
+            put(data, i, (flush(first_half), flush(load(decay, age) * load(inputs, later + i))))
 
         past, spectra = far.past[group, offset:], far.spectra[offset:]
         for start in range(0, size, PIECE):

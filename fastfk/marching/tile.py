@@ -18,7 +18,7 @@ from fastfk.marching.recording import Recording, Stencils, record
 from fastfk.marching.scheme import Scheme
 from fastfk.runtime.arrays import Array, aligned_zeros
 from fastfk.runtime.jit import inline, kernel
-from fastfk.runtime.simd import flush, lanes, load, store, to_lines
+from fastfk.runtime.simd import flush, lanes, load, store, to_lines, zero_line
 from fastfk.runtime.threads import checkpoint
 
 # The lines of a group's state.
@@ -41,11 +41,9 @@ def _step_block(
     mu, gain = load(state, STIFFNESS), load(state, GAIN)  # gain = 1 / (d_0 + μ)
     value, carry = load(state, VALUE), load(state, CARRY)
     for step in range(len(factors)):
-        forcing = load(factors[step], 0) * load(state, SPACES)
-        for term in range(1, factors.shape[1]):
+        forcing = load(general, step) if len(general) else zero_line(state)
+        for term in range(factors.shape[1]):
             forcing += load(factors[step], term) * load(state, SPACES + term)
-        if len(general):
-            forcing += load(general, step)
 
         memory = memory_sum(near, group, step)
         increment = gain * (forcing - memory - mu * (keep * value + change * value))

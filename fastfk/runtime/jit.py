@@ -12,6 +12,7 @@ from numba.extending import overload
 from fastfk.errors import InputError
 from fastfk.runtime import forks
 from fastfk.runtime.cache import KernelCache
+from fastfk.runtime.pipelines import HelperCompiler, KernelCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -24,8 +25,9 @@ _OPTIONS = {
     "no_cfunc_wrapper": True,
     # Kernels never allocate, and counting references to shared tables makes threads contend.
     "_nrt": False,
+    "pipeline_class": KernelCompiler,
 }
-_INTERNAL = _OPTIONS | {"no_cpython_wrapper": True}
+_INTERNAL = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
 
 forks.wait_for(forks.Lock.COMPILER, global_compiler_lock)
 forks.wait_for(forks.Lock.LLVM, ffi.lib._lock)
