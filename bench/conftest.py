@@ -6,7 +6,6 @@ on how fast the machine is, so saved runs can be compared.
 
 import json
 import math
-import statistics
 from pathlib import Path
 
 import pytest
@@ -55,25 +54,29 @@ class Measure:
         return min(steps, 128) if self.tiny else steps
 
     def ratio(self, subject, baseline, rounds=9, warm=True):
-        """The median of subject's time over baseline's.
+        """The subject's best time over the baseline's best.
 
-        The two alternate and get similar stretches of time, so that other load hits both alike.
+        The two alternate in as many stretches of about the same length, so that each has the same
+        chance of a quiet one. Other load only ever adds time, and a median would count it.
         """
         subject_times, baseline_times = [], []
-        stretch = min(seconds(subject), 0.5) if warm and not self.tiny else 0
+        stretch = 0
+        if warm and not self.tiny:
+            subject(), baseline()  # these calls may compile
+            stretch = max(seconds(subject), seconds(baseline))
 
         def time_baseline():
             baseline_times.append(seconds(baseline, stretch))
 
         def time_subject():
-            subject_times.append(seconds(subject))
+            subject_times.append(seconds(subject, stretch))
 
         self._benchmark.pedantic(
             time_subject, setup=time_baseline, rounds=1 if self.tiny else rounds
         )
-        self.note("seconds", statistics.median(subject_times))
-        self.note("baseline seconds", statistics.median(baseline_times))
-        return statistics.median(s / b for s, b in zip(subject_times, baseline_times, strict=True))
+        self.note("seconds", min(subject_times))
+        self.note("baseline seconds", min(baseline_times))
+        return min(subject_times) / min(baseline_times)
 
     def yardsticks(self, subject, steps, modes, at_most=math.inf, **options):
         unit = yardstick(steps)

@@ -10,10 +10,10 @@ HISTORIES = ["fft", "exponential"]
 @pytest.mark.parametrize(
     ("history", "power", "modes", "target"),
     [
-        ("fft", 16, 256, 1.5),
-        ("fft", 20, 64, 1.5),
-        ("exponential", 16, 256, 0.8),
-        ("exponential", 20, 64, 0.4),
+        ("fft", 16, 256, 1.2),
+        ("fft", 20, 64, 1.2),
+        ("exponential", 16, 256, 0.5),
+        ("exponential", 20, 64, 0.25),
     ],
 )
 def test_headline(measure, history, power, modes, target):

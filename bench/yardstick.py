@@ -35,10 +35,12 @@ class Yardstick:
 yardstick = functools.lru_cache(maxsize=1)(Yardstick)
 
 
-def seconds(function, at_least=0.0):
-    """The mean time of as many calls as fill `at_least` seconds."""
+def seconds(function, stretch=0.0):
+    """The mean time of as many calls as come nearest to filling `stretch` seconds."""
     started, calls = time.perf_counter(), 0
-    while calls == 0 or time.perf_counter() - started < at_least:
+    while True:
         function()
         calls += 1
-    return (time.perf_counter() - started) / calls
+        mean = (time.perf_counter() - started) / calls
+        if (calls + 0.5) * mean >= stretch:
+            return mean
