@@ -30,7 +30,7 @@ def exponential_sum(gamma: float, last_lag: int, order: int) -> tuple[Array, Arr
     highest = math.floor(math.log(_NEGLIGIBLE_EXPONENT / FIRST_LAG[order]) / _SPACING)
     rates = np.exp(_SPACING * np.arange(lowest, highest + 1))
     excess = np.expm1(rates)
-    p = sum((-excess) ** j / (j + 1) for j in range(order))
+    p = np.polyval(1 / np.arange(order, 0, -1), -excess)
     weights = _SPACING * rates / excess * (excess * p) ** gamma
     # The nodes below the lowest all act as s = 0, and their weights form a geometric series.
     weights[0] /= -math.expm1(-gamma * _SPACING)
@@ -50,11 +50,12 @@ def most_exponentials(last_lag: int, order: int) -> int:
 def _gauss_rule(nodes: Array, weights: Array) -> tuple[Array, Array]:
     """The Gauss rule of a discrete measure, by Lanczos with full reorthogonalisation."""
     mass = weights.sum()
-    basis = np.sqrt(weights / mass)[None, :]
-    for _ in range(_GAUSS_NODES - 1):
-        vector = nodes * basis[-1]
+    basis = np.zeros((_GAUSS_NODES, len(nodes)))
+    basis[0] = np.sqrt(weights / mass)
+    for i in range(1, _GAUSS_NODES):
+        vector = nodes * basis[i - 1]
         for _ in range(2):
-            vector -= (basis @ vector) @ basis
-        basis = np.vstack([basis, vector / np.linalg.norm(vector)])
+            vector -= basis.dot(vector).dot(basis)
+        basis[i] = vector / math.sqrt(vector.dot(vector))
     gauss_nodes, vectors = np.linalg.eigh((basis * nodes) @ basis.T)
     return gauss_nodes, mass * vectors[0] ** 2

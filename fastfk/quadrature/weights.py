@@ -86,7 +86,7 @@ def _coefficients(gamma: float, n: int, order: int, sums: int) -> Array:
 def _head_and_series(gamma: float, order: int, sums: int) -> tuple[Array, Array]:
     """The first coefficients, and a polynomial P such that later ones are j^{sums-γ-1} P(1/j)."""
     last = (300 if order == 6 else 160) + math.ceil(32 * abs(gamma))
-    delta, delta_over_s, difference_over_s = _symbols(order)
+    delta, delta_over_s = _symbols(order)
     unit = gamma.as_integer_ratio()[1] << _BITS  # a tiny γ has tiny weights
     with localcontext(Context(prec=_DIGITS)):
         leading = (Decimal(delta[0]) / _DENOMINATOR) ** Decimal(gamma)
@@ -100,11 +100,8 @@ def _head_and_series(gamma: float, order: int, sums: int) -> tuple[Array, Array]
 
     # Watson's lemma: where the symbol at ξ = e^{-s} is s^ν Σ c_m s^m, coefficient j is
     # Σ c_m j^{-ν-1-m} / Γ(-ν-m). Matching the head's last value supplies 1 / Γ(-ν).
-    symbol, divisor = (
-        [c / unit for c in _series_power(p, power, _ASYMPTOTIC_TERMS, unit)]
-        for p, power in ((delta_over_s, gamma), (difference_over_s, -float(sums)))
-    )
-    series = np.convolve(symbol, divisor)[:_ASYMPTOTIC_TERMS]
+    symbol = [c / unit for c in _series_power(delta_over_s, gamma, _ASYMPTOTIC_TERMS, unit)]
+    series: Array = np.convolve(symbol, _summation() if sums else [1.0])[:_ASYMPTOTIC_TERMS]
     series[1:] *= np.cumprod(sums - np.arange(1, _ASYMPTOTIC_TERMS) - gamma)
     at_last = 1 + Fraction(float(series[1:] @ last ** -np.arange(1.0, _ASYMPTOTIC_TERMS)))
     scale = Fraction(head[last] * last ** (1 - sums), unit) * Fraction(growth) / at_last
@@ -112,13 +109,20 @@ def _head_and_series(gamma: float, order: int, sums: int) -> tuple[Array, Array]
 
 
 @functools.cache
-def _symbols(order: int) -> tuple[list[int], list[int], list[int]]:
-    """Whole multiples of the coefficients of δ(ξ), δ(e^{-s}) / s and (1 - e^{-s}) / s."""
+def _symbols(order: int) -> tuple[list[int], list[int]]:
+    """Whole multiples of the coefficients of δ(ξ) and of δ(e^{-s}) / s."""
     delta = [
         sum((-1) ** i * math.comb(j, i) * _DENOMINATOR // j for j in range(1, order + 1))
         for i in range(order + 1)
     ]
-    return delta, _over_s(delta), _over_s([1, -1])
+    return delta, _over_s(delta)
+
+
+@functools.cache
+def _summation() -> list[float]:
+    """The Taylor coefficients of s / (1 - e^{-s})."""
+    unit = 1 << _BITS
+    return [c / unit for c in _series_power(_over_s([1, -1]), -1.0, _ASYMPTOTIC_TERMS, unit)]
 
 
 def _over_s(polynomial: Sequence[int]) -> list[int]:
