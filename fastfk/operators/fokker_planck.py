@@ -36,7 +36,7 @@ class FokkerPlanck(BuiltinResolvent):
     laplacian : SpectralLaplacian or RieszLaplacian
         L, which also gives the grid and the kind of each side.
     drift : field, or a list with one for each axis
-        The velocity v. One field serves all axes.
+        The velocity v. One field serves all axes, so give a list where they differ.
     diffusivity : field
         K > 0, the rate at which a walker jumps from where it is.
 

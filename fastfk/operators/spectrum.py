@@ -16,6 +16,8 @@ _VECTORS = 48
 _RATIO = 32.0  # of one shift to the next. Each is trusted within a factor of _REACH
 _REACH = 8
 _MOST_SHIFTS = 12
+_MOST_PASSES = 4096
+_FAINT = 1e-10  # of a mode's amplitude at the start
 
 
 class Estimates(NamedTuple):
@@ -25,7 +27,7 @@ class Estimates(NamedTuple):
 
 
 # A sweep, or a functional's many solves, asks for the same ones again.
-_found: weakref.WeakKeyDictionary[BuiltinResolvent, dict[int | None, Estimates]]
+_found: weakref.WeakKeyDictionary[BuiltinResolvent, dict[tuple[int, int] | None, Estimates]]
 _found = weakref.WeakKeyDictionary()
 
 
@@ -54,8 +56,14 @@ def ritz_values(solve: Callable[[Array], Array], shift: float, u: Array, count: 
     return Estimates(shift * (1 / inverses - 1), shift * doubts, shares)
 
 
-def eigenvalues_above(operator: BuiltinResolvent, least: float) -> Estimates | None:
-    """A sample that covers the moduli from `least` up, or None if there is nothing to look for."""
+def eigenvalues_above(
+    operator: BuiltinResolvent, least: float, dying: float = math.inf
+) -> Estimates | None:
+    """A sample that covers the moduli from `least` up, or None if there is nothing to look for.
+
+    A finite `dying` asks for a dearer search, with fewer doubts. It may leave out any eigenvalue
+    whose real part is over 40 times that.
+    """
     if isinstance(operator, ResolventCopies):
         operator = operator.single
     found, size = _found.setdefault(operator, {}), math.prod(operator.shape)
@@ -70,21 +78,33 @@ def eigenvalues_above(operator: BuiltinResolvent, least: float) -> Estimates | N
     bands, first = [], math.floor(math.log(least * _REACH, _RATIO))
     for power in range(first, first + _MOST_SHIFTS):
         shift = _RATIO**power
-        if power not in found:
-            found[power] = _sample(operator, shift)
-        moduli = abs(found[power].values) / shift
-        bands.append(np.array(found[power])[:, (moduli >= 1 / _REACH) & (moduli <= _REACH)])
-        if moduli.max() <= _REACH:
+        most = min(shift / (4 * dying), _MOST_PASSES)
+        passes = 4 ** int(math.log(most, 4)) if most >= 4 else 0
+        for key in {(power, 0), (power, passes)} - set(found):
+            found[key] = _sample(operator, shift, key[1])
+        moduli = abs(found[power, passes].values) / shift
+        bands.append(np.array(found[power, passes])[:, (moduli >= 1 / _REACH) & (moduli <= _REACH)])
+        if abs(found[power, 0].values).max() <= _REACH * shift:
             break
     values, doubts, shares = np.hstack(bands)
     return Estimates(values, doubts.real, shares.real)
 
 
-def _sample(operator: BuiltinResolvent, shift: float) -> Estimates:
-    solve, noise = operator.resolvent(shift), np.random.default_rng(0).normal(size=operator.shape)
-    return ritz_values(
-        lambda b: solve(b.reshape(noise.shape)).ravel(), shift, noise.ravel(), _VECTORS
-    )
+def _sample(operator: BuiltinResolvent, shift: float, passes: int) -> Estimates:
+    """Each pass is a step of the trapezoidal rule, which damps only what A damps."""
+    resolvent, shape = operator.resolvent(shift), operator.shape
+
+    def solve(b: Array) -> Array:
+        return resolvent(b.reshape(shape)).ravel()
+
+    noise = np.random.default_rng(0).normal(size=math.prod(shape))
+    for _ in range(passes):
+        noise = 2 * shift * solve(noise) - noise
+        if not _FAINT < abs(noise).max() < 1 / _FAINT:
+            break
+    values, doubts, shares = ritz_values(solve, shift, noise, _VECTORS)
+    is_left = shares * np.linalg.norm(noise) > 100 * _FAINT
+    return Estimates(values[is_left], doubts[is_left], shares[is_left])
 
 
 def poles(eigenvalues: Array, gamma: float) -> Array:

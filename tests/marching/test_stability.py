@@ -93,3 +93,11 @@ def test_growth_that_is_an_artefact_of_the_grid_is_refused(options):
     walk = fk.FokkerPlanck(fk.SpectralLaplacian(0.6, 64, boundary={"x+": "neumann"}), 2)
     with pytest.raises(fk.InputError, match="too coarse a grid for its drift"):
         fk.solve(fk.Problem(walk, 0.5, initial=lambda x: np.exp(-9 * x**2)), 1, **options)
+
+
+def test_modes_that_die_early_do_not_set_the_steps():
+    """On this one-way ring, only the waves with up to 3 periods and 2700 radians reach t = 1."""
+    n = 700
+    jumps = sparse.eye_array(n) - sparse.eye_array(n, k=1) - sparse.eye_array(n, k=1 - n)
+    rate = oscillation_rate(fk.Problem(fk.SparseOperator(1e5 * jumps), 1), np.array([1.0]))
+    assert 800 < rate < 4000
