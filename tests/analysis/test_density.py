@@ -88,11 +88,14 @@ def drifting(laplacian):
     [
         (drifting(fk.SpectralLaplacian(2, 48, domain=(-4, 4), boundary="neumann")), [0.4]),
         (drifting(fk.RieszLaplacian(1.5, 32, domain=(-4, 4))).adjoint(), [0.4]),
-        (drifting(fk.SpectralLaplacian(1.5, (8, 7), boundary={"x": "neumann", "y": "periodic"})), [0.4, -0.2]),
+        (
+            drifting(fk.SpectralLaplacian(1.5, (8, 7), boundary={"x": "neumann", "y": "periodic"})),
+            [0.4, -0.2],
+        ),
         (fk.SpectralLaplacian(1.2, 32, boundary="neumann"), [0.4]),
     ],
     ids=str,
-)  # fmt: skip
+)
 def test_forward_and_backward_are_adjoint(operator, start):
     functional = fk.Functional(operator, 0.7, np.tanh(operator.grid[0]))
     backward, initial = functional.transform(P, 1, tol=1e-11), np.exp(-(sum(operator.grid) ** 2))
