@@ -101,3 +101,19 @@ def test_modes_that_die_early_do_not_set_the_steps():
     jumps = sparse.eye_array(n) - sparse.eye_array(n, k=1) - sparse.eye_array(n, k=1 - n)
     rate = oscillation_rate(fk.Problem(fk.SparseOperator(1e5 * jumps), 1), np.array([1.0]))
     assert 800 < rate < 4000
+
+
+def test_growth_is_noticed_while_it_is_still_faint():
+    matrix = linalg.block_diag(rotation(900, 88), 0)
+    solves = []
+
+    class Counting:
+        shape, grid, apply = (3,), (), staticmethod(matrix.__matmul__)
+
+        def resolvent(self, shift):
+            solve = fk.SparseOperator(matrix).resolvent(shift)
+            return lambda b: solves.append(shift) or solve(b)
+
+    solution = fk.solve(fk.Problem(Counting(), 1, initial=[1e-12, 0, 1]), 1, 1000)
+    assert solution.stats.order < 5
+    assert len(solves) < 1400  # the unstable run was given up early
