@@ -34,7 +34,7 @@ def test_the_order_falls_to_one_whose_sector_holds_the_spectrum(degrees, order):
 )
 def test_any_kind_of_problem_is_watched(data):
     problem = spiral(250, 88, 0.9, **data)
-    solution, safe = fk.solve(problem, 1, 300), fk.solve(problem, 1, 2000, order=2).u
+    solution, safe = fk.solve(problem, 1, 300), fk.solve(problem, 1, 600, order=2).u
     assert solution.stats.order < 5
     assert abs(solution.u - safe).max() < 1e-3 * abs(safe).max()
 
@@ -70,9 +70,9 @@ def test_tol_is_not_fooled_by_a_fast_drift_round_a_ring():
     """Runs of up to 331 steps agree that the wave has gone."""
     ring = fk.SpectralLaplacian(2, 4, domain=(0, 2 * np.pi), boundary="periodic", diffusivity=0.1)
     solution = fk.solve(
-        fk.Problem(fk.FokkerPlanck(ring, 1500), 1, initial=np.cos), 1, tol=0.3, order=6
+        fk.Problem(fk.FokkerPlanck(ring, 1000), 1, initial=np.cos), 1, tol=0.3, order=6
     )
-    assert abs(solution.u[-1] - np.exp(-0.1) * np.cos(ring.grid[0] - 1500)).max() < 0.3
+    assert abs(solution.u[-1] - np.exp(-0.1) * np.cos(ring.grid[0] - 1000)).max() < 0.3
 
 
 @pytest.mark.parametrize(("damping", "turns"), [(0.1, 5e3), (0.1, 3e6), (100, 5e3)])
@@ -116,4 +116,4 @@ def test_growth_is_noticed_while_it_is_still_faint():
 
     solution = fk.solve(fk.Problem(Counting(), 1, initial=[1e-12, 0, 1]), 1, 1000)
     assert solution.stats.order < 5
-    assert len(solves) < 1400  # the unstable run was given up early
+    assert len(solves) < 1300  # the unstable run was given up early

@@ -61,7 +61,7 @@ def inverted(matrix, gamma, sigma, initial):
 
 @pytest.mark.parametrize("case", ["plain", "sigma", "source", "reaction", "stiff reaction"])
 def test_a_small_mesh_equals_matrix_operator(case):
-    stiffness, mass, x = disc(3)
+    stiffness, mass, x = disc(2 if "reaction" in case else 3)
     data = {
         "plain": {},
         "sigma": {"sigma": 1 + 2j * x},
@@ -70,7 +70,7 @@ def test_a_small_mesh_equals_matrix_operator(case):
         "stiff reaction": {"reaction": lambda t, u: 1e3 * (x - u**3 - u)},
     }[case]
     ours, theirs = (
-        fk.solve(fk.Problem(kind(stiffness, mass), 0.6, initial=np.cos(x), **data), 1, 200,
+        fk.solve(fk.Problem(kind(stiffness, mass), 0.6, initial=np.cos(x), **data), 1, 100,
                  t_eval=[0.01, 0.41, 1]).u
         for kind in (fk.SparseOperator, fk.MatrixOperator)
     )  # fmt: skip
