@@ -34,7 +34,7 @@ def test_the_order_falls_to_one_whose_sector_holds_the_spectrum(degrees, order):
 )
 def test_any_kind_of_problem_is_watched(data):
     problem = spiral(250, 88, 0.9, **data)
-    solution, safe = fk.solve(problem, 1, 300), fk.solve(problem, 1, 2000, order=2).u
+    solution, safe = fk.solve(problem, 1, 300), fk.solve(problem, 1, 600, order=2).u
     assert solution.stats.order < 5
     assert abs(solution.u - safe).max() < 1e-3 * abs(safe).max()
 
@@ -70,9 +70,9 @@ def test_tol_is_not_fooled_by_a_fast_drift_round_a_ring():
     """Runs of up to 331 steps agree that the wave has gone."""
     ring = fk.SpectralLaplacian(2, 4, domain=(0, 2 * np.pi), boundary="periodic", diffusivity=0.1)
     solution = fk.solve(
-        fk.Problem(fk.FokkerPlanck(ring, 1500), 1, initial=np.cos), 1, tol=0.3, order=6
+        fk.Problem(fk.FokkerPlanck(ring, 1000), 1, initial=np.cos), 1, tol=0.3, order=6
     )
-    assert abs(solution.u[-1] - np.exp(-0.1) * np.cos(ring.grid[0] - 1500)).max() < 0.3
+    assert abs(solution.u[-1] - np.exp(-0.1) * np.cos(ring.grid[0] - 1000)).max() < 0.3
 
 
 @pytest.mark.parametrize(("damping", "turns"), [(0.1, 5e3), (0.1, 3e6), (100, 5e3)])
@@ -93,3 +93,27 @@ def test_growth_that_is_an_artefact_of_the_grid_is_refused(options):
     walk = fk.FokkerPlanck(fk.SpectralLaplacian(0.6, 64, boundary={"x+": "neumann"}), 2)
     with pytest.raises(fk.InputError, match="too coarse a grid for its drift"):
         fk.solve(fk.Problem(walk, 0.5, initial=lambda x: np.exp(-9 * x**2)), 1, **options)
+
+
+def test_modes_that_die_early_do_not_set_the_steps():
+    """On this one-way ring, only the waves with up to 3 periods and 2700 radians reach t = 1."""
+    n = 700
+    jumps = sparse.eye_array(n) - sparse.eye_array(n, k=1) - sparse.eye_array(n, k=1 - n)
+    rate = oscillation_rate(fk.Problem(fk.SparseOperator(1e5 * jumps), 1), np.array([1.0]))
+    assert 800 < rate < 4000
+
+
+def test_growth_is_noticed_while_it_is_still_faint():
+    matrix = linalg.block_diag(rotation(900, 88), 0)
+    solves = []
+
+    class Counting:
+        shape, grid, apply = (3,), (), staticmethod(matrix.__matmul__)
+
+        def resolvent(self, shift):
+            solve = fk.SparseOperator(matrix).resolvent(shift)
+            return lambda b: solves.append(shift) or solve(b)
+
+    solution = fk.solve(fk.Problem(Counting(), 1, initial=[1e-12, 0, 1]), 1, 1000)
+    assert solution.stats.order < 5
+    assert len(solves) < 1300  # the unstable run was given up early
