@@ -49,7 +49,6 @@ def test_single_mode(measure, history):
     measure.figure("× 16 modes", measure.ratio(*runs), at_most=1)
 
 
-@pytest.mark.parametrize("history", HISTORIES)
-def test_varying_sigma(measure, history):
-    runs = (standard(measure.steps(2**14), 1023, history, sigma=s) for s in (lambda x: 1 + x, 0.5))
-    measure.figure("× constant sigma", measure.ratio(*runs), at_most=4)
+def test_varying_sigma(measure):
+    runs = (standard(measure.steps(2**14), 1023, "auto", sigma=s) for s in (lambda x: 1 + x, 0.5))
+    measure.figure("× constant sigma", measure.ratio(*runs), at_most=3)

@@ -130,6 +130,8 @@ class Problem:
         """A problem is a system of one component."""
         return (self,)
 
+    marched = components
+
     @property
     def diagonalised(self) -> Operator:
         """The operator, for a method that needs its modes."""

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastfk.control.planning import output_bytes
-from fastfk.control.runs import Effort, Runner, examine, unexamined
+from fastfk.control.runs import Data, Effort, Runner, examine, unexamined
 from fastfk.control.tolerance import solve_to_tolerance
 from fastfk.errors import InputError
 from fastfk.history import KINDS
@@ -122,9 +122,7 @@ def solve(
         if tol is None:
             count = _checked_steps(steps, history)
             times = _saved_times(t_eval, t_end, count, runner)
-            data = unexamined(problem, t_end)
-            if runner.corrected is True:
-                data = examine(problem, t_end, min(count // 4, _MOST_SAMPLES), _SPARE_POINTS)
+            data = _examined(runner, t_end, count)
             u = runner.stably(lambda: runner.run(t_end, count, times, data, Effort()))
         else:
             tol = checks.positive("tol", tol)
@@ -141,6 +139,15 @@ def solve(
     components = len(problem.components) if isinstance(problem, System) else None
     grid = problem.components[0].operator.grid
     return Solution(times, u, grid, error, stats, metadata, components)
+
+
+def _examined(runner: Runner, t_end: float, steps: int) -> Data:
+    if runner.corrected is True:
+        try:
+            return examine(runner.equations, t_end, min(steps // 4, _MOST_SAMPLES), _SPARE_POINTS)
+        except LookupError:  # a table with entries at the steps alone, which only the paper needs
+            runner.corrected = "paper"
+    return unexamined(runner.equations, t_end)
 
 
 def _checked_corrected(corrected: Any) -> Corrected:

@@ -12,7 +12,9 @@ from fastfk.inputs.fields import Field, Function
 from fastfk.inputs.reactions import Reaction
 from fastfk.operators.diagonal import Immobile
 from fastfk.operators.resolvent import AnyOperator
-from fastfk.problem import Problem, checked_breaks, checked_operator, describe
+from fastfk.problem import Problem, Separable, checked_breaks, checked_operator, describe
+
+_FEW_ODES = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +60,7 @@ class System:
     boundary_data: Any = None
 
     components: tuple[Problem, ...] = field(init=False)  # each equation, without the reaction
+    marched: tuple[Problem, ...] = field(init=False)  # the same unknowns, as the solver takes them
     reaction_term: Reaction | None = field(init=False)
 
     def __post_init__(self) -> None:
@@ -95,6 +98,7 @@ class System:
             operator=tuple(operators),
             breaks=breaks,
             components=tuple(components),
+            marched=_gathered(components),
             reaction_term=None if self.reaction is None else Reaction(self.reaction, still, count),
         )
 
@@ -124,6 +128,26 @@ def value_shape(equations: Equations) -> tuple[int, ...]:
     """The shape of the solution at one time."""
     shape = equations.components[0].operator.shape
     return (len(equations.components), *shape) if isinstance(equations, System) else shape
+
+
+def _gathered(components: list[Problem]) -> tuple[Problem, ...]:
+    """Many ODEs of one order are far cheaper as the nodes of one problem."""
+    first, count = components[0], len(components)
+    if (
+        first.operator.shape
+        or count <= _FEW_ODES
+        or any(p.gamma != first.gamma for p in components)
+    ):
+        return tuple(components)
+    source = []
+    for unit, terms in zip(np.eye(count), (p.source_terms for p in components), strict=True):
+        source += map(Separable, terms.time_factors, np.multiply.outer(terms.spaces, unit))
+        source += (Separable(function, unit) for function in terms.functions)
+    sigma = np.array([p.sigma_values for p in components])
+    initial = np.array([p.initial_values for p in components])
+    return (
+        Problem(Immobile((count,), ()), first.gamma, sigma=sigma, initial=initial, source=source),
+    )
 
 
 def _entries(name: str, value: Any, count: int, is_number: bool) -> Sequence[Any]:

@@ -64,7 +64,7 @@ def plan_nodes(schemes: Sequence[Scheme], history: str, workers: int, reacting: 
     fields = 32 if reacting is None else 64 + 24 * len(schemes) + reacting
     shared = len(schemes) * (fields * columns + 3 * scheme.steps * (kind != "exponential"))
     for varying in (scheme for scheme in schemes if scheme.tempering.rate.ndim):
-        shared += columns * (4 * BLOCK + min(varying.steps, 2**18) // BLOCK)  # each node's tables
+        shared += columns * (BLOCK + min(varying.steps, 2**18) // BLOCK)  # each node's tables
     size = itemsize * storage(kind, scheme.steps, scheme.order, columns)
     workers = max(1, min(workers, columns // (line * PIECE_LINES * _PIECES_PER_WORKER)))
     plan = Plan(kind, columns, workers, len(schemes), size, itemsize * shared + 2**22)

@@ -68,7 +68,7 @@ class Runner:
         # Of the longest march behind the latest result.
         self.history_used, self.team = "none", Team(1)
         self.wanted_order = self.order
-        self.components = self.equations.components
+        self.components = self.equations.marched
         self.reaction = self.equations.reaction_term
         self.calls = None if self.reaction is None else BlockCalls(self.reaction)
         self.initial = np.array([problem.initial_values.ravel() for problem in self.components])
@@ -217,10 +217,10 @@ def examine(equations: Equations, t_end: float, samples: int, spare_points: int)
     """Survey each source at `samples` times, or at more if they cost only `spare_points`."""
     named = np.array(equations.breaks)
     sources = [
-        p.source_terms.survey(t_end, named, samples, spare_points) for p in equations.components
+        p.source_terms.survey(t_end, named, samples, spare_points) for p in equations.marched
     ]
     return Data(sources, merge(sources))
 
 
 def unexamined(equations: Equations, t_end: float) -> Data:
-    return Data([Survey(t_end)] * len(equations.components), Survey(t_end))
+    return Data([Survey(t_end)] * len(equations.marched), Survey(t_end))

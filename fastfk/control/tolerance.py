@@ -47,8 +47,19 @@ class _Control:
 
     def fewest_steps(self) -> float:
         """For the first of the four runs: about two steps to a period, and one to a piece."""
-        known = self._known
-        return max(self._t_end * max(self._rate, 1 / (2 * known.shortest_scale)), len(known.breaks))
+        runner, known = self._runner, self._known
+        shortest = 2 * known.shortest_scale
+        for centre, width in known.spikes:  # its corrections come too late for a time inside it
+            if (abs(self._times - centre) < 64 * width).any():
+                shortest = min(shortest, 2 * width)
+        # A piece that no correction speaks for must hold a step, or no run sees it.
+        uncorrected = self._drive if runner.corrected is True and runner.order > 1 else known
+        if len(uncorrected.breaks):
+            pieces = np.diff(np.unique([0, *uncorrected.breaks, self._t_end]))
+            shortest = min(
+                shortest, pieces[pieces > 1e-12 * self._t_end].min(), *uncorrected.spikes[:, 1]
+            )
+        return max(self._t_end * max(self._rate, 1 / shortest), len(known.breaks))
 
     def attempt(self, steps: int) -> Attempt:
         runner, known = self._runner, self._known

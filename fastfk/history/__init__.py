@@ -49,6 +49,7 @@ def _tables(
     )
 
 
+@functools.lru_cache(maxsize=64)
 def storage(kind: str, steps: int, order: int, columns: int) -> int:
     """About how many numbers a working history holds."""
     if kind == "exponential":

@@ -26,6 +26,8 @@ class Tempering:
 
     def powers(self, lags: Array) -> Array:
         """ρ^lags, of shape (len(lags), columns or 1)."""
+        if not (self.rate.ndim or self.rate):
+            return np.ones((len(lags), 1), self.rate.dtype)
         # Lags past the end are never used, and under growth they could overflow.
         return _exp(-np.minimum(lags, self.steps)[:, None] * self.rate)
 

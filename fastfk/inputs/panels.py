@@ -23,7 +23,7 @@ _TAIL = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, DEGREE))[-3:]
 # No round fractions: a kink on the border of two panels would show in neither.
 _SPLITS = np.array([0, 0.2437, 0.5113, 0.7591, 1])
 _NOISE = 1e-6  # a smaller misfit that splitting does not reduce is the function's own rounding
-_NOISY_GENERATIONS = 3
+_NOISY_FAMILIES = 2  # that it takes to believe so
 _NEAR_RESOLVED = 3e6 * RESOLVED  # two generations before the last, for a break up to f'''
 
 
@@ -60,11 +60,11 @@ def subdivide(sample: Sampler, left: Array, right: Array, most_splits: int) -> P
     scale = abs(values[:, min(1, len(left) - 1) :]).mean(axis=(1, 2))
     misfit = misfits(values, left, right, scale)
     parent = grandparent = np.full(len(left), np.inf)
-    noisy = np.zeros(len(left), int)
+    resolved = RESOLVED
     leaves, suspects, is_complete = [], [np.empty((0, 2))], True
     earliest = 1e-15 * right[-1]  # the start has a test of its own, and could be split for ever
     while True:
-        is_open = (misfit > RESOLVED) & (noisy < _NOISY_GENERATIONS)
+        is_open = misfit > resolved
         is_narrow = right - left <= NARROWEST * np.spacing(right)
         splits = is_open & ~is_narrow & (right > earliest)
         suspects.append(np.column_stack([left, right])[is_open & is_narrow])
@@ -81,10 +81,13 @@ def subdivide(sample: Sampler, left: Array, right: Array, most_splits: int) -> P
             misfits(sample_panels(sample, left, right), left, right, scale),
             *(np.repeat(older[splits], 4) for older in (misfit, parent, grandparent)),
         )
-        family = misfit.reshape(-1, 4)
+        family, split = misfit.reshape(-1, 4), parent[::4]
+        is_noisy = (split < _NOISE) & (family.min(axis=1) > np.maximum(split / 30, resolved / 30))
+        if np.count_nonzero(is_noisy) >= _NOISY_FAMILIES:
+            resolved = max(resolved, 8 * family[is_noisy].max())
         # A smooth function goes from unresolved to resolved at once, and a break by small steps.
-        suspects.append(ends[(family.max(axis=1) <= RESOLVED) & (ancestor[::4] < _NEAR_RESOLVED)])
-        is_stuck = (parent[::4] < _NOISE) & (family.min(axis=1) > parent[::4] / 100)
-        noisy = np.repeat(np.where(is_stuck, noisy[splits] + 1, 0), 4)
+        earlier = np.where(ancestor < np.inf, ancestor, 64 * grandparent)[::4]
+        is_last = (family.max(axis=1) <= resolved) & (split > resolved)
+        suspects.append(ends[is_last & (earlier < _NEAR_RESOLVED)])
     left, right = (np.sort(np.concatenate(ends)) for ends in zip(*leaves, strict=True))
     return Panels(left, right, np.concatenate(suspects), is_complete, scale)

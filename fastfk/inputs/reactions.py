@@ -23,6 +23,7 @@ from fastfk.inputs.fields import (
 from fastfk.runtime.arrays import Array
 
 _NAME = "reaction"
+_TRIAL = 7  # times in the first block
 # What a reaction may raise at a guess. If the fault is its own, a safer call raises it again.
 OUT_OF_DOMAIN = (ArithmeticError, ValueError)
 
@@ -119,11 +120,21 @@ class BlockCalls:
 
     def __init__(self, reaction: Reaction) -> None:
         self._reaction, self._axes = reaction, reaction.time_axes
+        self._tried: int | None = None
+
+    @property
+    def are_single(self) -> bool:
+        return not self._axes
 
     def __call__(self, times: Array, u: Array, watched: bool = False) -> Array:
         """r for each column of u, of shape (size, times)."""
         while self._axes:
             try:
+                if self._tried != self._axes[0]:  # a wrong layout can square the size of a block
+                    self._reaction.block(
+                        times[:_TRIAL].copy(), u[:, :_TRIAL].copy(), self._axes[0], True
+                    )
+                    self._tried = self._axes[0]
                 return self._reaction.block(times, u.copy(), self._axes[0], watched)
             except Exception:
                 self._reaction(times[0], u[:, 0].copy())  # it keeps the layout if this fails too

@@ -20,6 +20,7 @@ from fastfk.runtime.arrays import Array, ceil_div, frozen
 
 _PIECE_POINTS = 2**18  # evaluated in one call
 _FEWEST_SAMPLES = 32
+_CLOSER = 16
 _MOST_SAMPLES = 2**13  # that are taken only because they are cheap
 
 
@@ -64,8 +65,21 @@ class SourceTerms:
         if not self.functions and all(factor is np.ones_like for factor in self.time_factors):
             return Survey(t_end)
         columns = math.prod(self._shape) if self.functions else 1
+        if not self.functions:  # time factors cost next to nothing
+            samples = max(samples, min(8 * samples, 4 * _MOST_SAMPLES))
         samples = max(samples, _FEWEST_SAMPLES, min(spare_points // columns, _MOST_SAMPLES))
-        return survey("source", self._trace, t_end, breaks, samples)
+        found = survey("source", self._trace, t_end, breaks, samples)
+        # Where there is a switch, or nothing at all, there may be pulses between the samples.
+        if found.is_blank or (found.jumps.any() and len(found.breaks) < samples // _CLOSER):
+            closer = min(_CLOSER * samples, max(samples, _CLOSER * _MOST_SAMPLES))
+            found = survey(
+                "source",
+                self._trace,
+                t_end,
+                np.union1d(breaks, found.breaks[found.jumps > 0]),
+                closer,
+            )
+        return found
 
     def _trace(self, times: Array) -> Array:
         if not self.functions:

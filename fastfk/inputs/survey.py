@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,6 +16,7 @@ _ALMOST_ZERO = 2.0**-70  # of t_end: the function may be infinite at 0 itself
 _LEAST_POWER = 0.06  # with less, the integral has mass at times that a double cannot hold
 _SMOOTH_DECAY = 4.0**-6  # of the misfit, on a panel a quarter as wide: t^6 decays so
 _ROUGH = 1e-10  # a misfit beside a break that is no rounding
+_SPIKE, _MOST_SPIKES = 2.0**-14, 64  # the widest, as a share of t_end
 _BLUR = 4  # units in the last place, by which a named break may miss the function's own
 
 
@@ -39,6 +40,9 @@ class Survey:
     start_power: float = 1.0  # the integral up to t is at most about t to this power
     shortest_scale: float = math.inf  # the narrowest polynomial panel that no break explains
     is_complete: bool = True
+    # Rows (time, width) of smooth features so narrow that they count as singular breaks.
+    spikes: Array = field(default_factory=lambda: _NONE.reshape(0, 2))
+    is_blank: bool = False  # every sample was zero
 
     @cached_property
     def onsets(self) -> Array:
@@ -63,9 +67,13 @@ def survey(name: str, sample: Sampler, t_end: float, named: Array, samples: int)
         left, right = _first_panels(t_end, named, samples)
         found = panels.subdivide(sample, left, right, most_splits=max(4 * samples, 2048))
         is_smooth_at_start = _agrees_at_zero(sample, left[0], found.scale)
+        widest = float((found.right - found.left).max())
+        is_smooth = partial(_starts_smoothly, sample, min(widest / 4, t_end / 256), found.scale)
         if len(found.left) == len(left) and not len(named):
-            is_smooth_at_start = is_smooth_at_start and _starts_smoothly(sample, t_end, found.scale)
-            return Survey(t_end, is_smooth_at_start=is_smooth_at_start)
+            is_smooth_at_start = is_smooth_at_start and is_smooth(t_end)
+            return Survey(
+                t_end, is_smooth_at_start=is_smooth_at_start, is_blank=not found.scale.any()
+            )
 
         # A suspect at either end is no break.
         suspects = found.suspects[found.suspects[:, 0] > left[0]]
@@ -74,22 +82,51 @@ def survey(name: str, sample: Sampler, t_end: float, named: Array, samples: int)
         breaks, widths = _distinct(named, located, widths, t_end)
         jumps, singular = _classify(sample, breaks, widths, t_end, found.scale)
         first_end = float(breaks[0] - widths[0] if len(breaks) else t_end - _blur(t_end))
-        is_smooth_at_start = is_smooth_at_start and _starts_smoothly(sample, first_end, found.scale)
+        is_smooth_at_start = is_smooth_at_start and is_smooth(first_end)
         power = 1.0 if is_smooth_at_start else _start_power(name, sample, first_end)
 
-    # Panels that close in on a rough point are about as wide as they are far from it.
-    rough = np.concatenate([[-np.inf if is_smooth_at_start else 0], breaks, [np.inf]])
-    if not is_smooth_at_end or t_end - found.left[-1] < 1e-9 * t_end:
-        rough[-1] = t_end
-    after = np.searchsorted(rough[:-1], found.left, side="right")
-    distance = np.minimum(found.left - rough[after - 1], rough[after] - found.right)
-    width = found.right - found.left
+    is_rough_at_end = not is_smooth_at_end or t_end - found.left[-1] < 1e-9 * t_end
+    rough = np.concatenate([[0] * (not is_smooth_at_start), breaks, [t_end] * is_rough_at_end])
     is_split = ~(np.isin(found.left, left) & np.isin(found.right, right))
-    free = width[is_split & (distance > 16 * width) & (distance > 64 * np.spacing(found.right))]
+    spikes, shortest = _smooth_scales(found.left[is_split], found.right[is_split], rough, t_end)
+    ascending = np.append(breaks, spikes[:, 0]).argsort()
+    breaks, jumps, singular = (
+        np.append(known, added)[ascending]
+        for known, added in (
+            (breaks, spikes[:, 0]),
+            (jumps, spikes[:, 1] < 0),
+            (singular, spikes[:, 1] > 0),
+        )
+    )
     return Survey(
         t_end, breaks, jumps, singular, is_smooth_at_start, is_smooth_at_end, power,
-        float(free.min(initial=math.inf)), found.is_complete,
+        shortest, found.is_complete, spikes,
     )  # fmt: skip
+
+
+def _smooth_scales(left: Array, right: Array, rough: Array, t_end: float) -> tuple[Array, float]:
+    """The isolated spikes among these panels, and the narrowest panel that is left."""
+
+    def unexplained(points: Array) -> Array:
+        """Panels that close in on a point are about as wide as they are far from it."""
+        points = np.concatenate([[-np.inf], np.sort(points), [np.inf]])
+        after = points.searchsorted(left, side="right")
+        distance = np.minimum(left - points[after - 1], points[after] - right)
+        is_free = (distance > 16 * (right - left)) & (distance > 1024 * np.spacing(right))
+        return np.where(is_free, right - left, np.inf)
+
+    widths = plain = unexplained(rough)
+    spikes = np.empty((0, 2))
+    while widths.min(initial=np.inf) < _SPIKE * t_end and len(spikes) < _MOST_SPIKES:
+        narrowest = widths.argmin()
+        centre, width = (left[narrowest] + right[narrowest]) / 2, widths[narrowest]
+        if abs(np.append(spikes[:, 0], [0, t_end]) - centre).min() < 64 * width:
+            break  # a fast wave, which only short steps can follow
+        spikes = np.vstack([spikes, [centre, width]])
+        widths = unexplained(np.append(rough, spikes[:, 0]))
+    if widths.min(initial=np.inf) < _SPIKE * t_end:
+        spikes, widths = spikes[:0], plain
+    return spikes, float(widths.min(initial=np.inf))
 
 
 def merge(surveys: Sequence[Survey]) -> Survey:
@@ -111,6 +148,7 @@ def merge(surveys: Sequence[Survey]) -> Survey:
         min(each.start_power for each in surveys),
         min(each.shortest_scale for each in surveys),
         all(each.is_complete for each in surveys),
+        np.concatenate([each.spikes for each in surveys]),
     )
 
 
@@ -139,10 +177,13 @@ def _agrees_at_zero(sample: Sampler, almost_zero: float, scale: Array) -> bool:
     return bool((abs(at_zero - beside) <= RESOLVED * np.maximum(scale, abs(beside))).all())
 
 
-def _starts_smoothly(sample: Sampler, end: float, scale: Array) -> bool:
-    """Whether the misfit on ever shorter first panels vanishes faster than a power would let it."""
+def _starts_smoothly(sample: Sampler, narrowest: float, scale: Array, end: float) -> bool:
+    """Whether the misfit on ever shorter first panels vanishes faster than a power would let it.
+
+    A start that needs a panel below `narrowest` is as hard on the steps as a singular one.
+    """
     misfit = [math.inf, math.inf]
-    while end > 0 and len(misfit) < 24:
+    while len(misfit) == 2 or end >= narrowest:
         left, right = np.array([_ALMOST_ZERO * end]), np.array([end])
         latest = panels.misfits(panels.sample_panels(sample, left, right), left, right, scale)[0]
         if latest <= RESOLVED:

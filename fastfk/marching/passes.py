@@ -1,4 +1,4 @@
-"""The array work of `corrector.py`: the prediction, and passes of the preconditioner in `slopes.py`.
+"""The array work of `corrector.py`: the prediction, and passes of the preconditioner.
 
 All of it is real-linear, so the kernels see complex fields as pairs of reals.
 """

@@ -70,6 +70,14 @@ class Scheme:
         return self.scale * np.asarray(self.problem.diagonalised.eigenvalues, float)
 
     @cached_property
+    def rho(self) -> Array:
+        """Rows (keep, change) that sum to ρ, with one column if σ is constant."""
+        rate = self.tempering.rate
+        if not (rate.ndim or rate):
+            return np.array([[1], [0]], rate.dtype)
+        return np.concatenate(self.tempering.parts(1, np.zeros(1)))
+
+    @cached_property
     def start_decay(self) -> Array:
         """ρ^n at the corrected steps, of shape (steps, columns or 1)."""
         return self.tempering.powers(np.arange(1, len(self.a) + 1))

@@ -16,7 +16,7 @@ from fastfk.history.base import (
 from fastfk.history.tempering import decay_and_add
 from fastfk.marching.recording import Recording, Stencils, record
 from fastfk.marching.scheme import Scheme
-from fastfk.runtime.arrays import Array, aligned_zeros
+from fastfk.runtime.arrays import Array
 from fastfk.runtime.jit import inline, kernel
 from fastfk.runtime.simd import flush, lanes, load, store, to_lines, zero_line
 from fastfk.runtime.threads import checkpoint
@@ -84,10 +84,10 @@ class Tile:
         self._first_column = columns.start
         own = slice(columns.start, columns.stop)
         mu, value = scheme.stiffness.ravel()[own], initial[own]
-        state = np.vstack([value, 0 * value, mu, 1 / (scheme.d0 + mu), spaces[:, own]])
+        state = np.array([value, 0 * value, mu, 1 / (scheme.d0 + mu), *spaces[:, own]])
         self._state = to_lines(state, scheme.dtype, history.groups)
-        self._rho = np.ravel(scheme.tempering.parts(1, np.zeros(1)))
-        self._no_general = aligned_zeros((history.groups, 0, lanes(scheme.dtype)), scheme.dtype)
+        self._rho = scheme.rho.ravel()
+        self._no_general = np.empty((history.groups, 0, lanes(scheme.dtype)), scheme.dtype)
         self._done = 0
 
     def advance(self, factors: Array, general: Array | None = None) -> None:

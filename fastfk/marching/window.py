@@ -30,6 +30,7 @@ _SOURCE_STEPS = 64 * BLOCK  # evaluated in one call
 _CONVERGED = 2e-16
 _NEARLY_LINEAR = 1e-5  # after a smaller update, the slopes are kept
 _MOST_ITERATIONS = 12
+_MOST_SHARING = 16
 
 
 def suits(components: Sequence[Problem], dtype: np.dtype, t_end: float) -> bool:
@@ -139,16 +140,12 @@ class WindowMarch:
         block, width, dtype = self._block, stop - first, self._task.dtype
         size, reals = block.values.shape[1], block.right.shape[1]
         times, previous = times[first:stop], math.inf
-        repeated = np.empty((reals + 1, width))
-        repeated[:] = times
         for iteration in range(1, _MOST_ITERATIONS + 1):
             mode = sweep.NEW_SLOPES if previous > _NEARLY_LINEAR else sweep.OLD_SLOPES
             probes = np.empty((size, width * (reals + 1 if mode == sweep.NEW_SLOPES else 1)), dtype)
             sweep.make_probes(block, first, stop, probes)
             try:
-                reactions = self._calls(
-                    repeated.ravel()[: probes.shape[1]].copy(), probes, iteration == 1
-                )
+                reactions = self._react(times, probes, is_first=iteration == 1)
             except OUT_OF_DOMAIN:
                 return 0
             reactions = np.array(admit(reactions, dtype), dtype, order="C")
@@ -172,6 +169,22 @@ class WindowMarch:
         else:  # perhaps because block calls change the reaction's meaning
             self._confirm(first, times, probes, reactions)
         return 0
+
+    def _react(self, times: Array, probes: Array, is_first: bool) -> Array:
+        """r at the probes. If each takes a call of its own, neighbouring steps share a slope."""
+        (size, count), width = probes.shape, len(times)
+        repeated = np.empty((count // width, width))
+        repeated[:] = times
+        stride = min(len(repeated) - 1, _MOST_SHARING, width // 4)
+        if stride < 3 or not self._calls.are_single:
+            return self._calls(repeated.ravel(), probes, is_first)
+        probes, own = probes.reshape(size, -1, width), np.arange(stride // 2, width, stride)
+        base = self._calls(times, probes[:, 0])
+        nudged = self._calls(repeated[1:, own].ravel(), probes[:, 1:, own].reshape(size, -1))
+        nudges = abs(probes[:, 1:] - probes[:, :1]).max(axis=0)
+        slopes = (nudged.reshape(size, -1, len(own)) - base[:, None, own]) / nudges[:, own]
+        nearest = np.minimum(np.arange(width) // stride, len(own) - 1)
+        return np.hstack([base, (base[:, None] + slopes[..., nearest] * nudges).reshape(size, -1)])
 
     def _confirm(self, first: int, times: Array, probes: Array, reactions: Array) -> bool:
         block, width = self._block, len(times)
@@ -218,10 +231,8 @@ def _empty_block(task: Task) -> sweep.Block:
         values[0, own], loads[own, own] = scheme.initial.ravel(), part.matrix
         constants[0, own], constants[1, own] = scheme.d0, scheme.scale
         weights[own] = increment_weights(scheme.problem.gamma, BLOCK, scheme.order)[:0:-1]
-        rho[0, own], rho[1, own] = 1, 0
-        if scheme.tempering.rate.any():
-            weights[own] *= scheme.tempering.powers(np.arange(BLOCK, 0, -1)).T
-            rho[:, own] = np.concatenate(scheme.tempering.parts(1, np.zeros(1)))
+        weights[own] *= scheme.tempering.powers(np.arange(BLOCK, 0, -1)).T
+        rho[:, own] = scheme.rho
     known, trials = np.zeros((2, BLOCK, size), dtype)
     slopes, factors = np.zeros((2, BLOCK, reals, reals))
     return sweep.Block(

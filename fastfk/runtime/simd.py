@@ -48,13 +48,13 @@ def lanes(dtype: DTypeLike) -> int:
 
 
 def to_lines(values: Array, dtype: DTypeLike, groups: int | None = None) -> Array:
-    """Regroup (..., columns) as (groups, ..., lanes), padded with zeros."""
-    *batch, columns = values.shape
-    groups = groups or ceil_div(columns, lanes(dtype))
-    padded = np.zeros((*batch, groups * lanes(dtype)), dtype)
-    padded[..., :columns] = values
-    lines = aligned_zeros((groups, *batch, lanes(dtype)), dtype)
-    lines[...] = np.moveaxis(padded.reshape(*batch, groups, lanes(dtype)), -2, 0)
+    """Regroup (rows, columns) as (groups, rows, lanes), padded with zeros."""
+    (rows, columns), width = values.shape, lanes(dtype)
+    groups = groups or ceil_div(columns, width)
+    padded = np.zeros((rows, groups * width), dtype)
+    padded[:, :columns] = values
+    lines = aligned_zeros((groups, rows, width), dtype)
+    lines[...] = padded.reshape(rows, groups, width).swapaxes(0, 1)
     return lines
 
 

@@ -168,3 +168,50 @@ def test_a_pulse_is_not_refused(options):
     solution = fk.solve(problem, 1, tol=1e-3, **options)
     assert_meets(1e-3, solution, expected)
     assert solution.stats.steps < (20_000 if options else 400)
+
+
+def spike(t):
+    return 1e3 * ((t > 0.5) & (t < 0.501))
+
+
+@pytest.mark.parametrize(
+    ("problem", "options"),
+    [
+        (scalar(0, 0.5, reaction=lambda t, u: spike(t) - u), {}),
+        (scalar(1, 0.5, source=spike, breaks=[0.5, 0.501]), {"order": 1}),
+        (scalar(1, 0.5, source=spike), {"corrected": "paper"}),
+    ],
+)
+def test_an_uncorrected_pulse_is_not_stepped_over(problem, options):
+    expected = 1e3 * (reference.relaxation(0.5, 1, 0.499) - reference.relaxation(0.5, 1, 0.5))
+    assert_meets(0.1, fk.solve(problem, 1, tol=0.1, **options), expected)
+
+
+def test_short_doses_are_found():
+    doses, mode = np.arange(0, 240, 24), reference.Laplace(0.5, 1)
+    expected = 100 * sum(mode.power(0, 240 - b) - mode.power(0, 239.99 - b) for b in doses)
+    solution = fk.solve(scalar(1, 0.5, source=lambda t: 100 * (t % 24 < 0.01)), 240, tol=1e-9)
+    assert abs(solution.u - expected) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("source", "t_end", "tol"),
+    [
+        (lambda t: np.exp(-t), 1e6, 1e-14),
+        (lambda t: 1 / (t + 1e-8), 1, 1e-9),
+        (lambda t: np.tanh((t - 0.3) / 1e-7), 1, 1e-9),
+        (lambda t: np.exp(-(((t - 0.3) / 1e-5) ** 2)), 1, 1e-12),
+    ],
+)
+def test_a_narrow_feature_needs_no_tiny_steps(source, t_end, tol):
+    breaks = 0.3 + np.append(-1, 1) * np.geomspace(1e-7, 1e-3, 5)[:, None]
+    expected = fk.exact(scalar(1, 0.5, source=source, breaks=breaks.ravel()), t_end).u
+    solution = fk.solve(scalar(1, 0.5, source=source), t_end, tol=tol)
+    assert abs(solution.u - expected) <= tol
+    assert solution.stats.steps < 3000
+
+
+def test_a_source_in_single_precision():
+    solution = fk.solve(scalar(1, 0.5, source=lambda t: np.float32(np.sin(3 * t))), 1, tol=1e-5)
+    assert abs(solution.u - sum(reference.Laplace(0.5, 1).wave(3, 1)).imag) <= 1e-5
+    assert solution.stats.steps < 3000

@@ -122,6 +122,14 @@ def test_a_vectorised_source_gets_few_calls():
     assert len(calls) < 500
 
 
+def test_a_table_with_entries_at_the_steps_alone():
+    table = {n: math.cos(n / 200) for n in range(201)}
+    problem = fk.Problem(OPERATOR, 0.5, source=fk.Separable(lambda t: table[round(200 * t, 9)], 1))
+    solution = fk.solve(problem, 1, 200, t_eval="all")
+    assert solution.metadata["corrected"] == "paper"
+    assert_allclose(solution.u[-1:], run(source=fk.Separable(np.cos, 1)), rtol=1e-14)
+
+
 def test_a_series_summed_over_its_own_axis():
     k = np.arange(1, 4)
     actual = run(initial=lambda x: np.sum(np.sin(k * x) / k))

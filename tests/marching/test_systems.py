@@ -227,6 +227,25 @@ def test_the_iteration_on_a_grid_leaves_a_small_share_of_the_error(order):
     assert abs(run(grid, 200) - run(scalar, 200)) < 0.05 * abs(run(scalar, 200) - run(scalar, 800))
 
 
+@pytest.mark.parametrize("count", [12, 60])
+def test_many_coupled_oscillators(count):
+    sizes, speeds = [], np.linspace(0.5, 1.5, count)
+
+    def kuramoto(t, u):
+        sizes.append(u.size * len(u))
+        return speeds + 2 * np.sin(u[None, :] - u[:, None]).mean(1)
+
+    initial, drives = np.linspace(0, 2, count), [np.cos, 1, *[None] * (count - 2)]
+    u = fk.solve(fk.System(1, initial=initial, source=drives, reaction=kuramoto), 2, 100).u
+    assert max(sizes) <= 7 * count**2
+    assert len(sizes) < 20_000
+    expected = integrate.solve_ivp(
+        lambda t, u: kuramoto(t, u) + np.append([np.cos(t), 1], np.zeros(count - 2)),
+        (0, 2), initial, "DOP853", rtol=1e-12, atol=1e-12,
+    )  # fmt: skip
+    assert_allclose(u, expected.y[:, -1:].T, rtol=0, atol=1e-6)
+
+
 LINE = fk.SpectralLaplacian(2, 5)
 
 
