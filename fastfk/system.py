@@ -139,7 +139,7 @@ def _gathered(components: list[Problem]) -> tuple[Problem, ...]:
         or any(p.gamma != first.gamma for p in components)
     ):
         return tuple(components)
-    source = []
+    source: list[Separable] = []
     for unit, terms in zip(np.eye(count), (p.source_terms for p in components), strict=True):
         source += map(Separable, terms.time_factors, np.multiply.outer(terms.spaces, unit))
         source += (Separable(function, unit) for function in terms.functions)

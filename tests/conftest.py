@@ -1,10 +1,11 @@
 import os
 
+os.environ["MPLBACKEND"] = "agg"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads would fight the test processes
+
 import pytest
 
 from fastfk.history import partition
-
-os.environ["MPLBACKEND"] = "agg"
 
 
 def pytest_addoption(parser):

@@ -10,7 +10,7 @@ import numpy as np
 from fastfk.control.planning import Plan, output_bytes, plan_modes, plan_nodes
 from fastfk.errors import ConvergenceError, InputError
 from fastfk.inputs.reactions import BlockCalls
-from fastfk.inputs.survey import Survey, merge
+from fastfk.inputs.survey import LEAST_POWER, Survey, merge
 from fastfk.marching import window
 from fastfk.marching.clock import Clock
 from fastfk.marching.compress import compress
@@ -219,7 +219,13 @@ def examine(equations: Equations, t_end: float, samples: int, spare_points: int)
     sources = [
         p.source_terms.survey(t_end, named, samples, spare_points) for p in equations.marched
     ]
-    return Data(sources, merge(sources))
+    merged = merge(sources)
+    if merged.start_power < LEAST_POWER:
+        raise InputError(
+            f"source grows like t^{merged.start_power - 1:.2g} towards t = 0, so it cannot be "
+            f"integrated; it must be milder than t^{LEAST_POWER - 1:g}"
+        )
+    return Data(sources, merged)
 
 
 def unexamined(equations: Equations, t_end: float) -> Data:

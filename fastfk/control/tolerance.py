@@ -87,9 +87,7 @@ class _Control:
         if runner.calls:
             count = max(samples, min(_SPARE_POINTS // 32 // runner.initial.size, 2**12))
             trace = partial(project, self._reactions, columns=runner.initial.size)
-            self._drive = survey(
-                "reaction", trace, self._t_end, np.array(runner.equations.breaks), count
-            )
+            self._drive = survey(trace, self._t_end, np.array(runner.equations.breaks), count)
         self._known = merge([sources.merged, self._drive])
         self._data = Data(sources.sources, self._known)
 

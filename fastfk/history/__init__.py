@@ -24,7 +24,7 @@ def make_history(
     if rate.ndim or steps > _CACHED_STEPS:
         return _tables(kind, gamma, order, tempering, lockstep)
     # The levels of a nested start, and the runs of a fit or of `tol`, need the same ones again.
-    if kind == "exponential" and rate.real >= 0:
+    if rate.real >= 0:
         steps = 1 << (steps - 1).bit_length()
     return _cached_tables(kind, gamma, order, rate.item(), steps, tempering.dtype, lockstep)
 

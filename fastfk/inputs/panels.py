@@ -60,9 +60,9 @@ def subdivide(sample: Sampler, left: Array, right: Array, most_splits: int) -> P
     scale = abs(values[:, min(1, len(left) - 1) :]).mean(axis=(1, 2))
     misfit = misfits(values, left, right, scale)
     parent = grandparent = np.full(len(left), np.inf)
-    resolved = RESOLVED
+    resolved, span = RESOLVED, right[-1]
     leaves, suspects, is_complete = [], [np.empty((0, 2))], True
-    earliest = 1e-15 * right[-1]  # the start has a test of its own, and could be split for ever
+    earliest = 1e-15 * span  # the start has a test of its own, and could be split for ever
     while True:
         is_open = misfit > resolved
         is_narrow = right - left <= NARROWEST * np.spacing(right)
@@ -77,8 +77,11 @@ def subdivide(sample: Sampler, left: Array, right: Array, most_splits: int) -> P
         borders = ends[:, :1] + (ends[:, 1:] - ends[:, :1]) * _SPLITS
         borders[:, -1] = ends[:, 1]
         left, right = borders[:, :-1].ravel(), borders[:, 1:].ravel()
+        values = sample_panels(sample, left, right)
+        # The first panels may have missed where all the mass is.
+        scale = np.maximum(scale, np.median(abs(values), axis=2) @ (right - left) / span)
         misfit, parent, grandparent, ancestor = (
-            misfits(sample_panels(sample, left, right), left, right, scale),
+            misfits(values, left, right, scale),
             *(np.repeat(older[splits], 4) for older in (misfit, parent, grandparent)),
         )
         family, split = misfit.reshape(-1, 4), parent[::4]

@@ -130,11 +130,8 @@ class BlockCalls:
         """r for each column of u, of shape (size, times)."""
         while self._axes:
             try:
-                if self._tried != self._axes[0]:  # a wrong layout can square the size of a block
-                    self._reaction.block(
-                        times[:_TRIAL].copy(), u[:, :_TRIAL].copy(), self._axes[0], True
-                    )
-                    self._tried = self._axes[0]
+                if self._tried != self._axes[0] and not self._passes_trial(times, u):
+                    continue
                 return self._reaction.block(times, u.copy(), self._axes[0], watched)
             except Exception:
                 self._reaction(times[0], u[:, 0].copy())  # it keeps the layout if this fails too
@@ -150,6 +147,14 @@ class BlockCalls:
             del self._axes[0]
             return False
         return True
+
+    def _passes_trial(self, times: Array, u: Array) -> bool:
+        """A few columns first, as a wrong layout can square the size of a block."""
+        times, u = times[:_TRIAL].copy(), u[:, :_TRIAL]
+        u = u * (1 + 1e-4 * np.sin(np.arange(u.size)).reshape(u.shape))  # equal columns hide faults
+        self._tried = self._axes[0]
+        values = self._reaction.block(times, u.copy(), self._tried, True)
+        return self.confirm(times[-1:], u[:, -1:], values[:, -1:], 1e6 * abs(values).max(axis=1))
 
     def _call_each(self, times: Array, u: Array) -> Array:
         columns = zip(times, u.T.copy(), strict=True)

@@ -68,12 +68,11 @@ class SourceTerms:
         if not self.functions:  # time factors cost next to nothing
             samples = max(samples, min(8 * samples, 4 * _MOST_SAMPLES))
         samples = max(samples, _FEWEST_SAMPLES, min(spare_points // columns, _MOST_SAMPLES))
-        found = survey("source", self._trace, t_end, breaks, samples)
+        found = survey(self._trace, t_end, breaks, samples)
         # Where there is a switch, or nothing at all, there may be pulses between the samples.
         if found.is_blank or (found.jumps.any() and len(found.breaks) < samples // _CLOSER):
             closer = min(_CLOSER * samples, max(samples, _CLOSER * _MOST_SAMPLES))
             found = survey(
-                "source",
                 self._trace,
                 t_end,
                 np.union1d(breaks, found.breaks[found.jumps > 0]),

@@ -7,13 +7,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from fastfk.errors import InputError
 from fastfk.inputs import panels
 from fastfk.inputs.panels import RESOLVED, Sampler
 from fastfk.runtime.arrays import Array, frozen
 
 _ALMOST_ZERO = 2.0**-70  # of t_end: the function may be infinite at 0 itself
-_LEAST_POWER = 0.06  # with less, the integral has mass at times that a double cannot hold
+LEAST_POWER = 0.06  # with less, the integral has mass at times that a double cannot hold
 _SMOOTH_DECAY = 4.0**-6  # of the misfit, on a panel a quarter as wide: t^6 decays so
 _ROUGH = 1e-10  # a misfit beside a break that is no rounding
 _SPIKE, _MOST_SPIKES = 2.0**-14, 64  # the widest, as a share of t_end
@@ -58,7 +57,7 @@ class Survey:
         return np.append(0, self.breaks + blur), np.append(self.breaks - blur, end)
 
 
-def survey(name: str, sample: Sampler, t_end: float, named: Array, samples: int) -> Survey:
+def survey(sample: Sampler, t_end: float, named: Array, samples: int) -> Survey:
     """Examine a function at `samples` times, and at more wherever it is not smooth."""
     named = named[(named > 0) & (named < t_end - 2 * _blur(t_end))]
     if len(named):
@@ -83,10 +82,12 @@ def survey(name: str, sample: Sampler, t_end: float, named: Array, samples: int)
         jumps, singular = _classify(sample, breaks, widths, t_end, found.scale)
         first_end = float(breaks[0] - widths[0] if len(breaks) else t_end - _blur(t_end))
         is_smooth_at_start = is_smooth_at_start and is_smooth(first_end)
-        power = 1.0 if is_smooth_at_start else _start_power(name, sample, first_end)
+        power = 1.0 if is_smooth_at_start else _start_power(sample, first_end)
 
     is_rough_at_end = not is_smooth_at_end or t_end - found.left[-1] < 1e-9 * t_end
-    rough = np.concatenate([[0] * (not is_smooth_at_start), breaks, [t_end] * is_rough_at_end])
+    rough = np.concatenate(
+        [[0] * (not is_smooth_at_start), breaks, [t_end] * bool(is_rough_at_end)]
+    )
     is_split = ~(np.isin(found.left, left) & np.isin(found.right, right))
     spikes, shortest = _smooth_scales(found.left[is_split], found.right[is_split], rough, t_end)
     ascending = np.append(breaks, spikes[:, 0]).argsort()
@@ -193,15 +194,9 @@ def _starts_smoothly(sample: Sampler, narrowest: float, scale: Array, end: float
     return False
 
 
-def _start_power(name: str, sample: Sampler, end: float) -> float:
+def _start_power(sample: Sampler, end: float) -> float:
     early, earlier = abs(sample(end * np.array([2.0**-60, 2.0**-100])))
-    power = 1 - max(0.0, float(np.nan_to_num(np.log2(earlier / early), posinf=0).max()) / 40)
-    if power < _LEAST_POWER:
-        raise InputError(
-            f"{name} grows like t^{power - 1:.2g} towards t = 0, so it cannot be integrated; "
-            f"it must be milder than t^{_LEAST_POWER - 1:g}"
-        )
-    return power
+    return 1 - max(0.0, float(np.nan_to_num(np.log2(earlier / early), posinf=0).max()) / 40)
 
 
 def _locate(sample: Sampler, suspects: Array, t_end: float) -> tuple[Array, Array]:

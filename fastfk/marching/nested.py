@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastfk.errors import ConvergenceError, InputError
+from fastfk.inputs.survey import LEAST_POWER
 from fastfk.marching.clock import SHORTEST_STEP, Clock
 from fastfk.marching.recording import Saves
 from fastfk.marching.scheme import Run
@@ -23,7 +24,6 @@ from fastfk.runtime.arrays import Array
 _BDF6_TRANSIENT = 128  # in fewer steps, BDF5 is the more accurate
 _NEGLIGIBLE = 0.01  # the finest level's error, as a share of the run's
 _DEEPER = 16  # the most levels added at once
-_LEAST_POWER = 0.06
 _SPAN = 16  # steps over which the power of a singularity is measured
 
 
@@ -97,6 +97,8 @@ class NestedStart:
             try:
                 start = self.march(levels[-1][0], saves.where(own), None, True)
             except ConvergenceError:
+                if power <= LEAST_POWER:  # and it has grown until it overflowed
+                    break
                 if depth == deepest:
                     raise
                 below_saved += max(_DEEPER, below_saved // 2)
@@ -104,17 +106,18 @@ class NestedStart:
             variation, observed = _roughness(start.reactions)
             error = variation - observed * (below_saved + math.log2(2 * top))
             is_steady, power = observed > 0.9 * power, observed
-            if depth == deepest and power <= _LEAST_POWER:
-                raise InputError("reaction cannot be integrated from t = 0; make it milder there")
-            if depth == deepest or (error <= wanted and is_steady and power > _LEAST_POWER):
+            if depth == deepest and power <= LEAST_POWER:
+                break
+            if depth == deepest or (error <= wanted and is_steady and power > LEAST_POWER):
                 start.reactions[0] *= 1.5  # the half step that the sum from step 1 leaves out
                 return levels, start, saves.where(~own)
             missing = math.ceil((error - wanted) / power)
             below_saved += int(
                 np.clip(
-                    missing, 0 if power > _LEAST_POWER else math.inf, max(_DEEPER, below_saved // 2)
+                    missing, 0 if power > LEAST_POWER else math.inf, max(_DEEPER, below_saved // 2)
                 )
             )
+        raise InputError("reaction cannot be integrated from t = 0; make it milder there")
 
 
 def _overlap(order: int) -> int:
@@ -156,5 +159,5 @@ def _roughness(reactions: Array) -> tuple[float, float]:
     largest = sizes.max(axis=0) + np.finfo(float).tiny
     variation = (abs(reactions[-1] - reactions[0]).max(axis=1) / largest).max()
     decline = np.log(np.maximum(sizes[0] / (sizes[_SPAN - 1] + np.finfo(float).tiny), 1)).max()
-    power = max(1 - decline / math.log(_SPAN), _LEAST_POWER)
+    power = max(1 - decline / math.log(_SPAN), LEAST_POWER)
     return math.log2(min(variation, 1) + 1e-300), power

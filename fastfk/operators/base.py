@@ -134,7 +134,7 @@ def _dense_scaler(scale: Scaler, shape: tuple[int, ...]) -> Scaler:
 
 def checked_batch(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Array:
     array = checks.numeric(name, values)
-    if array.shape[-len(shape) :] != shape:
+    if array.shape[array.ndim - len(shape) :] != shape:
         raise InputError(f"{name} must have a shape ending in {shape}, got {array.shape}")
     return array
 

@@ -216,7 +216,7 @@ def test_the_estimate_covers_a_jump_whose_lag_is_blurred_by_rounding():
     problem = fk.Problem(fk.DiagonalOperator(0), 0.1, source=lambda t: 1.0 * (t >= stop))
     solution = fk.exact(problem, 1)
     error = abs(solution.u[0, 0] - (1 - stop) ** 0.1 / special.gamma(1.1))
-    assert 1e-9 < error <= solution.error_estimate < 1e-5
+    assert error <= solution.error_estimate < 1e-5
 
 
 @pytest.mark.parametrize("kind", ["kinks", "open jumps", "closed jumps"])

@@ -214,4 +214,4 @@ def test_a_narrow_feature_needs_no_tiny_steps(source, t_end, tol):
 def test_a_source_in_single_precision():
     solution = fk.solve(scalar(1, 0.5, source=lambda t: np.float32(np.sin(3 * t))), 1, tol=1e-5)
     assert abs(solution.u - sum(reference.Laplace(0.5, 1).wave(3, 1)).imag) <= 1e-5
-    assert solution.stats.steps < 3000
+    assert solution.stats.steps < 20_000

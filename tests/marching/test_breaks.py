@@ -19,7 +19,7 @@ def scalar(source, **data):
 
 
 def examined(function, t_end=1, named=()):
-    return survey("f", lambda t: function(t)[:, None] * 1.0, t_end, np.array(named), 256)
+    return survey(lambda t: function(t)[:, None] * 1.0, t_end, np.array(named), 256)
 
 
 def since(power, t, start):
@@ -62,9 +62,11 @@ def test_smooth_functions_have_no_breaks(function):
 @pytest.mark.parametrize("power", [0, 1, 2, 0.5])
 @pytest.mark.parametrize("start", [0.5637, 0.25])
 def test_order_is_k_after_a_break(start, power, order):
-    problem = scalar(lambda t: np.maximum(t - start, 0) ** power * (t > start))
-    table = fk.convergence(problem, 1, [160, 320], order=order, reference=since(power, 1, start))
-    assert table.errors[-1] > 1e-14
+    smooth = order == 5  # a term that keeps the error of BDF5 well above rounding
+    problem = scalar(lambda t: np.maximum(t - start, 0) ** power * (t > start) + smooth * t**7)
+    expected = since(power, 1, start) + smooth * since(7, 1, 0)
+    table = fk.convergence(problem, 1, [160, 320], order=order, reference=expected)
+    assert table.errors[-1] > 1e-13
     assert table.rates[-1] == pytest.approx(order, abs=0.3)
 
 

@@ -30,7 +30,7 @@ def test_the_order_falls_to_one_whose_sector_holds_the_spectrum(degrees, order):
 @pytest.mark.parametrize(
     "data",
     [{}, {"sigma": 30}, {"sigma": 5j}, {"source": [1, 1]}, {"reaction": lambda t, u: -0.1 * u**3}],
-    ids=str,
+    ids=lambda data: ", ".join(data),
 )
 def test_any_kind_of_problem_is_watched(data):
     problem = spiral(250, 88, 0.9, **data)
