@@ -9,7 +9,7 @@ from fastfk.control.oscillation import oscillation_rate
 from fastfk.control.refinement import FIRST_STEPS, Attempt, Erratic, Refined, refine
 from fastfk.control.runs import BREAK_STEPS, Data, Effort, Runner, examine, unexamined
 from fastfk.inputs.sources import project
-from fastfk.inputs.survey import Survey, merge, survey
+from fastfk.inputs.survey import SPIKE_WIDTHS, Survey, merge, survey
 from fastfk.marching import slopes
 from fastfk.marching.strain import Strain
 from fastfk.runtime.arrays import Array
@@ -50,7 +50,7 @@ class _Control:
         runner, known = self._runner, self._known
         shortest = 2 * known.shortest_scale
         for centre, width in known.spikes:  # its corrections come too late for a time inside it
-            if (abs(self._times - centre) < 64 * width).any():
+            if (abs(self._times - centre) < SPIKE_WIDTHS * width).any():
                 shortest = min(shortest, 2 * width)
         # A piece that no correction speaks for must hold a step, or no run sees it.
         uncorrected = self._drive if runner.corrected is True and runner.order > 1 else known

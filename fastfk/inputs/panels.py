@@ -30,6 +30,7 @@ _NEAR_RESOLVED = 3e6 * RESOLVED  # two generations before the last, for a break 
 class Panels(NamedTuple):
     left: Array
     right: Array
+    matters: Array  # whether the function is more than negligible there
     suspects: Array  # rows (left, right) of panels that each hold a point where f is not smooth
     is_complete: bool  # or else some panels were left unresolved
     scale: Array  # the typical size of each column
@@ -61,6 +62,8 @@ def subdivide(sample: Sampler, left: Array, right: Array, most_splits: int) -> P
     misfit = misfits(values, left, right, scale)
     parent = grandparent = np.full(len(left), np.inf)
     resolved, span = RESOLVED, right[-1]
+    if not misfit.max() > RESOLVED:
+        return Panels(left, right, np.ones(len(left), bool), np.empty((0, 2)), True, scale)
     leaves, suspects, is_complete = [], [np.empty((0, 2))], True
     earliest = 1e-15 * span  # the start has a test of its own, and could be split for ever
     while True:
@@ -70,7 +73,7 @@ def subdivide(sample: Sampler, left: Array, right: Array, most_splits: int) -> P
         suspects.append(np.column_stack([left, right])[is_open & is_narrow])
         if np.count_nonzero(splits) > most_splits:
             splits[:], is_complete = False, False
-        leaves.append((left[~splits], right[~splits]))
+        leaves.append((left[~splits], right[~splits], abs(values[:, ~splits]).max(axis=2).T))
         if not splits.any():
             break
         ends = np.column_stack([left, right])[splits]
@@ -92,5 +95,8 @@ def subdivide(sample: Sampler, left: Array, right: Array, most_splits: int) -> P
         earlier = np.where(ancestor < np.inf, ancestor, 64 * grandparent)[::4]
         is_last = (family.max(axis=1) <= resolved) & (split > resolved)
         suspects.append(ends[is_last & (earlier < _NEAR_RESOLVED)])
-    left, right = (np.sort(np.concatenate(ends)) for ends in zip(*leaves, strict=True))
-    return Panels(left, right, np.concatenate(suspects), is_complete, scale)
+    left, right, sizes = map(np.concatenate, zip(*leaves, strict=True))
+    order, matters = left.argsort(), (sizes > RESOLVED * scale).any(axis=1)
+    return Panels(
+        left[order], right[order], matters[order], np.concatenate(suspects), is_complete, scale
+    )

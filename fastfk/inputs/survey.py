@@ -16,6 +16,9 @@ LEAST_POWER = 0.06  # with less, the integral has mass at times that a double ca
 _SMOOTH_DECAY = 4.0**-6  # of the misfit, on a panel a quarter as wide: t^6 decays so
 _ROUGH = 1e-10  # a misfit beside a break that is no rounding
 _SPIKE, _MOST_SPIKES = 2.0**-14, 64  # the widest, as a share of t_end
+SPIKE_WIDTHS = 512  # how far a spike may reach, in its narrowest panels
+# A panel this many widths from a rough point is either integrated directly or spans half a step.
+_SELF_SIMILAR = 128
 _BLUR = 4  # units in the last place, by which a named break may miss the function's own
 
 
@@ -88,7 +91,7 @@ def survey(sample: Sampler, t_end: float, named: Array, samples: int) -> Survey:
     rough = np.concatenate(
         [[0] * (not is_smooth_at_start), breaks, [t_end] * bool(is_rough_at_end)]
     )
-    is_split = ~(np.isin(found.left, left) & np.isin(found.right, right))
+    is_split = found.matters & ~(np.isin(found.left, left) & np.isin(found.right, right))
     spikes, shortest = _smooth_scales(found.left[is_split], found.right[is_split], rough, t_end)
     ascending = np.append(breaks, spikes[:, 0]).argsort()
     breaks, jumps, singular = (
@@ -113,18 +116,23 @@ def _smooth_scales(left: Array, right: Array, rough: Array, t_end: float) -> tup
         points = np.concatenate([[-np.inf], np.sort(points), [np.inf]])
         after = points.searchsorted(left, side="right")
         distance = np.minimum(left - points[after - 1], points[after] - right)
-        is_free = (distance > 16 * (right - left)) & (distance > 1024 * np.spacing(right))
+        is_free = (distance > _SELF_SIMILAR * (right - left)) & (
+            distance > 1024 * np.spacing(right)
+        )
         return np.where(is_free, right - left, np.inf)
 
     widths = plain = unexplained(rough)
     spikes = np.empty((0, 2))
     while widths.min(initial=np.inf) < _SPIKE * t_end and len(spikes) < _MOST_SPIKES:
         narrowest = widths.argmin()
-        centre, width = (left[narrowest] + right[narrowest]) / 2, widths[narrowest]
-        if abs(np.append(spikes[:, 0], [0, t_end]) - centre).min() < 64 * width:
+        radius = SPIKE_WIDTHS * widths[narrowest]
+        own = (abs(left - left[narrowest]) < radius) & (widths < np.inf)
+        centre = np.average((left + right)[own] / 2, weights=1 / widths[own])
+        if abs(np.append(spikes[:, 0], [0, t_end]) - centre).min() < 2 * radius:
             break  # a fast wave, which only short steps can follow
-        spikes = np.vstack([spikes, [centre, width]])
-        widths = unexplained(np.append(rough, spikes[:, 0]))
+        spikes = np.vstack([spikes, [centre, widths[narrowest]]])
+        beside = np.where(abs(left - centre) < radius, np.inf, unexplained(spikes[-1:, 0]))
+        widths = np.maximum(widths, beside)
     if widths.min(initial=np.inf) < _SPIKE * t_end:
         spikes, widths = spikes[:0], plain
     return spikes, float(widths.min(initial=np.inf))
