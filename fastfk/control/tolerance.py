@@ -15,8 +15,8 @@ from fastfk.marching.strain import Strain
 from fastfk.runtime.arrays import Array
 from fastfk.system import Equations
 
-_SPARE_POINTS = 2**17  # of the data, that a survey may take
-_FEWEST_SAMPLES = 128
+_SPARE_POINTS = 2**14  # of the data, that a survey may take
+_FEWEST_SAMPLES = 96
 _DENSE_REALS = 64
 _SMALL_SYSTEM, _PATIENCE = 24, (2**13, 2**17)
 
@@ -85,7 +85,7 @@ class _Control:
         sources = examine(runner.equations, self._t_end, samples, _SPARE_POINTS)
         self._drive = Survey(self._t_end)
         if runner.calls:
-            count = max(samples, min(_SPARE_POINTS // 32 // runner.initial.size, 2**12))
+            count = max(samples, min(_SPARE_POINTS // 4 // runner.initial.size, 2**12))
             trace = partial(project, self._reactions, columns=runner.initial.size)
             self._drive = survey(trace, self._t_end, np.array(runner.equations.breaks), count)
         self._known = merge([sources.merged, self._drive])

@@ -31,7 +31,7 @@ from fastfk.runtime.simd import PANEL, flush, lanes, load, load_panel, store
 
 BLOCK = 64
 STRETCH = 8  # a multiple of PANEL
-NEAR_LINES = 2 * (BLOCK + 1)  # that a group holds
+NEAR_LINES = 2 * (BLOCK + 1) + STRETCH  # the most that a group holds
 
 
 class NearField(NamedTuple):
@@ -107,17 +107,23 @@ def open_block(near: NearField, far: Any, group: int, index: int) -> None:
 
 
 @inline
+def open_stretch(near: NearField, group: int, step: int) -> None:
+    """Add this block's earlier stretches to the sums of the one that starts at `step`."""
+    inputs, sums, decay = near.inputs[group], near.sums[group], of_group(near.step_decay, group)
+    for row in range(step, step + STRETCH, PANEL):
+        panel = load_panel(sums, row)
+        for first in range(0, step, STRETCH):  # Horner's rule in ρ^STRETCH
+            panel = load(decay, STRETCH) * panel
+            panel = add_inputs(panel, near.weights, inputs, first, first + STRETCH, row)
+        store(sums, row, flush(load_panel(decay, row - step) * panel))
+
+
+@inline
 def memory_sum(near: NearField, group: int, step: int) -> Any:
     """H at one step of a block. Call it once a step, in order."""
     inputs, sums = near.inputs[group], near.sums[group]
     if step % STRETCH == 0:
-        decay = of_group(near.step_decay, group)
-        for row in range(step, step + STRETCH, PANEL):
-            panel = load_panel(sums, row)
-            for first in range(0, step, STRETCH):  # Horner's rule in ρ^STRETCH
-                panel = load(decay, STRETCH) * panel
-                panel = add_inputs(panel, near.weights, inputs, first, first + STRETCH, row)
-            store(sums, row, flush(load_panel(decay, row - step) * panel))
+        open_stretch(near, group, step)
     total, tempered = load(sums, step), of_group(near.tempered, group)
     for lag in range(step % STRETCH, 0, -1):
         total += load(tempered, lag) * load(inputs, step - lag)

@@ -11,80 +11,103 @@ from fastfk.history.base import (
     BlockHistory,
     NearField,
     close_block,
-    memory_sum,
     open_block,
+    open_stretch,
     push,
 )
 from fastfk.history.tempering import of_group
 from fastfk.runtime.arrays import Array, aligned_zeros
-from fastfk.runtime.jit import kernel
+from fastfk.runtime.jit import inline, kernel
 from fastfk.runtime.simd import flush, lanes, load, store
 
 
 class StepwiseHistory:
     """Read `total`, write `latest`, call `advance`, and repeat. Both have one entry a column."""
 
-    def __init__(self, tables: BlockHistory, columns: int, lines: Sequence[Array] = ()) -> None:
-        """`lines` are zeroed arrays of lines for `latest` and `total`, if the caller has them."""
+    def __init__(
+        self, tables: BlockHistory, columns: int, lines: Sequence[Array] = (), lead: int = 0
+    ) -> None:
+        """`lines` are zeroed arrays of lines for `latest` and `total`, if the caller has them.
+
+        It starts as if it had seen `lead` zeros, which must be fewer than a block.
+        """
         self._history = history = tables.allocate(columns)
-        self._done, self._columns = 0, columns
+        self._done, self._columns = lead, columns
         shape = (2, history.groups, lanes(history.dtype))
         self._latest, self._total = lines or list(aligned_zeros(shape, history.dtype))
         self.latest, self.total = (x.reshape(-1)[:columns] for x in (self._latest, self._total))
+        # The present stretch, step by step: its inputs so far, and then the sums still to come. A
+        # step streams through a few of these rows, instead of hopping from group to group.
+        self._rows = aligned_zeros((STRETCH, history.groups + 1, shape[2]), history.dtype)
 
     def advance_block(self, inputs: Array) -> Array:
         """Take in a whole block. Returns what all inputs so far add to the sums of the next."""
         padded = np.zeros((BLOCK, self._latest.size), self._latest.dtype)
         padded[:, : self._columns] = inputs
         lines = padded.reshape(BLOCK, *self._latest.shape)
-        _push_block(self._history.near, lines)
         self._done += BLOCK
-        self._next_block(lines[-1])
+        self._next_block(lines)
         _read_block(self._history.near, lines)
         return padded[:, : self._columns]
 
     def advance(self) -> None:
         """Take in `latest`, and set `total` to the sum for the next step."""
         self._done += 1
-        step = self._done % BLOCK
+        near, step, rows = self._history.near, self._done % BLOCK, self._rows
+        if step % STRETCH:
+            _sum_in_stretch(near.tempered, step % STRETCH, rows, self._latest, self._total)
+            return
+        rows[-1, :-1] = self._latest
         if step == 0:
-            self._next_block(self._latest)
-        _push_and_sum(self._history.near, step, self._latest, self._total)
+            self._next_block(rows)
+        _next_stretch(near, step, rows, self._total)
 
-    def _next_block(self, latest: Array) -> None:
+    def _next_block(self, last_inputs: Array) -> None:
         history, index = self._history, self._done // BLOCK
         starts_span = self._done % history.span == 0
-        _turn(history.near, history.far, index, latest, True, not starts_span)
+        _turn(history.near, history.far, index, last_inputs, True, not starts_span)
         if starts_span:
             history.start_span(self._done)
-            _turn(history.near, history.far, index, latest, False, True)
+            _turn(history.near, history.far, index, last_inputs, False, True)
+
+
+@inline
+def _push_rows(near: NearField, group: int, stop: int, rows: Array) -> None:
+    for i in range(len(rows)):
+        push(near, group, stop - len(rows) + i, load(rows[i], group))
 
 
 @kernel
-def _turn(near: NearField, far: Any, index: int, latest: Array, closes: bool, opens: bool) -> None:
+def _turn(near: NearField, far: Any, index: int, rows: Array, closes: bool, opens: bool) -> None:
     """Close the block before `index`, and open that one while the group is still in the cache."""
-    for group in range(len(latest)):
+    for group in range(len(near.inputs)):
         if closes:
-            push(near, group, BLOCK - 1, load(latest, group))
+            _push_rows(near, group, BLOCK, rows)
             close_block(near, far, group, index - 1)
         if opens:
             open_block(near, far, group, index)
 
 
 @kernel
-def _push_and_sum(near: NearField, step: int, latest: Array, total: Array) -> None:
-    for group in range(len(latest)):
-        if step > 0:
-            push(near, group, step - 1, load(latest, group))
-        store(total, group, memory_sum(near, group, step))
+def _next_stretch(near: NearField, step: int, rows: Array, total: Array) -> None:
+    """Exchange the inputs of the last stretch for the sums of the one that starts at `step`."""
+    for group in range(len(total)):
+        if step:
+            _push_rows(near, group, step, rows)
+        open_stretch(near, group, step)
+        store(total, group, load(near.sums[group], step))
+        for i in range(1, STRETCH):
+            store(rows[i], group, load(near.sums[group], step + i))
 
 
 @kernel
-def _push_block(near: NearField, lines: Array) -> None:
-    """Push all but the last step."""
-    for group in range(lines.shape[1]):
-        for step in range(BLOCK - 1):
-            push(near, group, step, load(lines[step], group))
+def _sum_in_stretch(tempered: Array, step: int, rows: Array, latest: Array, total: Array) -> None:
+    for group in range(len(total)):
+        store(rows[step - 1], group, flush(load(latest, group)))
+        weights, memory = of_group(tempered, group), load(rows[step], group)
+        for lag in range(step, 0, -1):
+            memory += load(weights, lag) * load(rows[step - lag], group)
+        store(total, group, memory)
 
 
 @kernel

@@ -1,6 +1,6 @@
 """The factor e^{-σt}: tables of it, and a running sum that decays by it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -48,8 +48,9 @@ class Tempering:
                 powers[abs(powers) < np.exp(-_UNDERFLOW)] = 0
             return [self._as_table(np.reshape(factors, (-1, 1)) * powers) for factors in weights]
 
-    def of(self, columns: slice) -> "Tempering":
-        return replace(self, rate=self.rate[columns]) if self.rate.ndim else self
+    def of(self, columns: slice, more_steps: int) -> "Tempering":
+        rate = self.rate[columns] if self.rate.ndim else self.rate
+        return Tempering(rate, self.steps + more_steps, self.dtype)
 
     def split(self, lag: int) -> Array:
         """A table of the two `parts` of ρ^lag."""

@@ -34,6 +34,7 @@ class Panels(NamedTuple):
     suspects: Array  # rows (left, right) of panels that each hold a point where f is not smooth
     is_complete: bool  # or else some panels were left unresolved
     scale: Array  # the typical size of each column
+    first_values: Array
 
 
 def sample_panels(sample: Sampler, left: Array, right: Array) -> Array:
@@ -60,10 +61,13 @@ def subdivide(sample: Sampler, left: Array, right: Array, most_splits: int) -> P
     # Not the first panel, where the function may be infinite.
     scale = abs(values[:, min(1, len(left) - 1) :]).mean(axis=(1, 2))
     misfit = misfits(values, left, right, scale)
+    first_values = values[:, 0, 0]
     parent = grandparent = np.full(len(left), np.inf)
     resolved, span = RESOLVED, right[-1]
     if not misfit.max() > RESOLVED:
-        return Panels(left, right, np.ones(len(left), bool), np.empty((0, 2)), True, scale)
+        return Panels(
+            left, right, np.ones(len(left), bool), np.empty((0, 2)), True, scale, first_values
+        )
     leaves, suspects, is_complete = [], [np.empty((0, 2))], True
     earliest = 1e-15 * span  # the start has a test of its own, and could be split for ever
     while True:
@@ -98,5 +102,11 @@ def subdivide(sample: Sampler, left: Array, right: Array, most_splits: int) -> P
     left, right, sizes = map(np.concatenate, zip(*leaves, strict=True))
     order, matters = left.argsort(), (sizes > RESOLVED * scale).any(axis=1)
     return Panels(
-        left[order], right[order], matters[order], np.concatenate(suspects), is_complete, scale
+        left[order],
+        right[order],
+        matters[order],
+        np.concatenate(suspects),
+        is_complete,
+        scale,
+        first_values,
     )

@@ -20,7 +20,7 @@ from fastfk.runtime.arrays import Array, ceil_div, frozen
 
 _PIECE_POINTS = 2**18  # evaluated in one call
 _FEWEST_SAMPLES = 32
-_CLOSER = 16
+_CLOSER = 32
 _MOST_SAMPLES = 2**13  # that are taken only because they are cheap
 
 
@@ -71,7 +71,7 @@ class SourceTerms:
         found = survey(self._trace, t_end, breaks, samples)
         # Where there is a switch, or nothing at all, there may be pulses between the samples.
         if found.is_blank or (found.jumps.any() and len(found.breaks) < samples // _CLOSER):
-            closer = min(_CLOSER * samples, max(samples, _CLOSER * _MOST_SAMPLES))
+            closer = min(_CLOSER * samples, max(samples, 16 * _MOST_SAMPLES))
             found = survey(
                 self._trace,
                 t_end,

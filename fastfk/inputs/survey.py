@@ -68,11 +68,11 @@ def survey(sample: Sampler, t_end: float, named: Array, samples: int) -> Survey:
     with np.errstate(all="ignore"):
         left, right = _first_panels(t_end, named, samples)
         found = panels.subdivide(sample, left, right, most_splits=max(4 * samples, 2048))
-        is_smooth_at_start = _agrees_at_zero(sample, left[0], found.scale)
+        is_smooth_at_start = _agrees_at_zero(sample, found.first_values, found.scale)
         widest = float((found.right - found.left).max())
         is_smooth = partial(_starts_smoothly, sample, min(widest / 4, t_end / 256), found.scale)
         if len(found.left) == len(left) and not len(named):
-            is_smooth_at_start = is_smooth_at_start and is_smooth(t_end)
+            is_smooth_at_start = is_smooth_at_start and (right[0] > t_end / 64 or is_smooth(t_end))
             return Survey(
                 t_end, is_smooth_at_start=is_smooth_at_start, is_blank=not found.scale.any()
             )
@@ -178,9 +178,9 @@ def _first_panels(t_end: float, named: Array, samples: int) -> tuple[Array, Arra
     return left[left < right], right[left < right]
 
 
-def _agrees_at_zero(sample: Sampler, almost_zero: float, scale: Array) -> bool:
+def _agrees_at_zero(sample: Sampler, beside: Array, scale: Array) -> bool:
     try:
-        at_zero, beside = sample(np.array([0, almost_zero]))
+        (at_zero,) = sample(np.zeros(1))
     except Exception:  # as with math.log
         return False
     return bool((abs(at_zero - beside) <= RESOLVED * np.maximum(scale, abs(beside))).all())

@@ -23,7 +23,7 @@ from fastfk.runtime.arrays import Array
 from fastfk.runtime.threads import Team
 
 _EPSILON = float(np.finfo(float).eps)
-_OLDEST_SLOPE, _OLDEST_UNTRUSTED = 32, 8
+_OLDEST_SLOPE, _OLDEST_UNTRUSTED = 64, 8
 _MOST_CALLS, _MOST_PASSES = 6, 12
 _PAUSE = 16  # steps left to Newton after a failure
 
@@ -62,7 +62,7 @@ class Corrector:
                 return
             self._slope, self._paused = None, _PAUSE
         flat, predicted = self._state.flat, self.passes.predicted
-        accuracy = min((g / s for g, s in zip(self.gaps, self.sizes, strict=True) if s), default=0)
+        accuracy = min((g / s for g, s in zip(self.gaps, self.sizes, strict=True) if s), default=1)
         flat[CHANGE : CHANGE_LOAD + 1] = self._newton.solve(
             Step(number, time, flat[VALUE], flat[KNOWN]),
             flat[VALUE] if safe is None else safe,

@@ -48,7 +48,7 @@ class Newton:
         self._d0 = np.array([[scheme.d0] for scheme in schemes])
         self._scales = np.array([[scheme.scale] for scheme in schemes])
         self._slope: slopes.Slope | None = None  # kept from step to step while it serves
-        self._is_coupled = False
+        self._is_coupled, self._examined = False, 0
 
     def g(self, time: float, u: Array) -> Array:
         values = admit(self._reaction(time, u.copy()), u.dtype)
@@ -88,9 +88,11 @@ class Newton:
         return _Point(pair, u, g, step.known + g - self._d0 * pair[0] - pair[1])
 
     def _linearise(self, step: Step, point: _Point) -> slopes.Slope:
-        is_coupled = self.couples_nodes(step.time, point.u)
+        if step.number != self._examined:
+            self._examined = step.number
+            self.couples_nodes(step.time, point.u)
         g = partial(self.g, step.time)
-        self._slope = slopes.make_slope(self._parts, g, point.u, point.g, is_coupled)
+        self._slope = slopes.make_slope(self._parts, g, point.u, point.g, self._is_coupled)
         return self._slope
 
     def _iterate(self, step: Step, point: _Point, accuracy: float, start: _Point | None) -> Array:

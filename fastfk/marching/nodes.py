@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from fastfk.history.base import BLOCK
+from fastfk.history.base import BLOCK, STRETCH
 from fastfk.history.stepwise import StepwiseHistory
 from fastfk.marching.corrector import Corrector
 from fastfk.marching.coupled import Task
@@ -22,6 +22,7 @@ from fastfk.marching.state import (
     KNOWN,
     LOAD,
     MEMORY,
+    PIECE_LINES,
     VALUE,
     State,
     accept,
@@ -119,11 +120,14 @@ def _histories(task: Task, state: State, first: int, stop: int) -> list[Stepwise
     """Each component's history for some lines. It reads Δ_n and writes H_n in the state."""
     line = lanes(task.dtype)
     columns = slice(first * line, min(stop * line, task.shape[1]))
+    # Pieces end their stretches and blocks at different steps, so every step has as much to do.
+    lead = first // PIECE_LINES * (STRETCH + 1) % BLOCK
     return [
         StepwiseHistory(
-            scheme.history(task.history, columns),
+            scheme.history(task.history, columns, lead),
             columns.stop - columns.start,
             [state.lines[row, c, first:stop] for row in (INCREMENT, MEMORY)],
+            lead,
         )
         for c, scheme in enumerate(task.schemes)
     ]

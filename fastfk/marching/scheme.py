@@ -82,9 +82,9 @@ class Scheme:
         """ρ^n at the corrected steps, of shape (steps, columns or 1)."""
         return self.tempering.powers(np.arange(1, len(self.a) + 1))
 
-    def history(self, kind: str, columns: slice | None = None) -> BlockHistory:
+    def history(self, kind: str, columns: slice | None = None, lead: int = 0) -> BlockHistory:
         """The tables for the given columns of a march on the nodes, or else for any modes."""
-        tempering = self.tempering if columns is None else self.tempering.of(columns)
+        tempering = self.tempering if columns is None else self.tempering.of(columns, lead)
         return make_history(kind, self.problem.gamma, self.order, tempering, columns is not None)
 
     def require_finite(self, values: Array, step: int) -> None:
