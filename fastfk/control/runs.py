@@ -17,7 +17,7 @@ from fastfk.marching.compress import compress
 from fastfk.marching.coupled import Task
 from fastfk.marching.modes import ModeMarch
 from fastfk.marching.nested import NestedStart, Start
-from fastfk.marching.nodes import march_nodes
+from fastfk.marching.nodes import NodeMarch
 from fastfk.marching.recording import Recording, Saves
 from fastfk.marching.scheme import ComplexData, Corrected, Run, Scheme
 from fastfk.marching.stability import Unstable
@@ -201,7 +201,7 @@ class Runner:
                 strain.begin(run, task.given)
             if self.calls and window.suits(problems, self.dtype, run.clock.t_end):
                 return Start(task.reactions, window.WindowMarch(task, self.calls).run())
-            return Start(task.reactions, march_nodes(task).copy())
+            return Start(task.reactions, NodeMarch(task).run())
 
     def _team(self, plan: Plan, steps: int, columns: int) -> Team:
         """Announce and count a march, and give it its threads."""

@@ -13,6 +13,7 @@ from fastfk.history.stepwise import StepwiseHistory
 from fastfk.marching.corrector import Corrector
 from fastfk.marching.coupled import Task
 from fastfk.marching.forward import Density
+from fastfk.marching.passes import Passes
 from fastfk.marching.stability import Watch, needs_watching
 from fastfk.marching.state import (
     CHANGE,
@@ -35,81 +36,103 @@ from fastfk.runtime.threads import checkpoint
 _SOURCE_POINTS = 2**16  # evaluated in one call
 
 
-def march_nodes(task: Task) -> Array:
-    """Fill the task's recording, and return the last value."""
-    scheme, team, state = task.schemes[0], task.team, State(task.schemes)
-    flat, steps, given = state.flat, scheme.steps, task.given if task.reaction else scheme.steps
-    value, rights, changes = flat[VALUE], list(flat[KNOWN]), list(flat[CHANGE])
-    histories = [_histories(task, state, *piece) for piece in state.pieces]
-    corrector = task.reaction and Corrector(task.schemes, task.parts, task.reaction, state, team)
-    # A applied to rough data would leak rounding into the slow modes, so these steps avoid it.
-    bases = [*(-scheme.a[:, None, None] * task.start_values), np.zeros(task.shape)]
-    resolvents = [part.resolvent(part.d0) for part in task.parts] if given else []
-    gaps, sizes = np.zeros((2, BLOCK, len(value)))
-    density = Density(scheme, state) if scheme.is_forward else None
-    watches = {c: Watch(s, task.parts[c]) for c, s in enumerate(task.schemes) if needs_watching(s)}
+class NodeMarch:
+    def __init__(self, task: Task) -> None:
+        self._task, self._scheme = task, task.schemes[0]
+        self._state = state = State(task.schemes)
+        self._gathers = [
+            partial(self._gather, _histories(task, state, *p), p) for p in state.pieces
+        ]
+        # A applied to rough data would leak rounding into the slow modes, so these steps avoid it.
+        self._bases = [*(-self._scheme.a[:, None, None] * task.start_values), np.zeros(task.shape)]
+        self._linear_steps, self._corrector = self._scheme.steps, None
+        if task.reaction:
+            self._linear_steps = task.given
+            self._corrector = Corrector(task.schemes, task.parts, task.reaction, state, task.team)
+        resolvents = (part.resolvent(part.d0) for part in task.parts if self._linear_steps)
+        self._systems = list(zip(resolvents, state.flat[KNOWN], state.flat[CHANGE], strict=False))
+        self._gaps, self._sizes = np.zeros((2, BLOCK, len(task.schemes)))
+        self._n = 0
 
-    def gather(index: int) -> None:
-        if n > 1:
-            for history in histories[index]:
-                history.advance()
-        gather_known(state.reals, state.d0, *state.pieces[index])
+    def run(self) -> Array:
+        """Fill the task's recording, and return the last value."""
+        task, scheme, flat = self._task, self._scheme, self._state.flat
+        value, recording = flat[VALUE], task.recording
+        density = Density(scheme, self._state) if scheme.is_forward else None
+        watched = ((c, each) for c, each in enumerate(task.schemes) if needs_watching(each))
+        watches = {c: Watch(each, task.parts[c]) for c, each in watched}
 
-    def finish(piece: tuple[int, int]) -> None:
-        accept(state.lines, state.d0, n <= given, *piece)
-        if is_predicting:
-            corrector.passes.predict(*piece)  # type: ignore[union-attr]
+        recording.add_initial(density.initial if density else value.ravel())
+        next_saved = recording.next_step(0)
+        for n, (time, forcing) in enumerate(_times_and_forcing(task), 1):
+            self._n = n
+            if forcing is not None:
+                flat[FORCING] = forcing
+            self._step(time)
+            for c, watch in watches.items():
+                watch.add(n, flat[INCREMENT, c], value[c])
+            if density:
+                density.add(n)
+            if n == next_saved:
+                recording.add(n, density.at(n) if density else value.reshape(1, -1))
+                next_saved = recording.next_step(n)
+            if n % BLOCK == 0 or n == scheme.steps:
+                self._check()
+            task.progress.advance(value.size)
+        return value.copy()
 
-    gathers = [partial(gather, index) for index in range(len(state.pieces))]
-    task.recording.add_initial(density.initial if density else value.ravel())
-    next_saved = task.recording.next_step(0)
-    for n, (time, forcing) in enumerate(_times_and_forcing(task), 1):
-        if forcing is not None:
-            flat[FORCING] = forcing
-        if n <= len(bases):
+    def _step(self, time: float) -> None:
+        task, state, corrector, n = self._task, self._state, self._corrector, self._n
+        value, is_regular = state.flat[VALUE], n > len(self._bases)
+        safe = task.start.value if task.start and n == task.given + 1 else None
+        if not is_regular:
             safe = value.copy()
-            state.rebase(bases[n - 1])
+            state.rebase(self._bases[n - 1])
+        elif n == len(self._bases) + 1 or n % BLOCK == 0:  # before rounding adds up in the load
+            state.flat[LOAD] = [part.load(u) for part, u in zip(task.parts, value, strict=True)]
+
+        if corrector is None or n <= self._linear_steps:
+            task.team.run(_call, self._gathers)
+            for resolvent, known, change in self._systems:
+                resolvent(known, change)
         else:
-            safe = task.start.value if task.start and n == given + 1 else None
-            if n == len(bases) + 1 or n % BLOCK == 0:  # before rounding errors in the load add up
-                flat[LOAD] = [part.load(u) for part, u in zip(task.parts, value, strict=True)]
-
-        if n <= given:
-            team.run(_call, gathers)
-            for resolvent, right, change in zip(resolvents, rights, changes, strict=True):
-                resolvent(right, change)
-        elif corrector:
             # The reaction cannot be split among threads, but it can run beside the history.
-            team.run(
-                _call, [partial(corrector.evaluate, time), *gathers] if n > len(bases) else gathers
-            )
+            task.team.run(_call, [partial(corrector.evaluate, time)] * is_regular + self._gathers)
             corrector.solve(n, time, safe)
-            if task.keeps:
-                stepped = state.d0[:, None] * flat[CHANGE] + flat[CHANGE_LOAD]
-                task.reactions[n - 1] = (stepped - flat[KNOWN]) / task.scales
-            if task.strain:
-                gaps[(n - 1) % BLOCK], sizes[(n - 1) % BLOCK] = corrector.gaps, corrector.sizes
+            self._keep(corrector)
 
-        is_predicting = corrector is not None and n > given - scheme.order
-        if is_predicting:
-            corrector.passes.count_change(n > len(bases))  # type: ignore[union-attr]
-        team.run(finish, state.pieces)
+        passes = None
+        if corrector and n > self._linear_steps - self._scheme.order:
+            passes = corrector.passes
+            passes.count_change(is_regular)
+        task.team.run(partial(self._accept, passes), state.pieces)
 
-        for c, watch in watches.items():
-            watch.add(n, flat[INCREMENT, c], value[c])
-        if density:
-            density.add(n)
-        if n == next_saved:
-            task.recording.add(n, density.at(n) if density else value.reshape(1, -1))
-            next_saved = task.recording.next_step(n)
-        if n % BLOCK == 0 or n == steps:
-            checkpoint()
-            scheme.require_finite(value, n)
-            count = (n - 1) % BLOCK + 1
-            if task.strain:
-                task.strain.add(n - count, gaps[:count], sizes.max(axis=0))
-        task.progress.advance(value.size)
-    return value
+    def _gather(self, histories: list[StepwiseHistory], piece: tuple[int, int]) -> None:
+        if self._n > 1:
+            for history in histories:
+                history.advance()
+        gather_known(self._state.reals, self._state.d0, *piece)
+
+    def _accept(self, passes: Passes | None, piece: tuple[int, int]) -> None:
+        accept(self._state.lines, self._state.d0, self._n <= self._linear_steps, *piece)
+        if passes:
+            passes.predict(*piece)
+
+    def _keep(self, corrector: Corrector) -> None:
+        """What a coarser run, and `tol`, need to know of this step."""
+        task, flat, index = self._task, self._state.flat, self._n - 1
+        if task.keeps:
+            stepped = self._state.d0[:, None] * flat[CHANGE] + flat[CHANGE_LOAD]
+            task.reactions[index] = (stepped - flat[KNOWN]) / task.scales
+        if task.strain:
+            self._gaps[index % BLOCK], self._sizes[index % BLOCK] = corrector.gaps, corrector.sizes
+
+    def _check(self) -> None:
+        checkpoint()
+        self._scheme.require_finite(self._state.flat[VALUE], self._n)
+        if strain := self._task.strain:
+            count = (self._n - 1) % BLOCK + 1
+            strain.add(self._n - count, self._gaps[:count], self._sizes.max(axis=0))
 
 
 def _call(function: Callable[[], None]) -> None:
