@@ -32,7 +32,7 @@ from fastfk.runtime.threads import Team
 from fastfk.system import Equations, value_shape
 
 BREAK_STEPS = 16  # the fewest between a jump and a saved time
-_SETTLED_STEPS = 1024  # after this many, BDF5 has forgotten a rough start to rounding
+_SETTLED_STEPS = 768  # after this many, BDF5 has forgotten a rough start to rounding
 _KEPT_POINTS = 2**24  # of a reaction, handed from level to level
 
 T = TypeVar("T")
@@ -147,7 +147,7 @@ class Runner:
         values = self.reaction(run.clock.tau / 2**20, self.initial.astype(self.dtype))
         if not np.isfinite(values).all():
             raise InputError("reaction is NaN or infinite for the initial data; make it finite")
-        most = min(_SETTLED_STEPS, max(_SETTLED_STEPS // 4, _KEPT_POINTS // self.initial.size))
+        most = min(_SETTLED_STEPS, max(_SETTLED_STEPS // 3, _KEPT_POINTS // self.initial.size))
         if effort.is_controlled:
             most = max(most, run.clock.steps // 16)
         gamma = min(problem.gamma for problem in self.components)

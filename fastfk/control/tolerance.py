@@ -101,9 +101,8 @@ class _Control:
             while True:
                 values = calls(times.copy(), u, watched=True)
                 probes = [0, int(abs(values).sum(axis=0).argmax()), len(times) - 1]
-                if calls.confirm(
-                    times[probes], u[:, probes], values[:, probes], 100 * abs(values).max(axis=1)
-                ):
+                noise = (100 * abs(values).max(axis=1)).copy
+                if calls.confirm(times[probes], u[:, probes], values[:, probes], noise):
                     break
             total += weight * np.nan_to_num(values.T, posinf=0, neginf=0)
         return total

@@ -5,6 +5,7 @@ not see that axis.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ class Reaction:
     def __init__(self, function: Function, nodes: Nodes, components: int | None) -> None:
         require_arguments(_NAME, function, ["t", "u", *coordinate_names(len(nodes.grid))])
         self._function, self._grid, self._nodes_shape = function, nodes.grid, nodes.shape
-        self._components = components
+        self._components, self._columns = components, tuple(x[..., None] for x in nodes.grid)
         # The shape of u, as the user sees it.
         self._shape = nodes.shape if components is None else (components, *nodes.shape)
         self.size = math.prod(self._shape)
@@ -59,7 +60,7 @@ class Reaction:
         count, last = len(times), len(self._shape)
         given, grid = u.reshape(*self._shape, count), self._grid
         if axis == last:
-            grid = tuple(x[..., None] for x in grid)
+            grid = self._columns
         else:
             given = np.moveaxis(given, -1, axis)
             times = times.reshape(count, *(1,) * (last - axis))
@@ -138,12 +139,17 @@ class BlockCalls:
                 del self._axes[0]
         return self._call_each(times, u)
 
-    def confirm(self, times: Array, u: Array, values: Array, noise: Array) -> bool:
-        """Whether single calls give these columns too. If not, the layout is dropped."""
+    def confirm(self, times: Array, u: Array, values: Array, noise: Callable[[], Array]) -> bool:
+        """Whether single calls give these columns too. If not, the layout is dropped.
+
+        noise() is, for each row, the size of the terms that may cancel in it.
+        """
         if not self._axes:
             return True
         singles = self._call_each(times, u)
-        if (abs(singles - values) > AGREEMENT * (abs(singles) + noise[:, None])).any():
+        if singles.tolist() == values.tolist():
+            return True
+        if (abs(singles - values) > AGREEMENT * (abs(singles) + noise()[:, None])).any():
             del self._axes[0]
             return False
         return True
@@ -154,7 +160,9 @@ class BlockCalls:
         u = u * (1 + 1e-4 * np.sin(np.arange(u.size)).reshape(u.shape))  # equal columns hide faults
         self._tried = self._axes[0]
         values = self._reaction.block(times, u.copy(), self._tried, True)
-        return self.confirm(times[-1:], u[:, -1:], values[:, -1:], 1e6 * abs(values).max(axis=1))
+        return self.confirm(
+            times[-1:], u[:, -1:], values[:, -1:], lambda: 1e6 * abs(values).max(axis=1)
+        )
 
     def _call_each(self, times: Array, u: Array) -> Array:
         columns = zip(times, u.T.copy(), strict=True)

@@ -87,7 +87,7 @@ class NestedStart:
             1, int(math.log2(run.clock.tau / max(SHORTEST_STEP, 1e-280 * run.clock.t_end)))
         )
         wanted = math.log2(_NEGLIGIBLE * max(float(run.clock.steps) ** -run.order, 1e-15))
-        below_saved = max(1, math.ceil(-wanted / (1 + self.gamma) - math.log2(2 * top)))
+        below_saved = max(1, math.ceil(-wanted / 2 - math.log2(2 * top)))
         power = 1.0
         while True:
             depth = min(saved_depth + below_saved, deepest)
@@ -111,7 +111,8 @@ class NestedStart:
             if depth == deepest or (error <= wanted and is_steady and power > LEAST_POWER):
                 start.reactions[0] *= 1.5  # the half step that the sum from step 1 leaves out
                 return levels, start, saves.where(~own)
-            missing = math.ceil((error - wanted) / power)
+            # A reaction that already varies little will vary less, by t^γ or faster.
+            missing = math.ceil((error - wanted) / (power + self.gamma * (variation < -2)))
             below_saved += int(
                 np.clip(
                     missing, 0 if power > LEAST_POWER else math.inf, max(_DEEPER, below_saved // 2)
@@ -146,7 +147,7 @@ def _levels(
 
 def _within(run: Run, given: int, saves: Saves) -> Array:
     """The times that a run leaves to the finer one."""
-    return run.clock.positions(saves.times) < given + _overlap(run.order)
+    return saves.times < (given + _overlap(run.order)) * run.clock.tau
 
 
 def _restricted(start: Start, given: int, order: int) -> Start:

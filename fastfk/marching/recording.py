@@ -44,6 +44,9 @@ class Recording:
     def __init__(self, saves: Saves, clock: Clock, order: int, survey: Survey) -> None:
         self.saves = saves
         degree = min(order, clock.steps)
+        if not len(saves.times):  # as on most levels of a nested start
+            self.stencils = Stencils(saves.rows, saves.times, saves.rows, _BARYCENTRIC[degree])
+            return
         positions = clock.positions(saves.times)
         nearest = np.rint(positions)
         on_step = abs(positions - nearest) <= _ROUNDING * (positions + clock.skipped)

@@ -38,6 +38,13 @@ class Block(NamedTuple):
 
 
 @kernel
+def extrapolate(values: Array, first: int, stop: int, before: Array, last: Array) -> None:
+    for i in range(first, stop):
+        for a in range(len(last)):
+            values[i + 1, a] = last[a] + (i + 1 - first) * (last[a] - before[a])
+
+
+@kernel
 def make_probes(block: Block, first: int, stop: int, probes: Array) -> None:
     """The values of steps first..stop-1 along the last axis; then with each real nudged in turn."""
     width, pair, sizes = stop - first, len(block.units), block.constants[2]
@@ -105,6 +112,21 @@ def sweep(block: Block, first: int, stop: int, reactions: Array, mode: int) -> N
             report[OWN], largest = max(report[OWN], update / size), max(largest, size)
             report[OVERALL] = max(report[OVERALL], update)
     report[OVERALL] /= largest
+
+
+@kernel
+def keep_reactions(block: Block, first: int, reactions: Array, kept: Array) -> None:
+    """r as the last sweep took it: r(U) + J (G^n - U) / τ^γ."""
+    units, pair = block.units, len(block.units)
+    for i in range(first, first + len(kept)):
+        for a in range(kept.shape[1]):
+            kept[i - first, a] = reactions[a, i - first]
+        for s in range(kept.shape[1] * pair):
+            update = block.values[i + 1, s // pair] - block.trials[i, s // pair]
+            part = (update * units[s % pair].conjugate()).real
+            for r in range(kept.shape[1] * pair):
+                change = block.slopes[i, r, s] * part / block.constants[1, r // pair]
+                kept[i - first, r // pair] += change * units[r % pair]
 
 
 @inline

@@ -6,7 +6,7 @@ those steps with the reaction linearised. The window shrinks where that does not
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -120,11 +120,10 @@ class WindowMarch:
             last, safe = min(first + self._width, stop), values[first]
             if task.start and done + first == task.given:  # the given steps may ring
                 safe = task.start.value.ravel()
-            values[first + 1 : last + 1] = safe
             # The first steps jump about, so they predict nothing.
-            if self._width > 1 and done + first > max(task.given, 2 * self._scheme.order):
-                slope = safe - (values[first - 1] if first else self._before)
-                values[first + 1 : last + 1] += np.arange(1, last - first + 1)[:, None] * slope
+            predicts = self._width > 1 and done + first > max(task.given, 2 * self._scheme.order)
+            before = (values[first - 1] if first else self._before) if predicts else safe
+            sweep.extrapolate(values, first, last, before, safe)
             iterations = self._iterate(done, first, last, times)
             if not iterations and last > first + 1:
                 self._width = (last - first + 3) // 4
@@ -161,7 +160,7 @@ class WindowMarch:
             ) or is_noise:
                 if not self._confirm(first, times, probes, reactions):
                     return 0
-                self._keep(done, first, stop, reactions[:, :width])
+                self._keep(done, first, stop, reactions)
                 return iteration
             if rate > 1 and iteration > 3:
                 break
@@ -173,6 +172,8 @@ class WindowMarch:
     def _react(self, times: Array, probes: Array, is_first: bool) -> Array:
         """r at the probes. If each takes a call of its own, neighbouring steps share a slope."""
         (size, count), width = probes.shape, len(times)
+        if count == width:
+            return self._calls(times.copy(), probes, is_first)
         repeated = np.empty((count // width, width))
         repeated[:] = times
         stride = min(len(repeated) - 1, _MOST_SHARING, width // 4)
@@ -188,19 +189,19 @@ class WindowMarch:
 
     def _confirm(self, first: int, times: Array, probes: Array, reactions: Array) -> bool:
         block, width = self._block, len(times)
-        slopes = abs(block.slopes[first, :: len(block.units), :: len(block.units)])
-        noise = 16 * (slopes @ block.constants[2]) / block.constants[1]
+
+        def noise() -> Array:
+            slopes = abs(block.slopes[first, :: len(block.units), :: len(block.units)])
+            return 16 * (slopes @ block.constants[2]) / block.constants[1]
+
         ends = slice(0, width, max(width - 1, 1))
         return self._calls.confirm(times[ends], probes[:, ends], reactions[:, ends], noise)
 
     def _keep(self, done: int, first: int, stop: int, reactions: Array) -> None:
         """The reaction as the last sweep took it."""
-        task, block = self._task, self._block
-        if task.keeps:
-            updates = (block.values[first + 1 : stop + 1] - block.trials[first:stop]).view(float)
-            linear = (block.slopes[first:stop] @ updates[..., None])[..., 0].view(task.dtype)
-            taken = reactions.T + linear / block.constants[1]
-            task.reactions[done + first : done + stop] = taken.reshape(-1, *task.shape)
+        if self._task.keeps:
+            kept = self._task.reactions[done + first : done + stop].reshape(stop - first, -1)
+            sweep.keep_reactions(self._block, first, reactions, kept)
 
     def _take_careful_step(self, done: int, i: int, time: float, safe: Array) -> None:
         task, block = self._task, self._block
@@ -218,6 +219,11 @@ class WindowMarch:
             task.reactions[done + i] = (g / block.constants[1]).reshape(task.shape)
 
 
+@lru_cache(maxsize=16)
+def _descending_weights(gamma: float, order: int) -> Array:
+    return increment_weights(gamma, BLOCK, order)[:0:-1]
+
+
 def _empty_block(task: Task) -> sweep.Block:
     dtype, columns = task.dtype, task.shape[1]
     size = task.shape[0] * columns
@@ -230,8 +236,9 @@ def _empty_block(task: Task) -> sweep.Block:
         own = slice(c * columns, (c + 1) * columns)
         values[0, own], loads[own, own] = scheme.initial.ravel(), part.matrix
         constants[0, own], constants[1, own] = scheme.d0, scheme.scale
-        weights[own] = increment_weights(scheme.problem.gamma, BLOCK, scheme.order)[:0:-1]
-        weights[own] *= scheme.tempering.powers(np.arange(BLOCK, 0, -1)).T
+        weights[own] = _descending_weights(scheme.problem.gamma, scheme.order)
+        if scheme.tempering.rate.ndim or scheme.tempering.rate:
+            weights[own] *= scheme.tempering.powers(np.arange(BLOCK, 0, -1)).T
         rho[:, own] = scheme.rho
     known, trials = np.zeros((2, BLOCK, size), dtype)
     slopes, factors = np.zeros((2, BLOCK, reals, reals))
