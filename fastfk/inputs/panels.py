@@ -19,7 +19,11 @@ DEGREE = 16
 RESOLVED = 1e-13  # the misfit that counts as none
 NARROWEST = 64  # in units of the last place
 _NODES = (1 + chebyshev.chebpts2(DEGREE + 1)) / 2
-_TAIL = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, DEGREE))[-3:]
+_TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, DEGREE))
+_TAIL = _TO_COEFFICIENTS[-3:]
+_DEGREES = np.arange(2, DEGREE + 1)
+_FACTORIALS = np.cumprod(_DEGREES, dtype=float)
+_RADIANS = 2.7  # of a wave, that one panel resolves
 # No round fractions: a kink on the border of two panels would show in neither.
 _SPLITS = np.array([0, 0.2437, 0.5113, 0.7591, 1])
 _NOISE = 1e-6  # a smaller misfit that splitting does not reduce is the function's own rounding
@@ -30,7 +34,7 @@ _NEAR_RESOLVED = 3e6 * RESOLVED  # two generations before the last, for a break 
 class Panels(NamedTuple):
     left: Array
     right: Array
-    matters: Array  # whether the function is more than negligible there
+    scales: Array  # how wide each could be
     suspects: Array  # rows (left, right) of panels that each hold a point where f is not smooth
     is_complete: bool  # or else some panels were left unresolved
     scale: Array  # the typical size of each column
@@ -66,7 +70,13 @@ def subdivide(sample: Sampler, left: Array, right: Array, most_splits: int) -> P
     resolved, span = RESOLVED, right[-1]
     if not misfit.max() > RESOLVED:
         return Panels(
-            left, right, np.ones(len(left), bool), np.empty((0, 2)), True, scale, first_values
+            left,
+            right,
+            _scales(values, right - left, scale),
+            np.empty((0, 2)),
+            True,
+            scale,
+            first_values,
         )
     leaves, suspects, is_complete = [], [np.empty((0, 2))], True
     earliest = 1e-15 * span  # the start has a test of its own, and could be split for ever
@@ -77,7 +87,7 @@ def subdivide(sample: Sampler, left: Array, right: Array, most_splits: int) -> P
         suspects.append(np.column_stack([left, right])[is_open & is_narrow])
         if np.count_nonzero(splits) > most_splits:
             splits[:], is_complete = False, False
-        leaves.append((left[~splits], right[~splits], abs(values[:, ~splits]).max(axis=2).T))
+        leaves.append((left[~splits], right[~splits], values[:, ~splits].swapaxes(0, 1)))
         if not splits.any():
             break
         ends = np.column_stack([left, right])[splits]
@@ -99,14 +109,17 @@ def subdivide(sample: Sampler, left: Array, right: Array, most_splits: int) -> P
         earlier = np.where(ancestor < np.inf, ancestor, 64 * grandparent)[::4]
         is_last = (family.max(axis=1) <= resolved) & (split > resolved)
         suspects.append(ends[is_last & (earlier < _NEAR_RESOLVED)])
-    left, right, sizes = map(np.concatenate, zip(*leaves, strict=True))
-    order, matters = left.argsort(), (sizes > RESOLVED * scale).any(axis=1)
-    return Panels(
-        left[order],
-        right[order],
-        matters[order],
-        np.concatenate(suspects),
-        is_complete,
-        scale,
-        first_values,
-    )
+    left, right, values = map(np.concatenate, zip(*leaves, strict=True))
+    scales = _scales(values.swapaxes(0, 1), right - left, scale, resolved)
+    order, found = left.argsort(), np.concatenate(suspects)
+    return Panels(left[order], right[order], scales[order], found, is_complete, scale, first_values)
+
+
+def _scales(values: Array, widths: Array, scale: Array, resolved: float = RESOLVED) -> Array:
+    """A wave that turns by φ across a panel has the Chebyshev coefficients 2 (φ/4)^n / n!."""
+    sizes = np.maximum(scale[:, None], abs(values).max(axis=2))[..., None] + np.finfo(float).tiny
+    coefficients = (abs(values @ _TO_COEFFICIENTS[2:].T) / sizes).max(axis=0)
+    coefficients[coefficients < 10 * resolved] = 0
+    used = coefficients.any(axis=0)
+    turns = 4 * (coefficients[:, used] * _FACTORIALS[used] / 2) ** (1 / _DEGREES[used])
+    return widths * np.maximum(_RADIANS / turns.max(axis=1, initial=1e-200), 1)

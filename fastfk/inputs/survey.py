@@ -73,9 +73,9 @@ def survey(sample: Sampler, t_end: float, named: Array, samples: int) -> Survey:
         is_smooth = partial(_starts_smoothly, sample, min(widest / 4, t_end / 256), found.scale)
         if len(found.left) == len(left) and not len(named):
             is_smooth_at_start = is_smooth_at_start and (right[0] > t_end / 64 or is_smooth(t_end))
-            return Survey(
-                t_end, is_smooth_at_start=is_smooth_at_start, is_blank=not found.scale.any()
-            )
+            if is_smooth_at_start:
+                shortest = float(found.scales.min())
+                return Survey(t_end, shortest_scale=shortest, is_blank=not found.scale.any())
 
         # A suspect at either end is no break.
         suspects = found.suspects[found.suspects[:, 0] > left[0]]
@@ -88,11 +88,8 @@ def survey(sample: Sampler, t_end: float, named: Array, samples: int) -> Survey:
         power = 1.0 if is_smooth_at_start else _start_power(sample, first_end)
 
     is_rough_at_end = not is_smooth_at_end or t_end - found.left[-1] < 1e-9 * t_end
-    rough = np.concatenate(
-        [[0] * (not is_smooth_at_start), breaks, [t_end] * bool(is_rough_at_end)]
-    )
-    is_split = found.matters & ~(np.isin(found.left, left) & np.isin(found.right, right))
-    spikes, shortest = _smooth_scales(found.left[is_split], found.right[is_split], rough, t_end)
+    ends = [0] * (not is_smooth_at_start) + [t_end] * bool(is_rough_at_end)
+    spikes, shortest = _smooth_scales(found, breaks, np.append(ends, breaks[singular > 0]), t_end)
     ascending = np.append(breaks, spikes[:, 0]).argsort()
     breaks, jumps, singular = (
         np.append(known, added)[ascending]
@@ -108,20 +105,22 @@ def survey(sample: Sampler, t_end: float, named: Array, samples: int) -> Survey:
     )  # fmt: skip
 
 
-def _smooth_scales(left: Array, right: Array, rough: Array, t_end: float) -> tuple[Array, float]:
-    """The isolated spikes among these panels, and the narrowest panel that is left."""
+def _smooth_scales(
+    found: panels.Panels, breaks: Array, rough: Array, t_end: float
+) -> tuple[Array, float]:
+    """The isolated spikes among these panels, and the shortest scale that is left."""
+    left, right, scales = found.left, found.right, found.scales
 
-    def unexplained(points: Array) -> Array:
+    def unexplained(points: Array, reach: Array = _SELF_SIMILAR * scales) -> Array:
         """Panels that close in on a point are about as wide as they are far from it."""
         points = np.concatenate([[-np.inf], np.sort(points), [np.inf]])
         after = points.searchsorted(left, side="right")
         distance = np.minimum(left - points[after - 1], points[after] - right)
-        is_free = (distance > _SELF_SIMILAR * (right - left)) & (
-            distance > 1024 * np.spacing(right)
-        )
-        return np.where(is_free, right - left, np.inf)
+        return np.where(distance > np.maximum(reach, 1024 * np.spacing(right)), scales, np.inf)
 
-    widths = plain = unexplained(rough)
+    # Beside a regular break, only the panels that hunted it down say nothing of the function.
+    hunting = 16 * (right - left) * (right - left < _SPIKE * t_end)
+    widths = plain = np.maximum(unexplained(rough), unexplained(breaks, hunting))
     spikes = np.empty((0, 2))
     while widths.min(initial=np.inf) < _SPIKE * t_end and len(spikes) < _MOST_SPIKES:
         narrowest = widths.argmin()

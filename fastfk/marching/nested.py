@@ -110,7 +110,10 @@ class NestedStart:
                 break
             if depth == deepest or (error <= wanted and is_steady and power > LEAST_POWER):
                 start.reactions[0] *= 1.5  # the half step that the sum from step 1 leaves out
-                return levels, start, saves.where(~own)
+                # Where r varies little, a level's error counts for less still.
+                mild = max(saved_depth, depth + variation)
+                leaner = _levels(run, top, fewest, saved_depth, depth, power, (mild, self.gamma))
+                return leaner if leaner[-1] == levels[-1] else levels, start, saves.where(~own)
             # A reaction that already varies little will vary less, by t^γ or faster.
             missing = math.ceil((error - wanted) / (power + self.gamma * (variation < -2)))
             below_saved += int(
@@ -127,17 +130,20 @@ def _overlap(order: int) -> int:
 
 
 def _levels(
-    run: Run, top: int, fewest: int, saved_depth: int, depth: int, power: float
-) -> list[tuple[Run, int]]:
+    run: Run, top: int, fewest: int, saved_depth: int, depth: int, power: float,
+    mild: tuple[float, float] = (0, 0),
+) -> list[tuple[Run, int]]:  # fmt: skip
     """Each run, from the top down, with the number of steps that it is given.
 
     Below the earliest saved time a level weighs 2^-power times the one above, so M can shrink.
+    `mild` is a level below which the weights fall faster, and by what power.
     """
     levels = [(run, top)]
     for level in range(1, depth + 1):
         coarser, handed = levels[-1]
         steps = 2 * (handed + _overlap(coarser.order))
-        shrunk = top * 2 ** (-max(0, level - saved_depth) * power / (run.order + 1))
+        halvings = max(0, level - saved_depth) * power + max(0, level - mild[0]) * mild[1]
+        shrunk = top * 2 ** (-halvings / (run.order + 1))
         given = min(max(math.ceil(shrunk), fewest), steps - _overlap(run.order))
         order = run.order if given >= _BDF6_TRANSIENT else min(run.order, 5)
         clock = Clock(run.clock.t_end, 2 * coarser.clock.divisions, steps)

@@ -58,6 +58,13 @@ def test_smooth_functions_have_no_breaks(function):
     assert found.is_complete
 
 
+@pytest.mark.parametrize("omega", [500, 5000])
+@pytest.mark.parametrize("envelope", [np.ones_like, np.sqrt, lambda t: (t > 0.3) & (t < 0.4)])
+def test_the_time_scale_is_that_of_the_wave(envelope, omega):
+    found = examined(lambda t: envelope(t) * np.sin(omega * t))
+    assert 1 < omega * found.shortest_scale < 8
+
+
 @pytest.mark.parametrize("order", range(2, 6))
 @pytest.mark.parametrize("power", [0, 1, 2, 0.5])
 @pytest.mark.parametrize("start", [0.5637, 0.25])
