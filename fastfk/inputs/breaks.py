@@ -1,0 +1,70 @@
+"""Pin down the breaks that subdivision suspects, and tell what kind they are."""
+
+import numpy as np
+
+from fastfk.inputs import panels
+from fastfk.inputs.panels import Sampler
+from fastfk.runtime.arrays import Array
+
+ALMOST_ZERO = 2.0**-70  # of t_end: the function may be infinite at 0 itself
+_ROUGH = 1e-10  # a misfit beside a break that is no rounding
+_BLUR = 4  # units in the last place, by which a named break may miss the function's own
+
+
+def blur(times: Array | float) -> Array:
+    return _BLUR * np.spacing(times)
+
+
+def locate(sample: Sampler, suspects: Array, t_end: float) -> tuple[Array, Array]:
+    """The break in each suspect panel, and how far off it may be."""
+    left, right = suspects.T
+    width = right - left
+    times, is_jump = (left + right) / 2, width <= panels.NARROWEST * np.spacing(right)
+    if is_jump.any():  # between two neighbouring doubles, of which the user wrote the shorter
+        shares = np.linspace(0, 1, 2 * panels.NARROWEST + 1)
+        doubles = left[is_jump, None] + width[is_jump, None] * shares
+        values = sample(doubles.ravel()).reshape(*doubles.shape, -1)
+        steps = abs(np.diff(values, axis=1)).sum(axis=2).argmax(axis=1)
+        pairs = (row[step : step + 2].tolist() for row, step in zip(doubles, steps, strict=True))
+        times[is_jump] = [min(pair, key=lambda time: len(repr(time))) for pair in pairs]
+    is_kink = ~is_jump & (times > 3 * width) & (times + 3 * width < t_end)
+    if is_kink.any():  # where the lines from both sides meet
+        near = times[is_kink, None] + width[is_kink, None] * np.array([-2, -1, 1, 2])
+        a, b, c, d = sample(near.ravel()).reshape(len(near), 4, -1).swapaxes(0, 1)
+        bend, gap = (d - c) - (b - a), (2 * b - a) - (2 * c - d)
+        shift = (gap * bend.conj()).real.sum(axis=1) / (abs(bend) ** 2).sum(axis=1)
+        times[is_kink] += width[is_kink] * np.clip(np.nan_to_num(shift), -0.5, 0.5)
+    return times, width
+
+
+def distinct(named: Array, located: Array, widths: Array, t_end: float) -> tuple[Array, Array]:
+    """The named breaks, and those found but for the ones that a sharper neighbour explains."""
+    times, widths = np.append(named, located), np.append(blur(named), widths)
+    kept: list[int] = []
+    for i in np.argsort(times):
+        if kept and times[i] - times[kept[-1]] < 8 * max(widths[i], widths[kept[-1]]):
+            if i < len(named) and kept[-1] < len(named):
+                kept.append(i)
+            elif widths[i] < widths[kept[-1]]:
+                kept[-1] = i
+        elif i < len(named) or 8 * widths[i] < times[i] < t_end - 2 * widths[i]:
+            kept.append(i)
+    return times[kept], widths[kept]
+
+
+def classify(
+    sample: Sampler, breaks: Array, widths: Array, t_end: float, scale: Array
+) -> tuple[Array, Array]:
+    """Which breaks are jumps, and which are singular, from a short panel on either side."""
+    if not len(breaks):
+        return np.empty(0), np.empty(0)
+    room = np.diff(breaks, prepend=0, append=t_end)
+    reach = np.minimum(np.maximum(1e-3 * room, 1e4 * np.append(widths, widths[-1])), room / 2)
+    left = np.append(breaks - np.maximum(reach[:-1], 2 * widths), breaks + widths)
+    right = np.append(breaks - widths, breaks + np.maximum(reach[1:], 2 * widths))
+    left, right = np.clip([left, right], ALMOST_ZERO * t_end, t_end)
+    values = panels.sample_panels(sample, left, right)
+    singular = panels.misfits(values, left, right, scale).reshape(2, -1).max(axis=0) > _ROUGH
+    before, after = values[:, : len(breaks), -1], values[:, len(breaks) :, 0]
+    is_sharp = widths <= panels.NARROWEST * np.spacing(breaks + widths)
+    return is_sharp & (abs(after - before) > 1e-10 * scale[:, None]).any(axis=0), singular
