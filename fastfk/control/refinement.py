@@ -33,6 +33,7 @@ class Attempt(NamedTuple):
     values: Array
     is_resolved: bool = True  # runs that do not resolve their own dynamics can agree, and be wrong
     erratic: Erratic | None = None
+    noise: float = 0.0  # the most that the operator's rounding can do, relative to the values
 
 
 class Refined(NamedTuple):
@@ -82,13 +83,17 @@ def refine(
             if error <= tol:
                 return Refined(attempt.values, error, steps)
         if is_trusted and len(differences) >= 3 and steps >= 4 * fewest_steps():
-            rounding = _ROUNDING * _distance(attempt.values, None)
+            size = _distance(attempt.values, None)
+            rounding = _ROUNDING * size
             error, rates = _estimate(differences, order, attempt.erratic, rounding)
             if error <= tol:
                 return Refined(attempt.values, error, steps)
             best = min(best, error)
             if max(differences[-3:]) <= _PLATEAU * rounding and min(rates[-2:]) < 0.5:
                 reason = "rounding"
+                break
+            if not attempt.erratic and _is_noise(differences, attempt.noise * size):
+                reason = "rounding, which grows with t_end in a mode that does not decay"
                 break
             rate = _settled_rate(rates, attempt.erratic) if steps >= _SETTLED_STEPS else None
             doublings_left = math.log2(most_steps / steps) + 2  # with a margin
@@ -115,6 +120,14 @@ def _next_prime(least: float) -> int:
     while not all(number % factor for factor in range(3, math.isqrt(number) + 1, 2)):
         number += 2
     return number
+
+
+def _is_noise(differences: list[float], level: float) -> bool:
+    """Whether the latest differences wander below this level, and fall more slowly than order 1."""
+    recent = differences[-_TREND:]
+    if len(recent) < _TREND or max(recent) > level:
+        return False
+    return recent != sorted(recent, reverse=True) and 4 * max(recent[-2:]) > max(recent[:2])
 
 
 def _settled_rate(rates: list[float], erratic: Erratic | None) -> float | None:

@@ -12,6 +12,7 @@ from fastfk.inputs.sources import project
 from fastfk.inputs.survey import SPIKE_WIDTHS, Survey, merge, survey
 from fastfk.marching import slopes
 from fastfk.marching.strain import Strain
+from fastfk.operators.resolvent import batched, is_diagonalised
 from fastfk.runtime.arrays import Array
 from fastfk.system import Equations
 
@@ -41,6 +42,7 @@ class _Control:
         self._states = [runner.initial.ravel()]  # at which to examine the reaction
         self._rate = max(_tempering_rate(runner.equations), _rotation_rate(runner, t_end))
         self._rate = max(self._rate, oscillation_rate(runner.equations, times))
+        self._noise = _operator_noise(runner.equations, t_end)
         self._examine(_FEWEST_SAMPLES)
         while not self._known.is_complete and self._samples < 2**19:
             self._examine(8 * max(self._samples, 2**13))
@@ -77,7 +79,7 @@ class _Control:
             self._examine(max(steps // 2, self._samples))
         has_missed = len(self._known.breaks) > len(known.breaks)
         is_resolved = (strain is None or strain.is_resolved) and not has_missed
-        return Attempt(u, is_resolved, self._erratic(steps, growth))
+        return Attempt(u, is_resolved, self._erratic(steps, growth), self._noise)
 
     def _examine(self, samples: int) -> None:
         runner = self._runner
@@ -127,6 +129,17 @@ class _Control:
             1 if is_uncorrected else 1 + gamma if known.jumps.any() or known.singular.any() else 2
         )
         return Erratic(min(order, runner.order), 5)
+
+
+def _operator_noise(equations: Equations, t_end: float) -> float:
+    """Without eigenvectors, the rounding of A u leaks into a conserved mode all through a run."""
+    noise = 0.0
+    for problem in equations.components:
+        if not is_diagonalised(problem.operator):
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (2, *problem.operator.shape))
+            fastest = abs(batched(problem.operator).apply(signs)).max()
+            noise = max(noise, np.finfo(float).eps * t_end**problem.gamma * fastest)
+    return noise
 
 
 def _tempering_rate(equations: Equations) -> float:

@@ -216,3 +216,12 @@ def test_data_and_coefficients_that_vary_in_two_dimensions(is_backward):
 def test_bad_input_is_named(call, message):
     with pytest.raises(fk.InputError, match=message):
         call()
+
+
+def test_a_tol_below_the_leak_of_mass_is_refused_at_once():
+    well = fk.FokkerPlanck(box(32, 6), lambda x: -x)
+    problem = fk.Problem(well, 1.0, initial=lambda x: np.exp(-(x**2)) / np.sqrt(np.pi))
+    with pytest.raises(fk.ConvergenceError, match="rounding, which grows with t_end"):
+        fk.solve(problem, 1e12, tol=1e-9)
+    boltzmann = np.exp(-(well.grid[0] ** 2) / 2) / np.sqrt(2 * np.pi)
+    assert abs(fk.solve(problem, 1e4, tol=1e-9).u[-1] - boltzmann).max() < 1e-7
