@@ -92,7 +92,7 @@ class Functional:
     def density(
         self, p: ArrayLike, t: ArrayLike, *,
         start: ArrayLike | None = None, initial: Field | None = None,
-        tol: float = 1e-10, executor: Executor | None = None,
+        tol: float | None = None, executor: Executor | None = None,
     ) -> Array:  # fmt: skip
         """The forward equation: E[e^{-pA}; x(t) ∈ dx] / dx at each node x, within `tol`.
 
@@ -108,8 +108,11 @@ class Functional:
             stays there, so the error in space falls only as a power of the spacing.
         initial : field, optional
             Their density at t = 0.
+        tol : float, optional
+            Absolute, in the units of the density. The default follows those: it is 1e-10, times
+            the mean size of the density at t = 0 if that is above 1, or its peak if that is below.
         """
-        tol, shape = checks.positive("tol", tol), self.operator.shape
+        shape = self.operator.shape
         if (start is None) == (initial is None):
             raise InputError("give exactly one of start and initial")
         forward, from_density, to_density = dual(self._backward)
@@ -119,10 +122,13 @@ class Functional:
         else:
             first = field_values("initial", initial, self.operator)
             first = on_real_parts(from_density, first[None])[0]
-        # The inverse of a mass matrix magnifies errors.
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (4, *shape))
-        problem = partial(_forward_problem, forward, self.gamma, self.potential, first)
-        results = self._for_each_p(problem, p, t, tol / abs(to_density(signs)).max(), executor)
+        if tol is None:
+            sizes = abs(on_real_parts(to_density, first[None]))
+            tol = 1e-10 * (np.clip(1, sizes.mean(), sizes.max()) or 1)
+        # The inverse of a mass matrix magnifies errors, so march a field that is as much larger.
+        gain = abs(to_density(np.random.default_rng(0).choice([-1.0, 1.0], (4, *shape)))).max()
+        problem = partial(_forward_problem, forward, self.gamma, self.potential, gain * first)
+        results = self._for_each_p(problem, p, t, checks.positive("tol", tol), executor) / gain
         if not results.size:
             return results
         return on_real_parts(to_density, results.reshape(-1, *shape)).reshape(results.shape)

@@ -158,3 +158,23 @@ def test_an_executor_gives_the_same_numbers():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(fk.InputError, match=message):
         fk.Functional(fk.SparseOperator(RATES), 0.6, POTENTIAL).density(1, 1, **arguments)
+
+
+@pytest.mark.parametrize("length", [1e-9, 1e9])
+def test_the_default_tol_serves_in_any_units(length):
+    def densities(unit):
+        line = fk.SpectralLaplacian(2, 16, domain=(0, unit), diffusivity=unit**2)
+        operators = fk.FokkerPlanck(line, unit), fk.SparseOperator(unit * RATES, unit * MASS)
+        return [
+            unit * fk.Functional(operator, 0.7, 0.0).density(0, 1.0, start=start)
+            for operator, start in zip(operators, (0.3 * unit, 1), strict=True)
+        ]
+
+    for found, expected in zip(densities(length), densities(1.0), strict=True):
+        assert abs(found - expected).max() < 1e-9
+
+
+def test_a_refusal_names_the_tol_that_was_given():
+    walk = fk.Functional(fk.SparseOperator(1e-6 * RATES, 1e-6 * MASS), 0.7, 0.0)
+    with pytest.raises(fk.ConvergenceError, match="tol=1e-13 is out of reach"):
+        walk.density(0, 1.0, start=1, tol=1e-13)
