@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from fastfk.errors import InputError
 from fastfk.inputs import checks
-from fastfk.inputs.fields import Field, field_values
+from fastfk.inputs.fields import Field, Function, coordinate_names, field_values, require_arguments
 from fastfk.operators import drift_data
 from fastfk.operators.box import BoxOperator
 from fastfk.operators.derivatives import derivatives
@@ -36,7 +36,8 @@ class FokkerPlanck(BuiltinResolvent):
     laplacian : SpectralLaplacian or RieszLaplacian
         L, which also gives the grid and the kind of each side.
     drift : field, or a list with one for each axis
-        The velocity v. One field serves all axes, so give a list where they differ.
+        The velocity v. One field serves all axes, so give a list where they differ, or a callable
+        that returns one, such as `lambda x, y: (-y, x)`.
     diffusivity : field
         K > 0, the rate at which a walker jumps from where it is.
 
@@ -186,6 +187,9 @@ class FokkerPlanck(BuiltinResolvent):
 
 def _by_axis(drift: Any, shape: tuple[int, ...]) -> Sequence[Field]:
     count = len(shape)
+    if callable(drift) and count > 1:
+        require_arguments("drift", drift, coordinate_names(count))
+        return [partial(_component, drift, axis) for axis in range(count)]
     if isinstance(drift, np.ndarray) and drift.shape in ((count,), (count, *shape)):
         return list(drift)
     if not isinstance(drift, list | tuple) or (count == 1 and len(drift) == shape[0] > 1):
@@ -196,3 +200,16 @@ def _by_axis(drift: Any, shape: tuple[int, ...]) -> Sequence[Field]:
             f"got a list of {len(drift)}"
         )
     return drift
+
+
+def _component(drift: Function, axis: int, *point: Array) -> Any:
+    """Of a callable that returns a whole velocity, or one field for all axes."""
+    v, count = drift(*point), len(point)
+    is_stacked = isinstance(v, np.ndarray) and (v.shape == (count,) or v.ndim > np.ndim(point[0]))
+    if not (is_stacked or isinstance(v, list | tuple)):
+        return v
+    if len(v) != count:
+        raise InputError(
+            f"drift must return one field, or one for each of the {count} axes, got {len(v)}"
+        )
+    return v[axis]

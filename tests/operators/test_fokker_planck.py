@@ -1,5 +1,6 @@
 """Walks in a force field, against moments, steady states and Laplace inversion."""
 
+import math
 import pickle
 import tracemalloc
 
@@ -206,7 +207,8 @@ def test_data_and_coefficients_that_vary_in_two_dimensions(is_backward):
     [
         (lambda: fk.FokkerPlanck(fk.DiagonalOperator(1)), "laplacian must be"),
         (lambda: fk.FokkerPlanck(box((4, 4), 1), [1, 2, 3]), "each of the 2 axes"),
-        (lambda: fk.FokkerPlanck(box((4, 4), 1), lambda x, y: (-x, -y)), "drift"),
+        (lambda: fk.FokkerPlanck(box((4, 4), 1), lambda x, y: (-x, -y, 0)), "each of the 2 axes"),
+        (lambda: fk.FokkerPlanck(box((4, 4), 1), lambda x: -x), r"callable of \(x, y\)"),
         (lambda: fk.FokkerPlanck(box(4, 1), 1j), "drift must be real"),
         (lambda: fk.FokkerPlanck(box(4, 1), diffusivity=lambda x: x), "must be positive"),
         (lambda: fk.exact(fk.Problem(fk.FokkerPlanck(box(4, 1)), 1), 1), "not diagonalised"),
@@ -225,3 +227,19 @@ def test_a_tol_below_the_leak_of_mass_is_refused_at_once():
         fk.solve(problem, 1e12, tol=1e-9)
     boltzmann = np.exp(-(well.grid[0] ** 2) / 2) / np.sqrt(2 * np.pi)
     assert abs(fk.solve(problem, 1e4, tol=1e-9).u[-1] - boltzmann).max() < 1e-7
+
+
+@pytest.mark.parametrize("shape", [(2, 2), (5, 4)])
+@pytest.mark.parametrize(
+    "swirl",
+    [
+        lambda x, y: (-y, np.sin(x)),
+        lambda x, y: [-y, math.sin(x)],
+        lambda x, y: np.array([-y, np.sin(x)]),
+        lambda x, y: np.array(np.broadcast_arrays(-y, np.sin(x))),
+    ],
+)
+def test_one_callable_may_return_the_whole_velocity(swirl, shape):
+    flow = fk.FokkerPlanck(box(shape, 1), swirl)
+    x, y = np.broadcast_arrays(*flow.grid)
+    assert abs(np.array(flow.drift) - [-y, np.sin(x)]).max() < 1e-15
