@@ -1,9 +1,12 @@
 """What operators that are diagonalised densely share."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from fastfk.inputs import checks
 from fastfk.runtime import memory
 from fastfk.runtime.arrays import Array
 
@@ -28,3 +31,12 @@ def on_real_parts(function: Callable[[Array], Array], rows: Array) -> Array:
         return function(rows)
     parts = function(np.concatenate([rows.real, rows.imag]))
     return parts[: len(rows)] + 1j * parts[len(rows) :]
+
+
+def mass_matrix(mass: Any) -> Any:
+    """A lumped mass as a diagonal matrix. SciPy's row sums come as a vector or as a column."""
+    if sparse.issparse(mass):
+        return mass
+    values = checks.numeric("mass", mass)
+    is_lumped = values.size and values.shape in ((values.size,), (values.size, 1))
+    return sparse.diags_array(values.ravel()) if is_lumped else values

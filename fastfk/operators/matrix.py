@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 from fastfk.errors import InputError
 from fastfk.inputs import checks
 from fastfk.operators.base import BuiltinOperator
-from fastfk.operators.dense import apply_matrix
+from fastfk.operators.dense import apply_matrix, mass_matrix
 from fastfk.operators.eigenpairs import eigenpairs, require_room
 from fastfk.runtime.arrays import Array
 
@@ -33,7 +33,8 @@ class MatrixOperator(BuiltinOperator):
     stiffness : array_like or scipy.sparse matrix, shape (n, n)
         Real, symmetric and positive semidefinite. Remove Dirichlet rows and columns first.
     mass : array_like or scipy.sparse matrix, shape (n, n), optional
-        Real, symmetric and positive definite. The default is the identity.
+        Real, symmetric and positive definite. A lumped mass may be a vector. The default is the
+        identity.
     alpha : float
         The order, in (0, 2].
     """
@@ -42,7 +43,7 @@ class MatrixOperator(BuiltinOperator):
         self.alpha = checks.positive("alpha", alpha, at_most=2)
         stiffness = _symmetric("stiffness", stiffness)
         if mass is not None:
-            mass = _symmetric("mass", mass)
+            mass = _symmetric("mass", mass_matrix(mass))
             if mass.shape != stiffness.shape:
                 raise InputError(f"mass must have shape {stiffness.shape}, got {mass.shape}")
             try:

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import bicgstab
 from fastfk.errors import ConvergenceError, InputError
 from fastfk.inputs import checks
 from fastfk.operators import factors
+from fastfk.operators.dense import mass_matrix
 from fastfk.operators.resolvent import BuiltinResolvent, Map
 from fastfk.runtime import memory
 from fastfk.runtime.arrays import Array
@@ -32,7 +33,7 @@ class SparseOperator(BuiltinResolvent):
     stiffness : array_like or scipy.sparse matrix, shape (n, n)
         Symmetric or not, with the sign of -Δ. Remove Dirichlet rows and columns first.
     mass : array_like or scipy.sparse matrix, shape (n, n), optional
-        Invertible. The default is the identity.
+        Invertible. A lumped mass may be a vector. The default is the identity.
 
     Examples
     --------
@@ -44,14 +45,14 @@ class SparseOperator(BuiltinResolvent):
         self.stiffness = _checked_matrix("stiffness", stiffness)
         rows = self.stiffness.shape[0]
         super().__init__((rows,))
-        self.mass = _checked_matrix("mass", sparse.eye_array(rows) if mass is None else mass)
+        self.mass = _checked_matrix("mass", mass_matrix(np.ones(rows) if mass is None else mass))
         if self.mass.shape != self.stiffness.shape:
             raise InputError(f"mass must have shape {(rows, rows)}, got {self.mass.shape}")
         rates = self.stiffness.diagonal() * np.sign(self.mass.diagonal())
         if rates.max() <= 0 and rates.min() < 0:
             raise InputError(
-                "stiffness has a negative diagonal; pass the matrix of -Δ, not of Δ, and model "
-                "growth by a reaction or a negative sigma"
+                "stiffness has a negative diagonal; pass the matrix of -Δ, not of Δ, or minus a "
+                "Markov chain's generator, and model growth by a reaction or a negative sigma"
             )
         self.has_real_spectrum = (
             _is_symmetric(self.stiffness) and _is_symmetric(self.mass) and rates.min() >= 0

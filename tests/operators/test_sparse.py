@@ -179,3 +179,9 @@ def broken(**members):
 def test_bad_input_is_named(call, message):
     with pytest.raises(fk.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("kind", [fk.SparseOperator, fk.MatrixOperator])
+@pytest.mark.parametrize("mass", [[1, 4], sparse.csr_matrix([[1, 0], [1, 3]]).sum(axis=1)])
+def test_a_lumped_mass_may_be_a_vector(kind, mass):
+    assert abs(kind([[2, -1], [-1, 2]], mass).apply([1, 0]) - [2, -0.25]).max() < 1e-14
