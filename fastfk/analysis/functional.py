@@ -13,6 +13,7 @@ from fastfk.analysis.batches import map_batches
 from fastfk.analysis.law import Walk, law
 from fastfk.control.oscillation import oscillation_rate
 from fastfk.control.refinement import Attempt, refine
+from fastfk.control.tolerance import operator_noise
 from fastfk.errors import InputError
 from fastfk.inputs import checks
 from fastfk.inputs.fields import Field, field_values
@@ -154,13 +155,15 @@ class Functional:
         rates = -radius / (bound or 1) * half_circle
         powers = np.arange(n + 1).reshape(-1, *(1 for _ in self.operator.shape))
         factorials = np.reshape([float(math.factorial(m)) for m in range(n + 1)], powers.shape)
+        walk = self._problem(self.potential, np.zeros(1))
+        noise = operator_noise(walk, t)
 
         def scaled_moments(steps: int) -> Attempt:
             values = self._map(partial(self._march, t, steps), t, executor, rates)
             taylor = np.fft.irfft(values.conj(), count, axis=0)[: n + 1]
-            return Attempt(taylor * factorials / radius**powers)
+            return Attempt(taylor * factorials / radius**powers, noise=noise)
 
-        fewest = t * oscillation_rate(self._problem(self.potential, np.zeros(1)), np.array([t]))
+        fewest = t * oscillation_rate(walk, np.array([t]))
         return (
             refine(scaled_moments, tol, _ORDER, _MOST_STEPS, lambda: fewest).values * bound**powers
         )

@@ -92,7 +92,8 @@ def refine(
             if max(differences[-3:]) <= _PLATEAU * rounding and min(rates[-2:]) < 0.5:
                 reason = "rounding"
                 break
-            if not attempt.erratic and _is_noise(differences, attempt.noise * size):
+            is_near = min(differences[-_TREND:]) <= tol and steps < _SETTLED_STEPS
+            if not (is_near or attempt.erratic) and _is_noise(differences, attempt.noise * size):
                 reason = "rounding, which grows with t_end in a mode that does not decay"
                 break
             rate = _settled_rate(rates, attempt.erratic) if steps >= _SETTLED_STEPS else None

@@ -42,7 +42,7 @@ class _Control:
         self._states = [runner.initial.ravel()]  # at which to examine the reaction
         self._rate = max(_tempering_rate(runner.equations), _rotation_rate(runner, t_end))
         self._rate = max(self._rate, oscillation_rate(runner.equations, times))
-        self._noise = _operator_noise(runner.equations, t_end)
+        self._noise = operator_noise(runner.equations, t_end)
         self._examine(_FEWEST_SAMPLES)
         while not self._known.is_complete and self._samples < 2**19:
             self._examine(8 * max(self._samples, 2**13))
@@ -131,7 +131,7 @@ class _Control:
         return Erratic(min(order, runner.order), 5)
 
 
-def _operator_noise(equations: Equations, t_end: float) -> float:
+def operator_noise(equations: Equations, t_end: float) -> float:
     """Without eigenvectors, the rounding of A u leaks into a conserved mode all through a run."""
     noise = 0.0
     for problem in equations.components:

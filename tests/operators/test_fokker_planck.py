@@ -225,6 +225,8 @@ def test_a_tol_below_the_leak_of_mass_is_refused_at_once():
     problem = fk.Problem(well, 1.0, initial=lambda x: np.exp(-(x**2)) / np.sqrt(np.pi))
     with pytest.raises(fk.ConvergenceError, match="rounding, which grows with t_end"):
         fk.solve(problem, 1e12, tol=1e-9)
+    with pytest.raises(fk.ConvergenceError, match="rounding, which grows with t_end"):
+        fk.Functional(well, 1.0, 1.0).moments(1e12, 1)
     boltzmann = np.exp(-(well.grid[0] ** 2) / 2) / np.sqrt(2 * np.pi)
     assert abs(fk.solve(problem, 1e4, tol=1e-9).u[-1] - boltzmann).max() < 1e-7
 
