@@ -117,7 +117,7 @@ class _TransposedSparse(BuiltinResolvent):
 
     def _apply(self, u: Array) -> Array:
         density = self.swapped.unweigh(u.reshape(len(u), -1))
-        return (self.swapped.stiffness @ density.T).T
+        return self.swapped.loads(density)
 
     def _resolvent(self, shift: float) -> Map:
         factors = self.swapped.factorised(shift)

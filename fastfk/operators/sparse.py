@@ -14,8 +14,10 @@ from fastfk.operators.dense import mass_matrix
 from fastfk.operators.resolvent import BuiltinResolvent, Map
 from fastfk.runtime import memory
 from fastfk.runtime.arrays import Array
+from fastfk.runtime.jit import kernel
 
 _ASYMMETRY = 1e-12  # relative to the diagonal entries of the two nodes
+_IMBALANCE = 8 * np.finfo(float).eps  # of a row that is meant to sum to zero
 _FEW_ROWS = 20_000  # up to here, the mass is simply factorised too
 _MASS_ITERATIONS = 300
 _MASS_RESIDUAL = 1e-14
@@ -65,6 +67,21 @@ class SparseOperator(BuiltinResolvent):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_mass_factors"}
 
+    def loads(self, rows: Array) -> Array:
+        """The stiffness times each real row.
+
+        A matrix row that sums to zero acts on differences. Otherwise the rounding of its large
+        entries would be a steady source, which a closed domain gathers and no estimate sees.
+        """
+        matrix, out = self.stiffness, np.empty(rows.shape)
+        fields = np.array(rows, float, order="C")
+        _multiply(matrix.indptr, matrix.indices, matrix.data, self._is_balanced, fields, out)
+        return out
+
+    @cached_property
+    def _is_balanced(self) -> Array:
+        return abs(self.stiffness.sum(axis=1)) <= _IMBALANCE * abs(self.stiffness).sum(axis=1)
+
     def unweigh(self, rows: Array) -> Array:
         """mass⁻¹ times each real row. An element's mass needs few iterations on any mesh."""
         diagonal = self.mass.diagonal()
@@ -108,7 +125,7 @@ class SparseOperator(BuiltinResolvent):
         return factors.factorise(matrix)
 
     def _apply(self, u: Array) -> Array:
-        return self.unweigh((self.stiffness @ u.T).T)
+        return self.unweigh(self.loads(u))
 
     def _resolvent(self, shift: float) -> Map:
         found = self.factorised(shift)
@@ -123,6 +140,18 @@ class SparseOperator(BuiltinResolvent):
                 "solved for; take more steps"
             )
         return found
+
+
+@kernel
+def _multiply(
+    starts: Array, columns: Array, entries: Array, is_balanced: Array, u: Array, out: Array
+) -> None:
+    for field in range(len(u)):
+        for i in range(len(is_balanced)):
+            centre, total = u[field, i] if is_balanced[i] else 0.0, 0.0
+            for entry in range(starts[i], starts[i + 1]):
+                total += entries[entry] * (u[field, columns[entry]] - centre)
+            out[field, i] = total
 
 
 def _checked_matrix(name: str, matrix: Any) -> Any:

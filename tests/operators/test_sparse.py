@@ -185,3 +185,15 @@ def test_bad_input_is_named(call, message):
 @pytest.mark.parametrize("mass", [[1, 4], sparse.csr_matrix([[1, 0], [1, 3]]).sum(axis=1)])
 def test_a_lumped_mass_may_be_a_vector(kind, mass):
     assert abs(kind([[2, -1], [-1, 2]], mass).apply([1, 0]) - [2, -0.25]).max() < 1e-14
+
+
+@pytest.mark.parametrize(
+    ("x", "t_end"), [(np.linspace(0, 1, 1000), 1e4), (np.linspace(0, 1, 300) ** 3, 10)]
+)
+def test_an_insulated_rod_keeps_its_heat(x, t_end):
+    slopes = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(len(x) - 1, len(x)))
+    stiffness = slopes.T @ sparse.diags_array(1 / np.diff(x)) @ slopes
+    mass = abs(slopes).T @ np.diff(x) / 2
+    problem = fk.Problem(fk.SparseOperator(stiffness, mass), 0.6, initial=1 + x)
+    solution = fk.solve(problem, t_end, tol=1e-8)
+    assert abs(mass @ solution.u[-1] - 1.5) <= solution.error_estimate <= 1e-8
