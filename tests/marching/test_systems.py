@@ -142,7 +142,7 @@ def by_hand(t, u):
         lambda t, u: np.cos(t) - RATES * u / u.sum() - u * (u.max() > 2.2),
         lambda t, u: np.cos(t) - RATES * u / np.linalg.norm(u, 1) - u * np.any(u > 2.2),
         lambda t, u: np.cos(t) - np.diag(RATES) @ u / u.sum(axis=0) - u * (u.max(axis=0) > 2.2),
-        lambda t, u: np.cos(t) - np.diag(RATES) @ u / np.asarray(u).sum() - u * (max(u) > 2.2),
+        lambda t, u: np.cos(t) - np.diag(RATES) @ u / np.asarray(u).sum() - u * (u.max(0) > 2.2),
     ],
 )
 def test_a_block_of_steps_never_changes_what_a_reaction_means(reaction):
