@@ -15,6 +15,7 @@ _ROUNDING = 8 * np.finfo(float).eps  # relative to the largest value
 _PLATEAU = 256  # differences within this many times the rounding need not shrink
 _SETTLED_STEPS = 2**13  # from here on, a steady rate is believed
 _TREND = 5  # the most differences that are judged together
+_ERRATIC_RATIO = 2.17
 _MARGIN = 4
 _UNKNOWN = 1000  # the error over the differences, while there are too few of them for a trend
 _PIECE = 2**18
@@ -101,8 +102,9 @@ def refine(
             if rate is not None and math.log2(best / tol) > rate * doublings_left:
                 reason += f" at the observed order {rate:.2f}"
                 break
-        # Primes share no grid, so they cannot all see a fast drive as the same slow one.
-        steps = _next_prime(2 * steps)
+        # Primes share no grid, so they cannot all see a fast drive as the same slow one. Nearly
+        # doubling would still give a pulse the same wrong width, run after run.
+        steps = _next_prime((_ERRATIC_RATIO if attempt.erratic else 2) * steps)
     outcome = "no run could be trusted; shorten t_end, or give steps"
     if best < math.inf:
         outcome = f"the best error reached was {best:.1e}; ask for a larger tol"

@@ -59,7 +59,9 @@ class _Control:
         if len(uncorrected.breaks):
             pieces = np.diff(np.unique([0, *uncorrected.breaks, self._t_end]))
             shortest = min(
-                shortest, pieces[pieces > 1e-12 * self._t_end].min(), *uncorrected.spikes[:, 1]
+                shortest,
+                pieces[pieces > 1e-12 * self._t_end].min() / 1.3,
+                *uncorrected.spikes[:, 1],
             )
         return max(self._t_end * max(self._rate, 1 / shortest), len(known.breaks))
 

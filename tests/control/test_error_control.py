@@ -100,7 +100,9 @@ def test_one_growing_difference_leaves_the_estimate_finite():
     assert abs(refined.values) <= refined.error <= 0.1
 
 
-@pytest.mark.parametrize("seed", [*range(5 * len(families.FAMILIES)), 388, 628, 651, 676, 1956])
+@pytest.mark.parametrize(
+    "seed", [*range(5 * len(families.FAMILIES)), 388, 628, 651, 676, 1956, 5758]
+)
 def test_hard_families(seed):
     verdict, particulars = families.draw(seed).verdict()
     assert verdict == "right", particulars
