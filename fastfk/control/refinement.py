@@ -166,6 +166,7 @@ def _estimate(
         trend = -np.polyfit(np.arange(count), np.log2(recent), 1)[0]
         if trend < -0.1:  # the steps are only beginning to see something
             return math.inf, rates
-        rate, margin = min(max(trend, 0.02), highest), _MARGIN
+        # An uncorrected pulse can have nearly the same wrong width in all of a few runs.
+        rate, margin = min(max(trend, 0.02), highest), _MARGIN * (2 if highest <= 1 else 1)
     latest = max(old / 2 ** (rate * age) for age, old in enumerate(reversed(recent)))
     return margin * latest * max(1, 2 / (2**rate - 1)), rates

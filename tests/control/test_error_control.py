@@ -101,7 +101,7 @@ def test_one_growing_difference_leaves_the_estimate_finite():
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(5 * len(families.FAMILIES)), 388, 628, 651, 676, 1956, 5758]
+    "seed", [*range(5 * len(families.FAMILIES)), 388, 628, 651, 676, 1956, 5758, 8326]
 )
 def test_hard_families(seed):
     verdict, particulars = families.draw(seed).verdict()
