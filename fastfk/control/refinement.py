@@ -153,8 +153,9 @@ def _estimate(
     if max(recent[-2:]) <= _PLATEAU * rounding or not any(differences[-3:]):
         return 2 * max(*differences[-2:], rounding), rates
 
-    slower, faster = sorted(rates[-2:])
-    is_steady = slower > 0.01 and faster - slower < 0.15 * slower
+    # Two rates below the order can agree by luck, as the phase of an oscillating error turns.
+    slower, least, most = min(rates[-2:]), min(rates[-3:]), max(rates[-3:])
+    is_steady = len(rates) >= 3 and least > 0.01 and most - least < 0.15 * least
     if not erratic and (is_steady or slower > 0.75 * order):
         recent, rate, margin = recent[-2:], min(slower, order), 1
     else:
@@ -166,7 +167,6 @@ def _estimate(
         trend = -np.polyfit(np.arange(count), np.log2(recent), 1)[0]
         if trend < -0.1:  # the steps are only beginning to see something
             return math.inf, rates
-        # An uncorrected pulse can have nearly the same wrong width in all of a few runs.
-        rate, margin = min(max(trend, 0.02), highest), _MARGIN * (2 if highest <= 1 else 1)
+        rate, margin = min(max(trend, 0.02), highest), _MARGIN
     latest = max(old / 2 ** (rate * age) for age, old in enumerate(reversed(recent)))
     return margin * latest * max(1, 2 / (2**rate - 1)), rates

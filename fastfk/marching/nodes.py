@@ -40,9 +40,7 @@ class NodeMarch:
     def __init__(self, task: Task) -> None:
         self._task, self._scheme = task, task.schemes[0]
         self._state = state = State(task.schemes)
-        self._gathers = [
-            partial(self._gather, _histories(task, state, *p), p) for p in state.pieces
-        ]
+        self._gathers = [_Gather(task, state, *piece) for piece in state.pieces]
         # A applied to rough data would leak rounding into the slow modes, so these steps avoid it.
         self._bases = [*(-self._scheme.a[:, None, None] * task.start_values), np.zeros(task.shape)]
         self._linear_steps, self._corrector = self._scheme.steps, None
@@ -107,12 +105,6 @@ class NodeMarch:
             passes.count_change(is_regular)
         task.team.run(partial(self._accept, passes), state.pieces)
 
-    def _gather(self, histories: list[StepwiseHistory], piece: tuple[int, int]) -> None:
-        if self._n > 1:
-            for history in histories:
-                history.advance()
-        gather_known(self._state.reals, self._state.d0, *piece)
-
     def _accept(self, passes: Passes | None, piece: tuple[int, int]) -> None:
         accept(self._state.lines, self._state.d0, self._n <= self._linear_steps, *piece)
         if passes:
@@ -139,21 +131,31 @@ def _call(function: Callable[[], None]) -> None:
     function()
 
 
-def _histories(task: Task, state: State, first: int, stop: int) -> list[StepwiseHistory]:
-    """Each component's history for some lines. It reads Δ_n and writes H_n in the state."""
-    line = lanes(task.dtype)
-    columns = slice(first * line, min(stop * line, task.shape[1]))
-    # Pieces end their stretches and blocks at different steps, so every step has as much to do.
-    lead = first // PIECE_LINES * (STRETCH + 1) % BLOCK
-    return [
-        StepwiseHistory(
-            scheme.history(task.history, columns, lead),
-            columns.stop - columns.start,
-            [state.lines[row, c, first:stop] for row in (INCREMENT, MEMORY)],
-            lead,
-        )
-        for c, scheme in enumerate(task.schemes)
-    ]
+class _Gather:
+    """Called once a step, it sets H_n from the last Δ, and the right side, on some lines."""
+
+    def __init__(self, task: Task, state: State, first: int, stop: int) -> None:
+        line = lanes(task.dtype)
+        columns = slice(first * line, min(stop * line, task.shape[1]))
+        # Pieces end their stretches and blocks at different steps, so every step has as much to do.
+        lead = first // PIECE_LINES * (STRETCH + 1) % BLOCK
+        self._histories = [
+            StepwiseHistory(
+                scheme.history(task.history, columns, lead),
+                columns.stop - columns.start,
+                [state.lines[row, c, first:stop] for row in (INCREMENT, MEMORY)],
+                lead,
+            )
+            for c, scheme in enumerate(task.schemes)
+        ]
+        self._arguments, self._has_past = (state.reals, state.d0, first, stop), False
+
+    def __call__(self) -> None:
+        if self._has_past:
+            for history in self._histories:
+                history.advance()
+        self._has_past = True
+        gather_known(*self._arguments)
 
 
 def _times_and_forcing(task: Task) -> Iterator[tuple[float, Array | float | None]]:
