@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from fastfk.history.base import BlockHistory
+from fastfk.history.base import BLOCK, BlockHistory
 from fastfk.history.direct import DirectHistory
 from fastfk.history.exponential import ExponentialHistory
 from fastfk.history.fft import FFTHistory
 from fastfk.history.tempering import Tempering
 from fastfk.quadrature.weights import increment_weights
+from fastfk.runtime.arrays import round_up
 
 KINDS = ("fft", "exponential", "direct")
 _CACHED_STEPS = 2**12
@@ -25,7 +26,7 @@ def make_history(
         return _tables(kind, gamma, order, tempering, lockstep)
     # The levels of a nested start, and the runs of a fit or of `tol`, need the same ones again.
     if rate.real >= 0:
-        steps = 1 << (steps - 1).bit_length()
+        steps = round_up(steps, BLOCK)  # any more would take more memory than `storage` says
     return _cached_tables(kind, gamma, order, rate.item(), steps, tempering.dtype, lockstep)
 
 
