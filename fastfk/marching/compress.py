@@ -8,13 +8,13 @@ stepped values confirm that this keeps its relative digits. All others are stepp
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
-from typing import NamedTuple
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from fastfk.errors import ConvergenceError
+from fastfk.marching.fits import Fit, Panel
 from fastfk.marching.modes import to_nodes
 from fastfk.marching.recording import Saves
 from fastfk.marching.scheme import admit
@@ -22,61 +22,82 @@ from fastfk.operators.diagonal import DiagonalOperator
 from fastfk.problem import Problem, Separable
 from fastfk.runtime.arrays import Array, ceil_div
 
-_ACCURACY = 6e-15  # of the misfit at the stepped points, relative to the response
-_WIDEST_PANEL = 12.0  # in log λ
-_NEIGHBOURHOOD = 0.25  # in log λ: a response is passing through zero if it is larger on both sides
+_WIDE_PANEL, _NARROW_PANEL = 12.0, 2.5  # in log λ
 _FEWEST_POINTS = 24
-_PIECE_POINTS = 2**16
 _MOST_VALUES = 2**22  # of stepped modes, held beside the result
-# Costs, in steps of one mode: of a Chebyshev point for each mode, and more for each value saved.
-_POINT_COST, _VALUE_COST, _MARCH_COST = 0.25, 0.012, 50_000
-_RISKED = 0.08  # the share of the plain cost that may go on panels which then fail
-_RISKED_IF_SMOOTH = 0.3
-
-
-class _Panel(NamedTuple):
-    members: Array  # indices of the modes
-    low: float  # the ends, as λ + λ0
-    high: float
-    points: int
+# Costs, in steps of one mode. For each mode: of a Chebyshev point, more for each value saved, and
+# of being picked out from the others.
+_POINT_COST, _VALUE_COST, _PICKING_COST = 0.25, 0.012, 8
+_MARCH_COST, _PANEL_COST = 100_000, 30_000
+_LONG_RUN = 2000  # steps, beside which it costs next to nothing to sort all the modes
+_RISKED = 0.075  # the share of the plain cost that may go on panels which then fail
 
 
 def compress(
     fill: Callable[[Problem, Saves], None], problem: Problem, steps: int, saves: Saves
 ) -> None:
     """Do what fill(problem, saves) does, but on a smaller problem where that clearly saves time."""
-    source, size = problem.source_terms, problem.initial_values.size
-    responses = len(source.spaces) + bool(problem.initial_values.any())
-    is_smooth = problem.gamma <= 0.8 and steps >= 256
-    allowance = size * (_RISKED_IF_SMOOTH if is_smooth else _RISKED)
-    is_possible = responses and not (source.functions or problem.sigma_values.ndim)
-    point_cost = (_POINT_COST + _VALUE_COST * responses * len(saves.rows)) / steps  # in modes
-    is_cheap = _FEWEST_POINTS * responses + _MARCH_COST / steps < allowance
-    if not (is_possible and is_cheap and 4 * _FEWEST_POINTS * point_cost < 1):
+    modes = _Modes(fill, problem, saves)
+    fits = _plan(modes, problem, steps, len(saves.rows))
+    if fits is None:
         fill(problem, saves)
         return
-    modes = _Modes(fill, problem, saves)
-    pending, stepped, density = [np.arange(size)], [], 1.0
-    while pending:
-        panels = [panel for members in pending for panel in modes.panels(members, density)]
-        chosen, allowance = [], allowance - _MARCH_COST / steps
-        for panel in panels:
-            cost = panel.points * responses
-            plain = len(panel.members) if density == 1 else modes.plain_cost(panel.members)
-            if (
-                cost <= allowance
-                and cost + panel.points * point_cost * len(panel.members) < plain / 2
-            ):
-                chosen.append(panel)
-                allowance -= cost
-            else:
-                stepped.append(panel.members)
-        failed = modes.interpolate(chosen)
-        allowance += sum(len(p.members) - len(f) for p, f in zip(chosen, failed, strict=True)) / 4
-        pending, density = [members for members in failed if len(members)], 2 * density
-    if stepped:
-        modes.step(np.concatenate(stepped))
+    left = np.arange(problem.initial_values.size)
+    for fit in fits:
+        is_covered = fit.covers(modes.eigenvalues[left])
+        modes.interpolate(fit, left[is_covered])
+        left = left[~is_covered]
+    if len(left):
+        modes.step(left, sorts=steps >= _LONG_RUN / 4)
     to_nodes(problem.diagonalised, saves)
+
+
+def _plan(modes: "_Modes", problem: Problem, steps: int, saved: int) -> list[Fit] | None:
+    """The fits that pay, or None if the plain march is best. Costs here are in modes."""
+    size = problem.initial_values.size
+    allowance = size * _RISKED - _MARCH_COST / steps
+    point_cost = (_POINT_COST + _VALUE_COST * modes.responses * saved) / steps
+    is_possible = not (problem.source_terms.functions or problem.sigma_values.ndim)
+    is_cheap = _FEWEST_POINTS * modes.responses + _PANEL_COST / steps < allowance
+    if not (is_possible and modes.responses and is_cheap and 4 * _FEWEST_POINTS * point_cost < 1):
+        return None
+
+    def cost(panel: Panel) -> float:
+        return panel.points * modes.responses + _PANEL_COST / steps
+
+    # In a short run, each mode of a sample stands for `stride` of them.
+    stride, eigenvalues = ceil_div(_LONG_RUN, steps), modes.eigenvalues
+    sample = np.append(eigenvalues[::stride], [eigenvalues.min(), eigenvalues.max()])
+    waiting = modes.panels(sample, _WIDE_PANEL, density=1)
+    if max(map(cost, waiting)) > allowance:  # what one narrow panel saves can pay for the next
+        waiting = modes.panels(sample, _NARROW_PANEL, density=1)
+    fits, saving = [], 0.0
+    while waiting:
+        chosen = []
+        for panel, sample in list(waiting.items())[::-1]:  # stiff modes are the likeliest to fit
+            plain = count = stride * len(sample)
+            if panel.density > 1 and stride == 1:  # equal eigenvalues need stepping only once
+                plain = min(count, len(np.unique(sample)) * modes.responses)
+            if cost(panel) + panel.points * point_cost * count > plain / 2:
+                del waiting[panel]
+            elif cost(panel) <= allowance:
+                chosen.append(panel)
+                allowance -= cost(panel)
+        if not (found := modes.fit(chosen)):
+            break
+        for fit in found:
+            sample = waiting.pop(fit.panel)
+            failed = sample[~fit.covers(sample)]
+            gain = stride * (len(sample) - len(failed)) * (1 - fit.panel.points * point_cost)
+            gain -= size * _PICKING_COST / steps
+            if gain > 0:
+                fits.append(fit)
+                saving, allowance = saving + gain, allowance + gain / 2
+            if len(failed) and not fit.is_noisy:
+                density = 2 * fit.panel.density
+                waiting |= modes.panels(failed, _WIDE_PANEL / density, density)
+        allowance -= _MARCH_COST / steps
+    return fits if saving > size * _PICKING_COST / steps or stride == 1 else None
 
 
 class _Modes:
@@ -86,65 +107,72 @@ class _Modes:
         self, fill: Callable[[Problem, Saves], None], problem: Problem, saves: Saves
     ) -> None:
         self._fill, self._problem, self._saves = fill, problem, saves
-        self._eigenvalues = np.ravel(problem.diagonalised.eigenvalues).astype(float, copy=False)
         self._has_initial = bool(problem.initial_values.any())
+        self.responses = self._has_initial + len(problem.source_terms.spaces)
+
+    @cached_property
+    def eigenvalues(self) -> Array:
+        return np.ravel(self._problem.diagonalised.eigenvalues).astype(float, copy=False)
+
+    @cached_property
+    def _corners(self) -> Array:
+        gamma = self._problem.gamma
+        return self._saves.times**-gamma + abs(self._problem.sigma_values) ** gamma
+
+    @cached_property
+    def _data(self) -> Array:
+        problem = self._problem
         fields = [problem.initial_values] * self._has_initial + list(problem.source_terms.spaces)
         data = np.array([problem.diagonalised.to_modes(field).ravel() for field in fields])
-        self._data = admit(data, saves.out.dtype)
-        # Responses begin to fall where λ passes this, at each time.
-        self._corners = saves.times**-problem.gamma + abs(problem.sigma_values) ** problem.gamma
-        self._offset = self._corners.min() / 4  # λ0: it brings zero and tiny λ into the first panel
+        return admit(data, self._saves.out.dtype)
 
-    def panels(self, members: Array, density: float) -> list[_Panel]:
-        shifted = self._eigenvalues[members] + self._offset
+    def panels(self, eigenvalues: Array, widest: float, density: int) -> dict[Panel, Array]:
+        """Panels that span these eigenvalues, each with those that lie in it."""
+        offset = self._corners.min() / 4
+        shifted = eigenvalues + offset
         low, high = shifted.min(), shifted.max() * (1 + 1e-3)
-        count = math.ceil(math.log(high / low) / _WIDEST_PANEL * density)
-        borders = np.geomspace(low, high, count + 1)
+        count = math.ceil(math.log(high / low) / widest)
         # Responses near γ = 1 are nearly exponentials, and need more points.
         per_unit = (2.5 + 8 * self._problem.gamma**2) * math.sqrt(density)
-        points = 4 * math.ceil((12 + per_unit * (3 + math.log(high / low) / count)) / 4)
-        owners = borders[1:-1].searchsorted(shifted)
-        panels = (
-            _Panel(members[owners == i], borders[i], borders[i + 1], points) for i in range(count)
-        )
-        return [panel for panel in panels if len(panel.members)]
+        points = 4 * math.ceil((14 + per_unit * (3 + math.log(high / low) / count)) / 4)
+        return {
+            Panel(start, end, offset, points, density): own
+            for start, end in pairwise(low * (high / low) ** (i / count) for i in range(count + 1))
+            if len(own := eigenvalues[(start <= shifted) & (shifted < end)])
+        }
 
-    def interpolate(self, panels: list[_Panel]) -> list[Array]:
-        """Fill what the panels can, and return the members that each leaves."""
+    def fit(self, panels: list[Panel]) -> list[Fit]:
         if not panels:
             return []
-        nodes = [chebyshev.chebpts2(panel.points) for panel in panels]
-        shifted = [
-            p.low * (p.high / p.low) ** ((1 + x) / 2) for p, x in zip(panels, nodes, strict=True)
-        ]
-        eigenvalues = [np.maximum(x - self._offset, 0) for x in shifted]
-        with suppress(ConvergenceError):  # a response can overflow where small data do not
-            responses = self._responses(np.concatenate(eigenvalues))
-            parts = np.split(responses, np.cumsum([p.points for p in panels[:-1]]))
-            return list(map(self._fill_panel, panels, nodes, eigenvalues, parts))
-        return [panel.members for panel in panels]
+        try:
+            responses = self._responses(np.concatenate([panel.eigenvalues for panel in panels]))
+        except ConvergenceError:  # a response can overflow where small data do not
+            return []
+        parts = np.split(responses, np.cumsum([panel.points for panel in panels[:-1]]))
+        return [Fit(*pair, self._corners) for pair in zip(panels, parts, strict=True)]
 
-    def plain_cost(self, members: Array) -> int:
-        """Equal eigenvalues need stepping only once."""
-        return min(len(members), len(np.unique(self._eigenvalues[members])) * len(self._data))
+    def interpolate(self, fit: Fit, members: Array) -> None:
+        for piece, responses in fit.pieces(self.eigenvalues[members]):
+            self._combine(responses, members[piece])
 
-    def step(self, members: Array) -> None:
-        pieces = ceil_div(len(members) * len(self._saves.rows) * len(self._data), _MOST_VALUES)
+    def step(self, members: Array, sorts: bool) -> None:
+        """If it `sorts`, equal eigenvalues are stepped only once."""
+        saves = self._saves
+        pieces = ceil_div(len(members) * len(saves.rows) * self.responses, _MOST_VALUES)
         for piece in np.array_split(members, min(pieces, len(members))):
-            self._step(piece)
+            own = self.eigenvalues[piece]
+            if sorts and len(distinct := np.unique(own)) * self.responses < len(own):
+                self._combine(self._responses(distinct)[distinct.searchsorted(own)], piece)
+            else:
+                saves.out[saves.rows[:, None], piece] = self._march(own, self._data[:, piece])
 
-    def _step(self, members: Array) -> None:
-        distinct, where = np.unique(self._eigenvalues[members], return_inverse=True)
-        data, saves = self._data[:, members], self._saves
-        if len(distinct) * len(data) < len(members):
-            values = np.einsum("mtj,jm->tm", self._responses(distinct)[where], data)
-        else:
-            values = self._march(self._eigenvalues[members], data)
-        saves.out[saves.rows[:, None], members] = values
+    def _combine(self, responses: Array, members: Array) -> None:
+        values = np.einsum("mtj,jm->tm", responses, self._data[:, members])
+        self._saves.out[self._saves.rows[:, None], members] = values
 
     def _responses(self, eigenvalues: Array) -> Array:
         """Of shape (eigenvalues, times, responses)."""
-        count = len(self._data)
+        count = self.responses
         values = self._march(
             np.tile(eigenvalues, count), np.repeat(np.eye(count), len(eigenvalues), 1)
         )
@@ -163,54 +191,3 @@ class _Modes:
         values = np.zeros((len(times), len(eigenvalues)), self._saves.out.dtype)
         self._fill(small, Saves(times, values, np.arange(len(times))))
         return values
-
-    def _fill_panel(
-        self, panel: _Panel, nodes: Array, eigenvalues: Array, responses: Array
-    ) -> Array:
-        # A response falls like a power of λ, which is taken out so that all of it weighs alike.
-        fall = np.log(abs(responses[0] / responses[-1]))
-        first, last = self._weights(eigenvalues[[0, -1]], 1)
-        powers = np.rint(np.clip(np.nan_to_num(fall / np.log(last / first)), 0, 2))
-        level = np.ascontiguousarray(responses * self._weights(eigenvalues, powers))
-        width = math.log(panel.high / panel.low)
-        is_sound = _confirmed(nodes, level, 2 * _NEIGHBOURHOOD / width)
-
-        x = 2 * np.log((self._eigenvalues[panel.members] + self._offset) / panel.low) / width - 1
-        is_filled = (is_sound[:-1] & is_sound[1:])[nodes[1:-1].searchsorted(x)]
-        members, x = panel.members[is_filled], x[is_filled]
-        signs = (-1.0) ** np.arange(len(nodes)) * np.where(abs(nodes) == 1, 0.5, 1)
-        table = signs[:, None] * level.reshape(len(nodes), -1).view(float)
-        piece = ceil_div(_PIECE_POINTS, max(len(nodes), table.shape[1] // 8))
-        for first in range(0, len(members), piece):
-            own = members[first : first + piece]
-            terms = np.subtract.outer(x[first : first + piece], nodes)
-            terms[terms == 0] = 1e-30
-            np.reciprocal(terms, out=terms)
-            values = (terms @ table / (terms @ signs)[:, None]).view(level.dtype)
-            values = values.reshape(len(own), *level.shape[1:]) / self._weights(
-                self._eigenvalues[own], powers
-            )
-            self._saves.out[self._saves.rows[:, None], own] = np.einsum(
-                "mtj,jm->tm", values, self._data[:, own]
-            )
-        return panel.members[~is_filled]
-
-    def _weights(self, eigenvalues: Array, powers: Array | int) -> Array:
-        weights = (1 + np.divide.outer(eigenvalues, self._corners))[..., None]
-        return weights if np.all(powers == 1) else weights**powers
-
-
-def _confirmed(nodes: Array, values: Array, reach: float) -> Array:
-    """The nodes near which a polynomial of a lower degree already fits all these functions."""
-    flat = values.reshape(len(nodes), -1)
-    basis = chebyshev.chebvander(nodes, len(nodes) - 1)
-    last = slice(-max(4, len(nodes) // 10), None)
-    misfit = abs(basis[:, last] @ (np.linalg.inv(basis)[last] @ flat)).max(axis=0)
-    sizes = abs(flat)
-    misfit += np.finfo(float).eps * sizes.max(axis=0)
-    lows, highs = nodes.searchsorted(nodes - reach), nodes.searchsorted(nodes + reach, "right")
-    envelopes = (
-        np.minimum(sizes[low : i + 1].max(axis=0), sizes[i:high].max(axis=0))
-        for i, (low, high) in enumerate(zip(lows, highs, strict=True))
-    )
-    return np.array([(misfit <= _ACCURACY * envelope).all() for envelope in envelopes])

@@ -33,8 +33,8 @@ def test_each_mode_keeps_its_relative_digits(seed):
 @pytest.mark.parametrize(
     "operator",
     [
-        fk.SpectralLaplacian(1.7, (63, 63)),
-        fk.SpectralLaplacian(1, (16, 16, 16), boundary="periodic"),
+        fk.SpectralLaplacian(1.7, (111, 111)),
+        fk.SpectralLaplacian(1, (24, 24, 24), boundary="periodic"),
     ],
 )
 @pytest.mark.parametrize("options", [{"steps": 1000}, {"tol": 1e-13}])
@@ -52,6 +52,21 @@ def test_modes_that_decay_exponentially_are_stepped_and_equal_ones_only_once():
     assert_allclose(compressed.u, plain.u, rtol=1e-13)
     assert plain.u.min() < 1e-100
     assert compressed.stats.points < 0.1 * plain.stats.points
+
+
+@pytest.mark.parametrize("steps", [1500, 3646])
+def test_responses_that_are_noisy_with_rounding_are_tried_only_once(steps):
+    eigenvalues = np.geomspace(1e-3, 8, 3000)
+    problem = fk.Problem(fk.DiagonalOperator(eigenvalues), 0.05, sigma=0.5, source=SOURCES[1])
+    compressed, plain = both(problem, 1, steps, order=6)
+    assert_array_equal(compressed.u, plain.u)
+    assert plain.stats.points < compressed.stats.points < 1.02 * plain.stats.points
+
+
+def test_a_narrow_panel_pays_for_the_others_on_a_short_line():
+    compressed, plain = both(fk.examples.c(n=1023), 1, 2**14, order=6)
+    assert_allclose(compressed.u, plain.u, rtol=0, atol=1e-14)
+    assert compressed.stats.points < 0.3 * plain.stats.points
 
 
 def test_points_count_every_mode_where_nothing_is_compressed():
