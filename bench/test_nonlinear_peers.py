@@ -48,8 +48,9 @@ def error(solver, name, steps):
 
 def test_riccati(measure):
     def reaching(solver, target):
-        counts = (round(32 * 1.1**i) for i in range(100))
-        steps = next(n for n in counts if measure.tiny or error(solver, "Riccati", n) <= target)
+        steps = next(
+            n for n in range(32, 1000) if measure.tiny or error(solver, "Riccati", n) <= target
+        )
         measure.note(f"steps of {solver}", steps)
         return functools.partial(run, solver, "Riccati", steps)
 

@@ -66,7 +66,7 @@ def side_data(name: str, given: Given, side: Side) -> Product | General:
     if all(x.size == 1 or is_ignored for x, is_ignored in zip(side.grid, ignores, strict=True)):
         point = tuple(x if x.size == 1 else None for x in side.grid)
         uniform = functools.partial(_one_number, name, given)
-        with contextlib.suppress(Exception):
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
             if side.shape != (1,) * len(point):  # it may hold a profile of its own
                 call(name, uniform, (0.0, *point), (1,) * len(point))
             return Product(functools.partial(_factor, name, uniform, point), np.ones(side.shape))

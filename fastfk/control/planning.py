@@ -1,7 +1,7 @@
 """Choose a history, a tile width and a thread count that fit in memory."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from fastfk.history import storage
 from fastfk.history.base import BLOCK
@@ -23,8 +23,7 @@ _SOURCE_COPIES = 6  # of a piece of a general source, on its way to the modes
 _BYTES_PER_TIME = 96  # the tables that say where each step goes
 
 
-@dataclass(frozen=True)
-class Plan:
+class Plan(NamedTuple):
     history: str
     width: int  # columns that share a working history
     workers: int
@@ -46,7 +45,7 @@ def plan_modes(scheme: Scheme, history: str, workers: int) -> Plan:
     kind = history
     if history == "auto":
         plan = _modes(scheme, "fft", workers)
-        per_worker = replace(plan, histories=1) if _tiles_take_turns(scheme) else plan
+        per_worker = plan._replace(histories=1) if _tiles_take_turns(scheme) else plan
         if per_worker.total_bytes < _FFT_BYTES_PER_WORKER and memory.fits(plan.total_bytes, 0.5):
             return plan
         kind = "exponential"

@@ -38,7 +38,8 @@ def field_values(name: str, field: Field, operator: Nodes) -> Array:
                 f"{name} cannot be a callable, as the operator has no grid; pass values"
             )
         require_arguments(name, field, coordinate_names(len(operator.grid)))
-        field = call(name, field, operator.grid, operator.shape)
+        with np.errstate(all="ignore"):
+            field = call(name, field, operator.grid, operator.shape)
     values = checks.finite(name, field)
     # A missing axis could be any of them, so only a number may have fewer.
     if values.ndim and not (values.ndim == len(operator.shape) > 1):
@@ -74,22 +75,21 @@ def require_arguments(name: str, function: Any, arguments: list[str]) -> None:
 
 
 def call(name: str, function: Function, arguments: Sequence[Any], shape: Shape) -> Array:
-    """function(*arguments) with the given shape. The caller checks that it is finite."""
-    with np.errstate(all="ignore"):
-        try:
-            return shaped(name, function(*arguments), shape)
-        except Exception as error:
-            if not any(np.ndim(argument) for argument in arguments):
-                raise
-            failure = error
-        try:
-            points = zip(*(np.broadcast_to(x, shape).flat for x in arguments), strict=True)
-            values = checks.numeric(f"the result of {name}", [function(*x) for x in points])
-            return shaped(name, values.reshape(shape), shape)
-        except Exception:
-            # Report the fault in the callable, not its dislike of arrays or of numbers.
-            if "array" in str(failure) and not isinstance(failure, InputError):
-                raise
+    """function(*arguments) with the given shape. The caller mutes NumPy, and checks for NaN."""
+    try:
+        return shaped(name, function(*arguments), shape)
+    except Exception as error:
+        if not any(np.ndim(argument) for argument in arguments):
+            raise
+        failure = error
+    try:
+        points = zip(*(np.broadcast_to(x, shape).flat for x in arguments), strict=True)
+        values = checks.numeric(f"the result of {name}", [function(*x) for x in points])
+        return shaped(name, values.reshape(shape), shape)
+    except Exception:
+        # Report the fault in the callable, not its dislike of arrays or of numbers.
+        if "array" in str(failure) and not isinstance(failure, InputError):
+            raise
     raise failure
 
 

@@ -1,7 +1,7 @@
 """Where the steps of a run lie in time."""
 
-from dataclasses import dataclass
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,7 @@ from fastfk.runtime.arrays import Array
 SHORTEST_STEP = 1e-280
 
 
-@dataclass(frozen=True)
-class Clock:
+class Clock(NamedTuple):
     """`steps` steps of t_end / divisions, which start `skipped` such steps after `origin`.
 
     A *position* is a time counted in steps from the start. The origin is exact, so that a fine

@@ -7,7 +7,7 @@ in the same way, and the finest is plain BDF1, which cannot overshoot.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ from fastfk.quadrature.restriction import restrict
 from fastfk.runtime.arrays import Array
 
 _BDF6_TRANSIENT = 128  # in fewer steps, BDF5 is the more accurate
-_NEGLIGIBLE = 0.01  # the finest level's error, as a share of the run's
+_NEGLIGIBLE = 0.1  # the bound on the finest level's error, as a share of the run's
 _DEEPER = 16  # the most levels added at once
 _SPAN = 16  # steps over which the power of a singularity is measured
 
@@ -49,7 +49,7 @@ class NestedStart:
         """Fill `saves`. A time within a run's first steps is read from the finer run."""
         fewest = 16 if run.order < 5 else 24  # BDF5 rings for longer
         while run.clock.steps < fewest + _overlap(run.order):
-            run = replace(run, clock=run.clock.finer(2))
+            run = run._replace(clock=run.clock.finer(2))
         top = min(max(run.clock.steps // 2, fewest), self.most_given)
         fewest = min(round(fewest * self.growth), self.most_given)
         while True:
@@ -72,11 +72,8 @@ class NestedStart:
         saved_depth = max(0, math.ceil(math.log2(ratio))) if ratio < math.inf else 1000
         levels, start, saves = self._finest(run, top, fewest, saved_depth, saves)
         for (coarser, handed), (level, given) in list(pairwise(levels[:-1]))[::-1]:
-            own = _within(coarser, handed, saves)
-            start = self.march(
-                level, saves.where(own), _restricted(start, given, level.order), True
-            )
-            saves = saves.where(~own)
+            own, saves = _parted(coarser, handed, saves)
+            start = self.march(level, own, _restricted(start, given, level.order), True)
         return levels[0][1], start, saves
 
     def _finest(
@@ -92,10 +89,10 @@ class NestedStart:
         while True:
             depth = min(saved_depth + below_saved, deepest)
             levels = _levels(run, top, fewest, saved_depth, depth, power)
-            own = _within(*levels[-2], saves)
-            saves.out[saves.rows[own]] = 0
+            own, left = _parted(*levels[-2], saves)
+            own.out[own.rows] = 0
             try:
-                start = self.march(levels[-1][0], saves.where(own), None, True)
+                start = self.march(levels[-1][0], own, None, True)
             except ConvergenceError:
                 if power <= LEAST_POWER:  # and it has grown until it overflowed
                     break
@@ -113,7 +110,7 @@ class NestedStart:
                 # Where r varies little, a level's error counts for less still.
                 mild = max(saved_depth, depth + variation)
                 leaner = _levels(run, top, fewest, saved_depth, depth, power, (mild, self.gamma))
-                return leaner if leaner[-1] == levels[-1] else levels, start, saves.where(~own)
+                return leaner if leaner[-1] == levels[-1] else levels, start, left
             # A reaction that already varies little will vary less, by t^γ or faster.
             missing = math.ceil((error - wanted) / (power + self.gamma * (variation < -2)))
             below_saved += int(
@@ -151,9 +148,10 @@ def _levels(
     return levels
 
 
-def _within(run: Run, given: int, saves: Saves) -> Array:
-    """The times that a run leaves to the finer one."""
-    return saves.times < (given + _overlap(run.order)) * run.clock.tau
+def _parted(run: Run, given: int, saves: Saves) -> tuple[Saves, Saves]:
+    """The times that a run leaves to the finer one, and the others."""
+    is_early = saves.times < (given + _overlap(run.order)) * run.clock.tau
+    return saves.where(is_early), saves.where(~is_early)
 
 
 def _restricted(start: Start, given: int, order: int) -> Start:

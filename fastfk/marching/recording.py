@@ -26,7 +26,7 @@ class Saves(NamedTuple):
     rows: Array
 
     def where(self, mask: Array) -> "Saves":
-        return self if mask.all() else self._replace(times=self.times[mask], rows=self.rows[mask])
+        return Saves(self.times[mask], self.out, self.rows[mask])
 
 
 class Stencils(NamedTuple):

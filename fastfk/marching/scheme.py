@@ -8,9 +8,8 @@ where F_n is τ^γ times the source with its corrections. Written for the values
 scheme would cancel terms of size τ^{-γ} at each step, and get worse as N grows.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -38,8 +37,7 @@ def admit(values: Array, dtype: np.dtype[Any]) -> Array:
     return values
 
 
-@dataclass(frozen=True)
-class Run:
+class Run(NamedTuple):
     """One pass over uniform steps."""
 
     clock: Clock

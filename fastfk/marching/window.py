@@ -51,7 +51,9 @@ def suits(components: Sequence[Problem], dtype: np.dtype, t_end: float) -> bool:
 class WindowMarch:
     def __init__(self, task: Task, calls: BlockCalls) -> None:
         self._task, self._calls, self._scheme = task, calls, task.schemes[0]
-        self._block = _empty_block(task)
+        # The first block is the short one. Its steps are often given, and then it needs no window.
+        self._lead = -self._scheme.steps % BLOCK
+        self._block = _empty_block(task, self._lead)
         self._width = BLOCK
         self._before = self._block.values[0]  # the value two steps before the block
         self._newton: Newton | None = None
@@ -60,47 +62,51 @@ class WindowMarch:
         """Fill the task's recording, and return the last value."""
         task, block, steps = self._task, self._block, self._scheme.steps
         earlier = np.zeros((self._scheme.order + 1, block.values.shape[1]))
-        task.recording.add_initial(block.values[0])
+        task.recording.add_initial(block.values[self._lead])
         next_saved = task.recording.next_step(0)
-        for done in range(0, steps, BLOCK):
+        for done in range(-self._lead, steps, BLOCK):
             checkpoint()
-            count, row = min(BLOCK, steps - done), done % _SOURCE_STEPS
+            first, row = max(-done, 0), (done + self._lead) % _SOURCE_STEPS
             if row == 0:
-                forcing = self._forcing(done)
-                times = self._scheme.clock.step_times(done, done + len(forcing))
-            block.known[:count] = forcing[row : row + count]
-            if done:
+                stop = min(done + _SOURCE_STEPS, steps)
+                forcing = self._forcing(done + first, stop)
+                times = self._scheme.clock.step_times(done, stop)
+            block.known[first:], forcing = forcing[: BLOCK - first], forcing[BLOCK - first :]
+            if done > 0:
                 self._open_block()
-            given = min(max(task.given - done, 0), count)
-            if given:
-                sweep.sweep(block, 0, given, block.increments, sweep.GIVEN)
-            self._solve(done, given, count, times[row : row + count])
+            given = min(max(task.given - done, first), BLOCK)
+            if given > first:
+                sweep.sweep(block, first, given, block.increments, sweep.GIVEN)
+            self._solve(done, given, times[row : row + BLOCK])
 
-            values = block.values[1 : count + 1]
-            if 0 < next_saved <= done + count:
-                task.recording.add(done + 1, values)
-                next_saved = task.recording.next_step(done + count)
+            values = block.values[first + 1 :]
+            if 0 < next_saved <= done + BLOCK:
+                task.recording.add(done + first + 1, values)
+                next_saved = task.recording.next_step(done + BLOCK)
             if task.strain:
                 earlier = np.concatenate([earlier[-self._scheme.order - 1 :], values])
                 gaps = abs(np.diff(earlier, self._scheme.order + 1, axis=0))
-                task.strain.add(done, gaps, abs(values[given:]).max(axis=0, initial=0))
+                sizes = abs(block.values[given + 1 :]).max(axis=0, initial=0)
+                task.strain.add(done + first, gaps, sizes)
             task.progress.advance(values.size)
         self._scheme.require_finite(values, steps)
         return values[-1].reshape(task.shape)
 
-    def _forcing(self, done: int) -> Array:
-        task, scheme = self._task, self._scheme
-        forcing = task.forcing(done, min(done + _SOURCE_STEPS, scheme.steps))
-        forcing = forcing.reshape(len(forcing), -1)
-        if done == 0 and len(scheme.a) and self._block.loads.any():
+    def _forcing(self, first: int, stop: int) -> Array:
+        """With the terms in a_n."""
+        task, scheme, loads = self._task, self._scheme, self._block.loads
+        forcing = task.forcing(first, stop).reshape(stop - first, -1)
+        if first == 0 and len(scheme.a) and loads.any():
             start = task.start_values.reshape(len(scheme.a), -1)
-            forcing[: len(start)] -= scheme.a[:, None] * (start @ self._block.loads.T)
+            forcing[: len(start)] -= scheme.a[:, None] * (start @ loads.T)
         return forcing
 
     @cached_property
     def _histories(self) -> list[tuple[slice, StepwiseHistory]]:
         task, columns = self._task, self._scheme.columns
-        tables = (scheme.history(task.history, slice(0, columns)) for scheme in task.schemes)
+        tables = (
+            each.history(task.history, slice(0, columns), self._lead) for each in task.schemes
+        )
         return [
             (slice(c * columns, (c + 1) * columns), StepwiseHistory(own, columns))
             for c, own in enumerate(tables)
@@ -113,11 +119,11 @@ class WindowMarch:
         self._before = block.values[-2].copy()
         block.values[0], block.carries[0] = block.values[-1], block.carries[-1]
 
-    def _solve(self, done: int, first: int, stop: int, times: Array) -> None:
-        """Take the steps first..stop-1 of the block, in windows."""
+    def _solve(self, done: int, first: int, times: Array) -> None:
+        """Take the rest of the block's steps, in windows."""
         task, values = self._task, self._block.values
-        while first < stop:
-            last, safe = min(first + self._width, stop), values[first]
+        while first < BLOCK:
+            last, safe = min(first + self._width, BLOCK), values[first]
             if task.start and done + first == task.given:  # the given steps may ring
                 safe = task.start.value.ravel()
             # The first steps jump about, so they predict nothing.
@@ -224,7 +230,7 @@ def _descending_weights(gamma: float, order: int) -> Array:
     return increment_weights(gamma, BLOCK, order)[:0:-1]
 
 
-def _empty_block(task: Task) -> sweep.Block:
+def _empty_block(task: Task, lead: int) -> sweep.Block:
     dtype, columns = task.dtype, task.shape[1]
     size = task.shape[0] * columns
     units = np.array([1, 1j] if dtype.kind == "c" else [1], dtype)
@@ -234,7 +240,7 @@ def _empty_block(task: Task) -> sweep.Block:
     loads, constants = np.zeros((size, size)), np.zeros((3, size))
     for c, (scheme, part) in enumerate(zip(task.schemes, task.parts, strict=True)):
         own = slice(c * columns, (c + 1) * columns)
-        values[0, own], loads[own, own] = scheme.initial.ravel(), part.matrix
+        values[lead, own], loads[own, own] = scheme.initial.ravel(), part.matrix
         constants[0, own], constants[1, own] = scheme.d0, scheme.scale
         weights[own] = _descending_weights(scheme.problem.gamma, scheme.order)
         if scheme.tempering.rate.ndim or scheme.tempering.rate:

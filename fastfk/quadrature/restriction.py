@@ -8,6 +8,7 @@ import functools
 import numpy as np
 
 from fastfk.runtime.arrays import Array, frozen
+from fastfk.runtime.jit import kernel
 
 
 def reach(order: int) -> int:
@@ -17,16 +18,24 @@ def reach(order: int) -> int:
 
 def restrict(fine: Array, count: int, order: int) -> Array:
     """The first `count` coarse values, from at least 2 (count + reach) fine ones along axis 0."""
-    half = reach(order)
-    start, middle = _weights(half)
-    # Even fine steps are coarse ones. Odd step 2i + 1 lies between the coarse steps i and i + 1.
-    coarse = fine[1 : 2 * count : 2].copy()
-    odd = fine[::2]
-    for j, weight in enumerate(middle):
-        coarse[j:] += weight * odd[half : half + count - j]
-    coarse[: 2 * half] += (start @ odd[:half].reshape(half, -1)).reshape(-1, *fine.shape[1:])
-    coarse /= 2
+    coarse = np.empty((count, *fine.shape[1:]), fine.dtype)
+    source, target = (x.reshape(len(x), -1).view(float) for x in (fine, coarse))
+    _restrict(source, target, *_weights(reach(order)))
     return coarse
+
+
+@kernel
+def _restrict(fine: Array, coarse: Array, start: Array, middle: Array) -> None:
+    """Even fine steps are coarse ones. Odd step 2i + 1 lies between coarse steps i and i + 1."""
+    half = start.shape[1]
+    for m in range(len(coarse)):
+        for column in range(fine.shape[1]):
+            total = fine[2 * m + 1, column]
+            for j in range(min(m + 1, 2 * half)):
+                total += middle[j] * fine[2 * (half + m - j), column]
+            for i in range(half if m < 2 * half else 0):
+                total += start[m, i] * fine[2 * i, column]
+            coarse[m, column] = total / 2
 
 
 @functools.cache
@@ -38,4 +47,4 @@ def _weights(half: int) -> tuple[Array, Array]:
         np.prod((points[:, None] - np.delete(nodes, j)) / (node - np.delete(nodes, j)), axis=1)
         for j, node in enumerate(nodes)
     ]
-    return frozen(np.array(rows)[:, :-1]), frozen(np.array(rows)[:, -1])
+    return frozen(np.array(rows)[:, :-1].copy()), frozen(np.array(rows)[:, -1].copy())
