@@ -1,4 +1,4 @@
-"""A history driven one step at a time, for marches that run Python between steps."""
+"""A history driven a step or a block at a time, for marches that run Python in between."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -32,23 +32,13 @@ class StepwiseHistory:
         It starts as if it had seen `lead` zeros, which must be fewer than a block.
         """
         self._history = history = tables.allocate(columns)
-        self._done, self._columns = lead, columns
+        self._done = lead
         shape = (2, history.groups, lanes(history.dtype))
         self._latest, self._total = lines or list(aligned_zeros(shape, history.dtype))
         self.latest, self.total = (x.reshape(-1)[:columns] for x in (self._latest, self._total))
         # The present stretch, step by step: its inputs so far, and then the sums still to come. A
         # step streams through a few of these rows, instead of hopping from group to group.
         self._rows = aligned_zeros((STRETCH, history.groups + 1, shape[2]), history.dtype)
-
-    def advance_block(self, inputs: Array) -> Array:
-        """Take in a whole block. Returns what all inputs so far add to the sums of the next."""
-        padded = np.zeros((BLOCK, self._latest.size), self._latest.dtype)
-        padded[:, : self._columns] = inputs
-        lines = padded.reshape(BLOCK, *self._latest.shape)
-        self._done += BLOCK
-        self._next_block(lines)
-        _read_block(self._history.near, lines)
-        return padded[:, : self._columns]
 
     def advance(self) -> None:
         """Take in `latest`, and set `total` to the sum for the next step."""
@@ -59,16 +49,33 @@ class StepwiseHistory:
             return
         rows[-1, :-1] = self._latest
         if step == 0:
-            self._next_block(rows)
+            _next_block(self._history, self._done, rows)
         _next_stretch(near, step, rows, self._total)
 
-    def _next_block(self, last_inputs: Array) -> None:
-        history, index = self._history, self._done // BLOCK
-        starts_span = self._done % history.span == 0
-        _turn(history.near, history.far, index, last_inputs, True, not starts_span)
-        if starts_span:
-            history.start_span(self._done)
-            _turn(history.near, history.far, index, last_inputs, False, True)
+
+class BlockwiseHistory:
+    """Write a block of inputs into `block`, call `advance`, and read the next block's sums there.
+
+    They lack only what that block's own inputs will add.
+    """
+
+    def __init__(self, tables: BlockHistory, columns: int) -> None:
+        self._history, self._done = tables.allocate(columns), 0
+        self._lines = np.zeros((BLOCK, self._history.groups, lanes(tables.dtype)), tables.dtype)
+        self.block = self._lines.reshape(BLOCK, -1)[:, :columns]
+
+    def advance(self) -> None:
+        self._done += BLOCK
+        _next_block(self._history, self._done, self._lines)
+        _read_block(self._history.near, self._lines)
+
+
+def _next_block(history: BlockHistory, done: int, last_inputs: Array) -> None:
+    starts_span = done % history.span == 0
+    _turn(history.near, history.far, done // BLOCK, last_inputs, True, not starts_span)
+    if starts_span:
+        history.start_span(done)
+        _turn(history.near, history.far, done // BLOCK, last_inputs, False, True)
 
 
 @inline

@@ -84,7 +84,7 @@ class NestedStart:
             1, int(math.log2(run.clock.tau / max(SHORTEST_STEP, 1e-280 * run.clock.t_end)))
         )
         wanted = math.log2(_NEGLIGIBLE * max(float(run.clock.steps) ** -run.order, 1e-15))
-        below_saved = max(1, math.ceil(-wanted / 2 - math.log2(2 * top)))
+        below_saved = max(1, math.ceil(-(wanted + math.log2(2 * top)) / 2))  # if r varies as t does
         power = 1.0
         while True:
             depth = min(saved_depth + below_saved, deepest)

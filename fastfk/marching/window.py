@@ -11,7 +11,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from fastfk.history.base import BLOCK
-from fastfk.history.stepwise import StepwiseHistory
+from fastfk.history.stepwise import BlockwiseHistory
 from fastfk.inputs.reactions import OUT_OF_DOMAIN, BlockCalls
 from fastfk.marching import sweep
 from fastfk.marching.coupled import Task
@@ -102,20 +102,22 @@ class WindowMarch:
         return forcing
 
     @cached_property
-    def _histories(self) -> list[tuple[slice, StepwiseHistory]]:
+    def _histories(self) -> list[tuple[slice, BlockwiseHistory]]:
         task, columns = self._task, self._scheme.columns
         tables = (
             each.history(task.history, slice(0, columns), self._lead) for each in task.schemes
         )
         return [
-            (slice(c * columns, (c + 1) * columns), StepwiseHistory(own, columns))
+            (slice(c * columns, (c + 1) * columns), BlockwiseHistory(own, columns))
             for c, own in enumerate(tables)
         ]
 
     def _open_block(self) -> None:
         block = self._block
         for own, history in self._histories:
-            block.known[:, own] -= history.advance_block(block.increments[own].T)
+            history.block[:] = block.increments[own].T
+            history.advance()
+            block.known[:, own] -= history.block
         self._before = block.values[-2].copy()
         block.values[0], block.carries[0] = block.values[-1], block.carries[-1]
 

@@ -7,7 +7,7 @@ import fastfk as fk
 from fastfk.history import KINDS, make_history
 from fastfk.history.base import BLOCK
 from fastfk.history.partition import levels
-from fastfk.history.stepwise import StepwiseHistory
+from fastfk.history.stepwise import BlockwiseHistory, StepwiseHistory
 from fastfk.history.tempering import Tempering
 from fastfk.quadrature.weights import increment_weights
 
@@ -108,15 +108,15 @@ def test_steps_and_whole_blocks_equal_the_tempered_sum(kind, rate):
         assert (abs(actual - terms.sum(axis=0)) <= 4e-15 * abs(terms).sum(axis=0) + 1e-300).all()
 
     tables = make_history(kind, 0.6, 6, Tempering(rate, steps, inputs.dtype), lockstep=True)
-    by_steps, by_blocks = StepwiseHistory(tables, 9), StepwiseHistory(tables, 9)
+    by_steps, by_blocks = StepwiseHistory(tables, 9), BlockwiseHistory(tables, 9)
     for n in range(1, steps):
         by_steps.latest[:] = inputs[n - 1]
         by_steps.advance()
         check(by_steps.total, n, n)
         if n % BLOCK == 0:
-            for step, sums in enumerate(
-                by_blocks.advance_block(inputs[n - BLOCK : n])[: steps - n]
-            ):
+            by_blocks.block[:] = inputs[n - BLOCK : n]
+            by_blocks.advance()
+            for step, sums in enumerate(by_blocks.block[: steps - n]):
                 check(sums, n + step, n)
 
 
