@@ -24,15 +24,10 @@ from fastfk.runtime.simd import flush, lanes, load, store
 class StepwiseHistory:
     """Read `total`, write `latest`, call `advance`, and repeat. Both have one entry a column."""
 
-    def __init__(
-        self, tables: BlockHistory, columns: int, lines: Sequence[Array] = (), lead: int = 0
-    ) -> None:
-        """`lines` are zeroed arrays of lines for `latest` and `total`, if the caller has them.
-
-        It starts as if it had seen `lead` zeros, which must be fewer than a block.
-        """
+    def __init__(self, tables: BlockHistory, columns: int, lines: Sequence[Array] = ()) -> None:
+        """`lines` are zeroed arrays of lines for `latest` and `total`, if the caller has them."""
         self._history = history = tables.allocate(columns)
-        self._done = lead
+        self._done = 0
         shape = (2, history.groups, lanes(history.dtype))
         self._latest, self._total = lines or list(aligned_zeros(shape, history.dtype))
         self.latest, self.total = (x.reshape(-1)[:columns] for x in (self._latest, self._total))

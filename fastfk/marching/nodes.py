@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from fastfk.history.base import BLOCK, STRETCH
+from fastfk.history.base import BLOCK
 from fastfk.history.stepwise import StepwiseHistory
 from fastfk.marching.corrector import Corrector
 from fastfk.marching.coupled import Task
@@ -23,7 +23,6 @@ from fastfk.marching.state import (
     KNOWN,
     LOAD,
     MEMORY,
-    PIECE_LINES,
     VALUE,
     State,
     accept,
@@ -137,14 +136,11 @@ class _Gather:
     def __init__(self, task: Task, state: State, first: int, stop: int) -> None:
         line = lanes(task.dtype)
         columns = slice(first * line, min(stop * line, task.shape[1]))
-        # Pieces end their stretches and blocks at different steps, so every step has as much to do.
-        lead = first // PIECE_LINES * (STRETCH + 1) % BLOCK
         self._histories = [
             StepwiseHistory(
-                scheme.history(task.history, columns, lead),
+                scheme.history(task.history, columns),
                 columns.stop - columns.start,
                 [state.lines[row, c, first:stop] for row in (INCREMENT, MEMORY)],
-                lead,
             )
             for c, scheme in enumerate(task.schemes)
         ]

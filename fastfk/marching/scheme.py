@@ -81,7 +81,7 @@ class Scheme:
         return self.tempering.powers(np.arange(1, len(self.a) + 1))
 
     def history(self, kind: str, columns: slice | None = None, lead: int = 0) -> BlockHistory:
-        """The tables for the given columns of a march on the nodes, or else for any modes."""
+        """The tables for some columns on the nodes, after `lead` empty steps, or for any modes."""
         tempering = self.tempering if columns is None else self.tempering.of(columns, lead)
         return make_history(kind, self.problem.gamma, self.order, tempering, columns is not None)
 
