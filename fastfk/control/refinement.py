@@ -22,7 +22,7 @@ _PIECE = 2**18
 
 
 class Erratic(NamedTuple):
-    """An error that depends on where breaks fall between the steps, and is often small by luck."""
+    """An error that depends on where breaks or saved times fall, and is often small by luck."""
 
     order: float  # the most to count on
     differences: int  # that it takes to see the trend
@@ -137,8 +137,13 @@ def _settled_rate(rates: list[float], erratic: Erratic | None) -> float | None:
     """The best rate that can still be hoped for, if that is clear."""
     if erratic:
         return max(erratic.order, sum(rates) / len(rates)) + 0.25
-    is_steady = max(rates[-2:]) - min(rates[-2:]) < 0.05 * min(rates[-2:])
-    return max(rates[-2:]) if is_steady else None
+    return max(rates[-3:]) if _is_steady(rates, 0.05) else None
+
+
+def _is_steady(rates: list[float], spread: float) -> bool:
+    """Two rates can agree by luck, as the phase of an oscillating error turns. It takes three."""
+    least, most = min(rates[-3:]), max(rates[-3:])
+    return len(rates) >= 3 and least > 0.01 and most - least < spread * least
 
 
 def _estimate(
@@ -153,10 +158,8 @@ def _estimate(
     if max(recent[-2:]) <= _PLATEAU * rounding or not any(differences[-3:]):
         return 2 * max(*differences[-2:], rounding), rates
 
-    # Two rates below the order can agree by luck, as the phase of an oscillating error turns.
-    slower, least, most = min(rates[-2:]), min(rates[-3:]), max(rates[-3:])
-    is_steady = len(rates) >= 3 and least > 0.01 and most - least < 0.15 * least
-    if not erratic and (is_steady or slower > 0.75 * order):
+    slower = min(rates[-2:])
+    if not erratic and (_is_steady(rates, 0.15) or slower > 0.75 * order):
         recent, rate, margin = recent[-2:], min(slower, order), 1
     else:
         # Any one difference can be small or large by luck, so the trend of several counts.

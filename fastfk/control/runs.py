@@ -1,5 +1,6 @@
 """Solve once with a given number of steps: pick the march, and the finer runs that it needs."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -149,6 +150,9 @@ class Runner:
             raise InputError("reaction is NaN or infinite for the initial data; make it finite")
         most = min(_SETTLED_STEPS, max(_SETTLED_STEPS // 3, _KEPT_POINTS // self.initial.size))
         if effort.is_controlled:
+            # Or else an early time would be read with the same step in run after run.
+            if saves.times.min() < run.clock.t_end / 2:
+                most = max(most, math.isqrt(most * run.clock.steps // 2))
             most = max(most, run.clock.steps // 16)
         gamma = min(problem.gamma for problem in self.components)
         NestedStart(march, gamma, most, effort.growth)(run, saves)

@@ -117,7 +117,9 @@ class _Control:
         if not known.is_complete:
             return Erratic(0.5, 5)
         if not len(known.breaks):
-            return None
+            # A time that moves up a level of the nested start keeps its step for one more run.
+            has_early = ((self._times > 0) & (self._times < self._t_end)).any()
+            return Erratic(runner.order, 3) if runner.is_nested and has_early else None
         if is_corrected and runner.reaction is None:
             # The finer runs just after a break grow only with the root of the steps.
             latest = np.append(-np.inf, known.breaks)[known.onsets.searchsorted(self._times)]

@@ -100,12 +100,23 @@ def test_one_growing_difference_leaves_the_estimate_finite():
     assert abs(refined.values) <= refined.error <= 0.1
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(5 * len(families.FAMILIES)), 388, 628, 651, 676, 1956, 5758, 8326]
-)
+HARDEST_SEEDS = [388, 628, 651, 676, 1956, 5758, 8326, 12788, 13392, 14265]
+
+
+@pytest.mark.parametrize("seed", [*range(5 * len(families.FAMILIES)), *HARDEST_SEEDS])
 def test_hard_families(seed):
     verdict, particulars = families.draw(seed).verdict()
     assert verdict == "right", particulars
+
+
+@pytest.mark.parametrize(
+    ("order", "rate", "time", "tol"),
+    [(2, -31.4 + 435.6j, 0.057, 8e-5), (4, -40.3 + 1088j, 0.05, 4e-7), (5, -70 + 900j, 0.02, 1e-9)],
+)
+def test_a_transient_that_only_an_early_time_sees(order, rate, time, tol):
+    problem = fk.Problem(fk.DiagonalOperator(0), 1, initial=1 + 0j, reaction=lambda t, u: rate * u)
+    solution = fk.solve(problem, 1, tol=tol, t_eval=[time, 1], order=order)
+    assert abs(solution.u[:, 0] - np.exp(rate * solution.t)).max() <= solution.error_estimate <= tol
 
 
 def scalar(eigenvalue, gamma, **data):
