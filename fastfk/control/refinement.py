@@ -97,7 +97,8 @@ def refine(
             if not (is_near or attempt.erratic) and _is_noise(differences, attempt.noise * size):
                 reason = "rounding, which grows with t_end in a mode that does not decay"
                 break
-            rate = _settled_rate(rates, attempt.erratic) if steps >= _SETTLED_STEPS else None
+            is_settled = steps >= _SETTLED_STEPS and best < math.inf
+            rate = _settled_rate(rates, attempt.erratic) if is_settled else None
             doublings_left = math.log2(most_steps / steps) + 2  # with a margin
             if rate is not None and math.log2(best / tol) > rate * doublings_left:
                 reason += f" at the observed order {rate:.2f}"
@@ -160,7 +161,8 @@ def _estimate(
 
     slower = min(rates[-2:])
     if not erratic and (_is_steady(rates, 0.15) or slower > 0.75 * order):
-        recent, rate, margin = recent[-2:], min(slower, order), 1
+        is_lucky = rates[-1] > order + 1
+        recent, rate, margin = recent[-2:], min(slower, order), 2 if is_lucky else 1
     else:
         # Any one difference can be small or large by luck, so the trend of several counts.
         highest, count = erratic or (order, _TREND - 1)

@@ -100,7 +100,7 @@ def test_one_growing_difference_leaves_the_estimate_finite():
     assert abs(refined.values) <= refined.error <= 0.1
 
 
-HARDEST_SEEDS = [388, 628, 651, 676, 1956, 5758, 8326, 12788, 13392, 14265]
+HARDEST_SEEDS = [388, 628, 651, 676, 1956, 5758, 8326, 12788, 13392, 14265, 20364, 21370]
 
 
 @pytest.mark.parametrize("seed", [*range(5 * len(families.FAMILIES)), *HARDEST_SEEDS])
@@ -111,7 +111,12 @@ def test_hard_families(seed):
 
 @pytest.mark.parametrize(
     ("order", "rate", "time", "tol"),
-    [(2, -31.4 + 435.6j, 0.057, 8e-5), (4, -40.3 + 1088j, 0.05, 4e-7), (5, -70 + 900j, 0.02, 1e-9)],
+    [
+        (2, -31.4 + 435.6j, 0.057, 8e-5),
+        (3, -116.1 + 1571.8j, 0.00642, 1.5e-6),
+        (4, -54 + 517.2j, 0.0544, 4.7e-8),
+        (4, -16.3 + 257.5j, 0.0294, 6.8e-7),
+    ],
 )
 def test_a_transient_that_only_an_early_time_sees(order, rate, time, tol):
     problem = fk.Problem(fk.DiagonalOperator(0), 1, initial=1 + 0j, reaction=lambda t, u: rate * u)
