@@ -22,7 +22,6 @@ from fastfk.quadrature.restriction import restrict
 from fastfk.runtime.arrays import Array
 
 _BDF6_TRANSIENT = 128  # in fewer steps, BDF5 is the more accurate
-_NEGLIGIBLE = 0.1  # the bound on the finest level's error, as a share of the run's
 _DEEPER = 16  # the most levels added at once
 _SPAN = 16  # steps over which the power of a singularity is measured
 
@@ -83,7 +82,7 @@ class NestedStart:
         deepest = max(
             1, int(math.log2(run.clock.tau / max(SHORTEST_STEP, 1e-280 * run.clock.t_end)))
         )
-        wanted = math.log2(_NEGLIGIBLE * max(float(run.clock.steps) ** -run.order, 1e-15))
+        wanted = math.log2(_negligible(run))
         below_saved = max(1, math.ceil(-(wanted + math.log2(2 * top)) / 2))  # if r varies as t does
         power = 1.0
         while True:
@@ -119,6 +118,12 @@ class NestedStart:
                 )
             )
         raise InputError("reaction cannot be integrated from t = 0; make it milder there")
+
+
+def _negligible(run: Run) -> float:
+    """An error of the finest level that the run's own, C·N^-k, hides. Low orders have a small C."""
+    share = min(10.0 ** (run.order - 5), 0.1)
+    return share * max(float(run.clock.steps) ** -run.order, 1e-15)
 
 
 def _overlap(order: int) -> int:

@@ -91,23 +91,8 @@ def test_systems_and_the_papers_scheme(capsys):
     assert fk.load("u.npz").u[0, 0] == pytest.approx(0.427583576156, abs=1e-8)
     assert main(["converge", "p.py:system", "--order", "2"]) == 0
     assert float(capsys.readouterr().out.split()[-1]) == pytest.approx(2, abs=0.1)
-    assert (
-        main(
-            [
-                "solve",
-                "a",
-                "--paper",
-                "--no-compress",
-                "--steps",
-                "9",
-                "--t-eval",
-                "all",
-                "--out",
-                "u.npz",
-            ]
-        )
-        == 0
-    )
+    options = ["--paper", "--no-compress", "--steps", "9", "--t-eval", "all", "--out", "u.npz"]
+    assert main(["solve", "a", *options]) == 0
     expected = fk.solve(fk.examples.a(), 1, 9, corrected="paper", t_eval="all")
     assert_array_equal(fk.load("u.npz").u, expected.u)
 

@@ -50,6 +50,15 @@ def test_order_with_a_reaction(gamma, order):
     assert_has_order(*manufactured(fk.DiagonalOperator([1]), gamma, power=power_for(order)), order)
 
 
+@pytest.mark.parametrize(("order", "fewest"), [(2, 64), (3, 128)])
+def test_rates_are_steady_where_the_error_constant_is_small(order, fewest):
+    problem = fk.Problem(SCALAR, 0.3, initial=1.0, reaction=lambda t, u: -u * u)
+    expected = fk.solve(problem, 1, 1024, order=6).u[0]
+    steps = [fewest * 2**doublings for doublings in range(4)]
+    table = fk.convergence(problem, 1, steps, order=order, reference=expected)
+    assert_allclose(table.rates[-3:], order, atol=0.2)
+
+
 @pytest.mark.parametrize("gamma", [0.1, 0.5, 0.9])
 @pytest.mark.parametrize("eigenvalue", [0, 1e5])
 def test_bdf5_reaches_rounding_on_the_usual_test(gamma, eigenvalue):
