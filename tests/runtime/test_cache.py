@@ -141,7 +141,8 @@ def test_an_unwritable_folder_passes_entries_to_the_next(folder, monkeypatch):
     assert (loads_of_double(3), loads_of_double(3)) == (0, 1)
 
 
-def test_processors_and_panel_sizes_keep_their_own_entries(folder):
+def test_processors_and_panel_sizes_keep_their_own_entries(folder, monkeypatch):
+    monkeypatch.delenv("NUMBA_CPU_NAME", raising=False)
     settings = [
         {"FASTFK_PANEL": "4"},
         {"FASTFK_PANEL": "8"},
