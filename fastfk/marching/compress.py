@@ -74,10 +74,10 @@ def _plan(modes: "_Modes", problem: Problem, steps: int, saved: int) -> list[Fit
     fits, saving = [], 0.0
     while waiting:
         chosen = []
-        for panel, sample in list(waiting.items())[::-1]:  # stiff modes are the likeliest to fit
-            plain = count = stride * len(sample)
+        for panel, own in list(waiting.items())[::-1]:  # stiff modes are the likeliest to fit
+            plain = count = stride * len(own)
             if panel.density > 1 and stride == 1:  # equal eigenvalues need stepping only once
-                plain = min(count, len(np.unique(sample)) * modes.responses)
+                plain = min(count, len(np.unique(own)) * modes.responses)
             if cost(panel) + panel.points * point_cost * count > plain / 2:
                 del waiting[panel]
             elif cost(panel) <= allowance:
@@ -86,9 +86,9 @@ def _plan(modes: "_Modes", problem: Problem, steps: int, saved: int) -> list[Fit
         if not (found := modes.fit(chosen)):
             break
         for fit in found:
-            sample = waiting.pop(fit.panel)
-            failed = sample[~fit.covers(sample)]
-            gain = stride * (len(sample) - len(failed)) * (1 - fit.panel.points * point_cost)
+            own = waiting.pop(fit.panel)
+            failed = own[~fit.covers(own)]
+            gain = stride * (len(own) - len(failed)) * (1 - fit.panel.points * point_cost)
             gain -= size * _PICKING_COST / steps
             if gain > 0:
                 fits.append(fit)
@@ -116,6 +116,7 @@ class _Modes:
 
     @cached_property
     def _corners(self) -> Array:
+        """Responses begin to fall where λ passes this, at each time."""
         gamma = self._problem.gamma
         return self._saves.times**-gamma + abs(self._problem.sigma_values) ** gamma
 

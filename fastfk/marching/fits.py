@@ -72,6 +72,7 @@ class Fit:
         for first in range(0, len(eigenvalues), piece):
             own = slice(first, first + piece)
             x = 2 * np.log((eigenvalues[own] + panel.offset) / panel.low) / self._width - 1
+            # In place and unnormalised: several times quicker than `cardinal_functions`.
             terms = np.subtract.outer(x, nodes)
             terms[terms == 0] = 1e-30
             np.reciprocal(terms, out=terms)

@@ -3,8 +3,9 @@
 Neither commutes with A, so the history lives on the nodes. `state.py` has the formula.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
+from operator import call
 
 import numpy as np
 
@@ -89,12 +90,12 @@ class NodeMarch:
             state.flat[LOAD] = [part.load(u) for part, u in zip(task.parts, value, strict=True)]
 
         if corrector is None or n <= self._linear_steps:
-            task.team.run(_call, self._gathers)
+            task.team.run(call, self._gathers)
             for resolvent, known, change in self._systems:
                 resolvent(known, change)
         else:
             # The reaction cannot be split among threads, but it can run beside the history.
-            task.team.run(_call, [partial(corrector.evaluate, time)] * is_regular + self._gathers)
+            task.team.run(call, [partial(corrector.evaluate, time)] * is_regular + self._gathers)
             corrector.solve(n, time, safe)
             self._keep(corrector)
 
@@ -124,10 +125,6 @@ class NodeMarch:
         if strain := self._task.strain:
             count = (self._n - 1) % BLOCK + 1
             strain.add(self._n - count, self._gaps[:count], self._sizes.max(axis=0))
-
-
-def _call(function: Callable[[], None]) -> None:
-    function()
 
 
 class _Gather:
