@@ -23,7 +23,7 @@ from fastfk.marching.recording import Recording, Saves
 from fastfk.marching.scheme import ComplexData, Corrected, Run, Scheme
 from fastfk.marching.stability import Unstable
 from fastfk.marching.strain import Strain
-from fastfk.marching.zoom import Zones, zoom
+from fastfk.marching.zoom import SETTLED_STEPS, plan_zones, zoom
 from fastfk.operators.resolvent import is_diagonalised
 from fastfk.problem import Problem
 from fastfk.runtime import memory
@@ -32,8 +32,6 @@ from fastfk.runtime.progress import Progress
 from fastfk.runtime.threads import Team
 from fastfk.system import Equations, value_shape
 
-BREAK_STEPS = 16  # the fewest between a jump and a saved time
-_SETTLED_STEPS = 768  # after this many, BDF5 has forgotten a rough start to rounding
 _KEPT_POINTS = 2**24  # of a reaction, handed from level to level
 
 T = TypeVar("T")
@@ -133,7 +131,7 @@ class Runner:
         self, run: Run, survey: Survey, effort: Effort, problem: Problem, saves: Saves
     ) -> None:
         march = partial(self._march_linear, problem, survey, run)
-        zoom(march, run.clock, saves, self._zones(run, survey, effort))
+        zoom(march, run.clock, saves, plan_zones(run, survey, *effort[:2]))
 
     def _fill_coupled(self, run: Run, saves: Saves, data: Data, effort: Effort) -> None:
         march = partial(self._march_coupled, self.components, data, effort.strain)
@@ -142,13 +140,13 @@ class Runner:
             def plain(clock: Clock, saves: Saves) -> None:
                 march(Run(clock, run.order, run.corrected), saves, None, False)
 
-            zoom(plain, run.clock, saves, self._zones(run, Survey(run.clock.t_end), effort))
+            zoom(plain, run.clock, saves, plan_zones(run, Survey(run.clock.t_end), *effort[:2]))
             return
         assert self.reaction is not None
         values = self.reaction(run.clock.tau / 2**20, self.initial.astype(self.dtype))
         if not np.isfinite(values).all():
             raise InputError("reaction is NaN or infinite for the initial data; make it finite")
-        most = min(_SETTLED_STEPS, max(_SETTLED_STEPS // 3, _KEPT_POINTS // self.initial.size))
+        most = min(SETTLED_STEPS, max(SETTLED_STEPS // 3, _KEPT_POINTS // self.initial.size))
         if effort.is_controlled:
             # Or else an early time would be read with the same step in run after run.
             if saves.times.min() < run.clock.t_end / 2:
@@ -156,21 +154,6 @@ class Runner:
             most = max(most, run.clock.steps // 16)
         gamma = min(problem.gamma for problem in self.components)
         NestedStart(march, gamma, most, effort.growth)(run, saves)
-
-    def _zones(self, run: Run, survey: Survey, effort: Effort) -> Zones:
-        """Order 1 and the published scheme stay as they are, unless they must meet a tolerance."""
-        is_full = run.corrected is True and run.order > 1
-        start = run.clock.steps / 4
-        if not effort.is_controlled:
-            start = min(max(start, 32), _SETTLED_STEPS) * is_full
-        if not (is_full and len(survey.breaks)):
-            return Zones(start, np.empty(0), survey)
-        lengths = np.append(np.diff(survey.breaks), survey.t_end) / run.clock.tau
-        is_sharp = (survey.jumps + survey.singular) > 0
-        steps = np.maximum(lengths / 8, BREAK_STEPS * effort.growth * is_sharp)
-        most = max(1e13 ** (1 / run.order), 256)
-        steps = np.minimum(steps, most if effort.is_controlled else min(most, _SETTLED_STEPS))
-        return Zones(start, np.where(steps < 4, 0, steps), survey)
 
     def _march_linear(
         self, problem: Problem, survey: Survey, run: Run, clock: Clock, saves: Saves

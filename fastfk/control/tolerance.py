@@ -6,10 +6,11 @@ from functools import partial
 import numpy as np
 
 from fastfk.control.oscillation import oscillation_rate
-from fastfk.control.refinement import FIRST_STEPS, Attempt, Erratic, Refined, refine
-from fastfk.control.runs import BREAK_STEPS, Data, Effort, Runner, examine, unexamined
+from fastfk.control.refinement import FIRST_STEPS, Attempt, Refined, refine
+from fastfk.control.roughness import Roughness
+from fastfk.control.runs import Data, Effort, Runner, examine, unexamined
 from fastfk.inputs.sources import project
-from fastfk.inputs.survey import SPIKE_WIDTHS, Survey, merge, survey
+from fastfk.inputs.survey import Survey, merge, survey
 from fastfk.marching import slopes
 from fastfk.marching.strain import Strain
 from fastfk.operators.resolvent import batched, is_diagonalised
@@ -48,22 +49,7 @@ class _Control:
             self._examine(8 * max(self._samples, 2**13))
 
     def fewest_steps(self) -> float:
-        """For the first of the four runs: about two steps to a period, and one to a piece."""
-        runner, known = self._runner, self._known
-        shortest = 2 * known.shortest_scale
-        for centre, width in known.spikes:  # its corrections come too late for a time inside it
-            if (abs(self._times - centre) < SPIKE_WIDTHS * width).any():
-                shortest = min(shortest, 2 * width)
-        # A piece that no correction speaks for must hold a step, or no run sees it.
-        uncorrected = self._drive if runner.corrected is True and runner.order > 1 else known
-        if len(uncorrected.breaks):
-            pieces = np.diff(np.unique([0, *uncorrected.breaks, self._t_end]))
-            shortest = min(
-                shortest,
-                pieces[pieces > 1e-12 * self._t_end].min() / 1.3,
-                *uncorrected.spikes[:, 1],
-            )
-        return max(self._t_end * max(self._rate, 1 / shortest), len(known.breaks))
+        return max(self._t_end * self._rate, self._roughness.fewest_steps())
 
     def attempt(self, steps: int) -> Attempt:
         runner, known = self._runner, self._known
@@ -81,7 +67,7 @@ class _Control:
             self._examine(max(steps // 2, self._samples))
         has_missed = len(self._known.breaks) > len(known.breaks)
         is_resolved = (strain is None or strain.is_resolved) and not has_missed
-        return Attempt(u, is_resolved, self._erratic(steps, growth), self._noise)
+        return Attempt(u, is_resolved, self._roughness.erratic(steps, growth), self._noise)
 
     def _examine(self, samples: int) -> None:
         runner = self._runner
@@ -111,27 +97,15 @@ class _Control:
             total += weight * np.nan_to_num(values.T, posinf=0, neginf=0)
         return total
 
-    def _erratic(self, steps: int, growth: float) -> Erratic | None:
-        runner, known = self._runner, self._known
-        is_corrected = runner.corrected is True and runner.order > 1
-        if not known.is_complete:
-            return Erratic(0.5, 5)
-        if not len(known.breaks):
-            # A time that moves up a level of the nested start keeps its step for one more run.
-            has_early = ((self._times > 0) & (self._times < self._t_end)).any()
-            return Erratic(runner.order, 3) if runner.is_nested and has_early else None
-        if is_corrected and runner.reaction is None:
-            # The finer runs just after a break grow only with the root of the steps.
-            latest = np.append(-np.inf, known.breaks)[known.onsets.searchsorted(self._times)]
-            is_near = (self._times - latest).min() * steps / self._t_end < BREAK_STEPS * growth
-            return Erratic(runner.order / (1 + is_near), 3)
-        # A break leaves u rough, and nothing corrects the reaction for that.
+    @property
+    def _roughness(self) -> Roughness:
+        runner = self._runner
         gamma = min(problem.gamma for problem in runner.components)
-        is_uncorrected = self._drive.jumps.any() or (known.jumps.any() and not is_corrected)
-        order = (
-            1 if is_uncorrected else 1 + gamma if known.jumps.any() or known.singular.any() else 2
+        is_corrected = runner.corrected is True and runner.order > 1
+        has_reaction = runner.reaction is not None
+        return Roughness(
+            self._known, self._drive, self._times, runner.order, gamma, is_corrected, has_reaction
         )
-        return Erratic(min(order, runner.order), 5)
 
 
 def operator_noise(equations: Equations, t_end: float) -> float:

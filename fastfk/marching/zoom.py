@@ -13,8 +13,11 @@ import numpy as np
 from fastfk.inputs.survey import Survey
 from fastfk.marching.clock import SHORTEST_STEP, Clock
 from fastfk.marching.recording import Saves
+from fastfk.marching.scheme import Run
 from fastfk.runtime.arrays import Array
 
+BREAK_STEPS = 16  # the fewest between a jump and a saved time
+SETTLED_STEPS = 768  # after this many, BDF5 has forgotten a rough start to rounding
 _RATIO = 4
 _LEAD = 400  # steps in which a run forgets, to rounding, that it began in the middle of the source
 _STENCIL = 6
@@ -26,6 +29,22 @@ class Zones(NamedTuple):
     start: float
     breaks: Array
     survey: Survey
+
+
+def plan_zones(run: Run, survey: Survey, growth: float, is_controlled: bool) -> Zones:
+    """Order 1 and the published scheme stay as they are, unless they must meet a tolerance."""
+    is_full = run.corrected is True and run.order > 1
+    start = run.clock.steps / 4
+    if not is_controlled:
+        start = min(max(start, 32), SETTLED_STEPS) * is_full
+    if not (is_full and len(survey.breaks)):
+        return Zones(start, np.empty(0), survey)
+    lengths = np.append(np.diff(survey.breaks), survey.t_end) / run.clock.tau
+    is_sharp = (survey.jumps + survey.singular) > 0
+    steps = np.maximum(lengths / 8, BREAK_STEPS * growth * is_sharp)
+    most = max(1e13 ** (1 / run.order), 256)
+    steps = np.minimum(steps, most if is_controlled else min(most, SETTLED_STEPS))
+    return Zones(start, np.where(steps < 4, 0, steps), survey)
 
 
 def zoom(march: Callable[[Clock, Saves], object], clock: Clock, saves: Saves, zones: Zones) -> None:
