@@ -12,6 +12,7 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that `fastfk --help` does not wait for Numba.
 _MODULES = {
+    "AccuracyWarning": "errors",
     "Convergence": "analysis.convergence",
     "ConvergenceError": "errors",
     "DiagonalOperator": "operators.diagonal",
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
     from fastfk.analysis.convergence import convergence as convergence
     from fastfk.analysis.exact import exact as exact
     from fastfk.analysis.functional import Functional as Functional
+    from fastfk.errors import AccuracyWarning as AccuracyWarning
     from fastfk.errors import ConvergenceError as ConvergenceError
     from fastfk.errors import InputError as InputError
     from fastfk.history.online import History as History

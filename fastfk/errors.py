@@ -1,4 +1,4 @@
-"""The exceptions that fastfk raises."""
+"""The exceptions that fastfk raises, and its warning."""
 
 
 class InputError(ValueError):
@@ -11,3 +11,7 @@ class TooLargeError(InputError, MemoryError):
 
 class ConvergenceError(RuntimeError):
     """A computation blew up, or could not reach the accuracy asked of it."""
+
+
+class AccuracyWarning(UserWarning):
+    """A run saw evidence that its result is far off. The message names the cause and the remedy."""

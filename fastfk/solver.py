@@ -7,8 +7,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastfk.control.given_steps import solve_with_steps
 from fastfk.control.planning import output_bytes
-from fastfk.control.runs import Data, Effort, Runner, examine, unexamined
+from fastfk.control.runs import Runner
 from fastfk.control.tolerance import solve_to_tolerance
 from fastfk.errors import InputError
 from fastfk.history import KINDS
@@ -26,9 +27,6 @@ from fastfk.system import System, checked_equations
 MAX_STEPS = 10**12
 MAX_DIRECT_STEPS = 2**22
 MAX_TOL_STEPS = 2**24
-# The source is examined at a quarter as many times as there are steps, within these bounds.
-_MOST_SAMPLES = 2**14
-_SPARE_POINTS = 2**10
 
 
 def solve(
@@ -93,6 +91,11 @@ def solve(
     ConvergenceError
         If the solution blows up, or `tol` is out of reach.
 
+    Warns
+    -----
+    AccuracyWarning
+        If a run with `steps` saw evidence that its result is far off.
+
     References
     ----------
     J. Shi and M. Chen, "Correction of BDFk for fractional Feynman-Kac equation with Lévy flight".
@@ -122,8 +125,7 @@ def solve(
         if tol is None:
             count = _checked_steps(steps, history)
             times = _saved_times(t_eval, t_end, count, runner)
-            data = _examined(runner, t_end, count)
-            u = runner.stably(lambda: runner.run(t_end, count, times, data, Effort()))
+            u = solve_with_steps(runner, t_end, times, count)
         else:
             tol = checks.positive("tol", tol)
             times = _saved_times(t_eval, t_end, None, runner)
@@ -139,15 +141,6 @@ def solve(
     components = len(problem.components) if isinstance(problem, System) else None
     grid = problem.components[0].operator.grid
     return Solution(times, u, grid, error, stats, metadata, components)
-
-
-def _examined(runner: Runner, t_end: float, steps: int) -> Data:
-    if runner.corrected is True:
-        try:
-            return examine(runner.equations, t_end, min(steps // 4, _MOST_SAMPLES), _SPARE_POINTS)
-        except LookupError:  # a table with entries at the steps alone, which only the paper needs
-            runner.corrected = "paper"
-    return unexamined(runner.equations, t_end)
 
 
 def _checked_corrected(corrected: Any) -> Corrected:

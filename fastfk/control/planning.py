@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from fastfk.history import storage
 from fastfk.history.base import BLOCK
+from fastfk.marching import trail
 from fastfk.marching.modes import CACHED_STEPS, PIECE_POINTS, general_chunk
 from fastfk.marching.scheme import Scheme
 from fastfk.marching.state import PIECE_LINES
@@ -60,7 +61,7 @@ def plan_nodes(schemes: Sequence[Scheme], history: str, workers: int, reacting: 
     kind = "exponential" if history == "auto" else history
     scheme, line = schemes[0], lanes(schemes[0].dtype)
     columns, itemsize = round_up(scheme.columns, line), scheme.dtype.itemsize
-    fields = 32 if reacting is None else 64 + 24 * len(schemes) + reacting
+    fields = 32 if reacting is None else 64 + trail.FIELDS + 24 * len(schemes) + reacting
     shared = len(schemes) * (fields * columns + 3 * scheme.steps * (kind != "exponential"))
     for varying in (scheme for scheme in schemes if scheme.tempering.rate.ndim):
         shared += columns * (BLOCK + min(varying.steps, 2**18) // BLOCK)  # each node's tables

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastfk.control.guards.doubts import Amplified, Doubt
 from fastfk.errors import ConvergenceError
-from fastfk.runtime.arrays import Array
+from fastfk.runtime.arrays import Array, distance
 
 FIRST_STEPS = 37
 _ROUNDING = 8 * np.finfo(float).eps  # relative to the largest value
@@ -18,7 +19,6 @@ _TREND = 5  # the most differences that are judged together
 _ERRATIC_RATIO = 2.17
 _MARGIN = 4
 _UNKNOWN = 1000  # the error over the differences, while there are too few of them for a trend
-_PIECE = 2**18
 
 
 class Erratic(NamedTuple):
@@ -35,6 +35,8 @@ class Attempt(NamedTuple):
     is_resolved: bool = True  # runs that do not resolve their own dynamics can agree, and be wrong
     erratic: Erratic | None = None
     noise: float = 0.0  # the most that the operator's rounding can do, relative to the values
+    doubt: Doubt | None = None  # why it is not resolved, or else why it has a floor
+    floor: float = 0.0  # an error that all runs share
 
 
 class Refined(NamedTuple):
@@ -69,24 +71,31 @@ def refine(
             differences, previous, steps = [], None, _next_prime(fewest)
         try:
             attempt = compute(steps)
-        except ConvergenceError:
+        except ConvergenceError as failure:
             failures += 1
-            if (steps >= patience and failures > 2) or 2 * steps > most_steps:
+            is_believed = steps >= patience or isinstance(failure, Amplified)
+            if (is_believed and failures > 2) or 2 * steps > most_steps:
                 raise
             differences, previous, steps = [], None, _next_prime(2 * steps)
             continue
         is_trusted = attempt.is_resolved and previous is not None and previous.is_resolved
         if previous is not None:
-            differences.append(_distance(attempt.values, previous.values))
+            differences.append(distance(attempt.values, previous.values))
+        if is_trusted and attempt.doubt and previous and min(attempt.floor, previous.floor) > tol:
+            raise ConvergenceError(
+                f"tol={tol:g} is out of reach because {attempt.doubt.cause}, which leaves an error "
+                f"of about {attempt.floor:.0e}; {attempt.doubt.remedy}, or ask for a larger tol"
+            )
         previous = attempt
         if has_its_order and differences:
             error = _MARGIN * differences[-1] / 2**order
             if error <= tol:
                 return Refined(attempt.values, error, steps)
         if is_trusted and len(differences) >= 3 and steps >= 4 * fewest_steps():
-            size = _distance(attempt.values, None)
+            size = distance(attempt.values, None)
             rounding = _ROUNDING * size
             error, rates = _estimate(differences, order, attempt.erratic, rounding)
+            error = max(error, attempt.floor)
             if error <= tol:
                 return Refined(attempt.values, error, steps)
             best = min(best, error)
@@ -107,16 +116,11 @@ def refine(
         # doubling would still give a pulse the same wrong width, run after run.
         steps = _next_prime((_ERRATIC_RATIO if attempt.erratic else 2) * steps)
     outcome = "no run could be trusted; shorten t_end, or give steps"
-    if best < math.inf:
+    if previous and previous.doubt and not previous.is_resolved:
+        outcome = f"{previous.doubt.cause}; shorten t_end"
+    elif best < math.inf:
         outcome = f"the best error reached was {best:.1e}; ask for a larger tol"
     raise ConvergenceError(f"tol={tol:g} is out of reach because of {reason}: {outcome}")
-
-
-def _distance(a: Array, b: Array | None) -> float:
-    """max |a - b|, without a third array of their size."""
-    a, b = a.ravel(), None if b is None else b.ravel()
-    pieces = (slice(first, first + _PIECE) for first in range(0, a.size, _PIECE))
-    return max(float(abs(a[own] if b is None else a[own] - b[own]).max()) for own in pieces)
 
 
 def _next_prime(least: float) -> int:

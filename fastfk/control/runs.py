@@ -1,7 +1,8 @@
 """Solve once with a given number of steps: pick the march, and the finer runs that it needs."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -10,19 +11,18 @@ import numpy as np
 
 from fastfk.control.planning import Plan, output_bytes, plan_modes, plan_nodes
 from fastfk.errors import ConvergenceError, InputError
-from fastfk.inputs.reactions import BlockCalls
+from fastfk.inputs.reactions import BlockCalls, Reaction
 from fastfk.inputs.survey import LEAST_POWER, Survey, merge
 from fastfk.marching import window
 from fastfk.marching.clock import Clock
 from fastfk.marching.compress import compress
-from fastfk.marching.coupled import Task
+from fastfk.marching.coupled import Task, Watchers
 from fastfk.marching.modes import ModeMarch
 from fastfk.marching.nested import NestedStart, Start
 from fastfk.marching.nodes import NodeMarch
 from fastfk.marching.recording import Recording, Saves
 from fastfk.marching.scheme import ComplexData, Corrected, Run, Scheme
 from fastfk.marching.stability import Unstable
-from fastfk.marching.strain import Strain
 from fastfk.marching.zoom import SETTLED_STEPS, plan_zones, zoom
 from fastfk.operators.resolvent import is_diagonalised
 from fastfk.problem import Problem
@@ -49,7 +49,7 @@ class Effort(NamedTuple):
 
     growth: float = 1.0  # of the fewest steps that they take
     is_controlled: bool = False
-    strain: Strain | None = None
+    watchers: Watchers = Watchers()
 
 
 @dataclass
@@ -77,6 +77,18 @@ class Runner:
     @property
     def is_nested(self) -> bool:
         return self.reaction is not None and self.corrected is True and self.order > 1
+
+    def use(self, reaction: Reaction) -> None:
+        self.reaction, self.calls = reaction, BlockCalls(reaction)
+
+    @contextmanager
+    def using(self, reaction: Reaction) -> Iterator[None]:
+        before = self.reaction, self.calls
+        self.use(reaction)
+        try:
+            yield
+        finally:
+            self.reaction, self.calls = before
 
     def stably(self, run: Callable[[], T]) -> T:
         """run(), with the highest order up to the one asked for that proves stable."""
@@ -134,7 +146,7 @@ class Runner:
         zoom(march, run.clock, saves, plan_zones(run, survey, *effort[:2]))
 
     def _fill_coupled(self, run: Run, saves: Saves, data: Data, effort: Effort) -> None:
-        march = partial(self._march_coupled, self.components, data, effort.strain)
+        march = partial(self._march_coupled, self.components, data, effort.watchers)
         if not self.is_nested:
 
             def plain(clock: Clock, saves: Saves) -> None:
@@ -160,7 +172,8 @@ class Runner:
     ) -> None:
         run = Run(clock, run.order, run.corrected)
         if problem.sigma_values.ndim or not is_diagonalised(problem.operator):
-            self._march_coupled([problem], Data([survey], survey), None, run, saves, None, False)
+            data = Data([survey], survey)
+            self._march_coupled([problem], data, Watchers(), run, saves, None, False)
             return
         scheme = Scheme(problem, run, survey, self.dtype)
         recording = Recording(saves, clock, run.order, survey)
@@ -170,7 +183,7 @@ class Runner:
             march.run(team, self.progress)
 
     def _march_coupled(
-        self, problems: Sequence[Problem], data: Data, strain: Strain | None,
+        self, problems: Sequence[Problem], data: Data, watchers: Watchers,
         run: Run, saves: Saves, start: Start | None, keeps: bool,
     ) -> Start:  # fmt: skip
         pairs = zip(problems, data.sources, strict=True)
@@ -181,11 +194,11 @@ class Runner:
         plan = plan_nodes(schemes, self.history, self.workers, reacting)
         with self._team(plan, steps, len(schemes) * schemes[0].columns) as team:
             task = Task(
-                schemes, self.reaction, plan.history, recording, start, keeps, strain, team,
+                schemes, self.reaction, plan.history, recording, start, keeps, watchers, team,
                 self.progress,
             )  # fmt: skip
-            if strain:
-                strain.begin(run, task.given)
+            if watchers.strain:
+                watchers.strain.begin(run, task.given)
             if self.calls and window.suits(problems, self.dtype, run.clock.t_end):
                 return Start(task.reactions, window.WindowMarch(task, self.calls).run())
             return Start(task.reactions, NodeMarch(task).run())

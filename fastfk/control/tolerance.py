@@ -5,6 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from fastfk.control.guards.doubts import Doubt
+from fastfk.control.guards.growth import missed_growth
+from fastfk.control.guards.guarded import Guarded, Guards, Request
 from fastfk.control.oscillation import oscillation_rate
 from fastfk.control.refinement import FIRST_STEPS, Attempt, Refined, refine
 from fastfk.control.roughness import Roughness
@@ -12,7 +15,6 @@ from fastfk.control.runs import Data, Effort, Runner, examine, unexamined
 from fastfk.inputs.sources import project
 from fastfk.inputs.survey import Survey, merge, survey
 from fastfk.marching import slopes
-from fastfk.marching.strain import Strain
 from fastfk.operators.resolvent import batched, is_diagonalised
 from fastfk.runtime.arrays import Array
 from fastfk.system import Equations
@@ -20,6 +22,8 @@ from fastfk.system import Equations
 _SPARE_POINTS = 2**14  # of the data, that a survey may take
 _FEWEST_SAMPLES = 96
 _DENSE_REALS = 64
+_MISSED_FOLDINGS = 1  # of an oscillation's growth, from which a run does not count
+_NOISE_MARGIN = 2  # as one shadow run is one sample of the noise
 _SMALL_SYSTEM, _PATIENCE = 24, (2**13, 2**17)
 
 
@@ -27,7 +31,7 @@ def solve_to_tolerance(
     runner: Runner, t_end: float, times: Array, tol: float, most_steps: int
 ) -> Refined:
     with np.errstate(all="ignore"):
-        control = _Control(runner, t_end, times)
+        control = _Control(runner, t_end, times, tol)
         patience = _PATIENCE[runner.reaction is not None and runner.initial.size <= _SMALL_SYSTEM]
 
         def attempt(steps: int) -> Attempt:  # shorter steps may allow the order that longer did not
@@ -37,8 +41,9 @@ def solve_to_tolerance(
 
 
 class _Control:
-    def __init__(self, runner: Runner, t_end: float, times: Array) -> None:
+    def __init__(self, runner: Runner, t_end: float, times: Array, tol: float) -> None:
         self._runner, self._t_end, self._times = runner, t_end, times
+        self._guards = Guards(runner, t_end, times, harmless=tol / _NOISE_MARGIN)
         self._first_steps = 0
         self._states = [runner.initial.ravel()]  # at which to examine the reaction
         self._rate = max(_tempering_rate(runner.equations), _rotation_rate(runner, t_end))
@@ -54,20 +59,30 @@ class _Control:
     def attempt(self, steps: int) -> Attempt:
         runner, known = self._runner, self._known
         self._first_steps = self._first_steps or steps
-        strain = None if runner.reaction is None else Strain(known.breaks)
         growth = math.sqrt(steps / max(self._first_steps, FIRST_STEPS))
         data = self._data if runner.corrected is True else unexamined(runner.equations, self._t_end)
-        u = runner.run(self._t_end, steps, self._times, data, Effort(growth, True, strain))
+        run = self._guards.run(Request(steps, data, Effort(growth, True), known.breaks))
 
         # Longer runs see more of the data, and a reaction may hide its drive at the start.
         is_new_state = runner.reaction is not None and len(self._states) == 1
         if is_new_state:
-            self._states.append(u[self._times.argmax()].ravel())
+            self._states.append(run.values[self._times.argmax()].ravel())
         if is_new_state or steps > 8 * self._samples:
             self._examine(max(steps // 2, self._samples))
         has_missed = len(self._known.breaks) > len(known.breaks)
-        is_resolved = (strain is None or strain.is_resolved) and not has_missed
-        return Attempt(u, is_resolved, self._roughness.erratic(steps, growth), self._noise)
+        doubt = run.crossing or self._missed_oscillation(run)
+        return Attempt(
+            run.values,
+            is_resolved=not (run.is_strained or has_missed or doubt),
+            erratic=self._roughness.erratic(steps, growth),
+            noise=self._noise,
+            doubt=doubt or run.amplification,
+            floor=_NOISE_MARGIN * run.noise,
+        )
+
+    def _missed_oscillation(self, run: Guarded) -> Doubt | None:
+        missed = run.path and missed_growth(run.path, self._runner.order)
+        return missed.doubt if missed and missed.foldings > _MISSED_FOLDINGS else None
 
     def _examine(self, samples: int) -> None:
         runner = self._runner

@@ -28,6 +28,8 @@ _TRIAL = 7  # times in the first block
 # What a reaction may raise at a guess. If the fault is its own, a safer call raises it again.
 OUT_OF_DOMAIN = (ArithmeticError, ValueError)
 
+Rates = Callable[[Array], Array]  # r at given times
+
 
 class Reaction:
     """`components` is None for the reaction of a `Problem`."""
@@ -111,6 +113,21 @@ class Reaction:
         if not shape and all(isinstance(entry, float | complex) for entry in result):
             return np.array(result)
         return np.array([shaped(f"{_NAME}, in each entry,", entry, shape) for entry in result])
+
+
+class Altered(Reaction):
+    """alter(rates, u) in place of rates(u), for u of shape (size, times)."""
+
+    def __init__(self, reaction: Reaction, alter: Callable[[Rates, Array], Array]) -> None:
+        self.__dict__.update(reaction.__dict__)
+        self._inner, self._alter = reaction, alter
+
+    def __call__(self, t: float, u: Array) -> Array:
+        rates = self._alter(lambda v: self._inner(t, v.copy()), u.reshape(-1, 1))
+        return rates.reshape(u.shape)
+
+    def block(self, times: Array, u: Array, axis: int, watched: bool) -> Array:
+        return self._alter(lambda v: self._inner.block(times, v.copy(), axis, watched), u)
 
 
 class BlockCalls:

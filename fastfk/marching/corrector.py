@@ -7,20 +7,18 @@ error. The reaction is called again only if the slope cannot be trusted that far
 """
 
 import math
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from fastfk.inputs.reactions import OUT_OF_DOMAIN, Reaction
 from fastfk.marching import slopes
-from fastfk.marching.linear import LinearPart
+from fastfk.marching.coupled import Task
 from fastfk.marching.newton import Newton, Step
 from fastfk.marching.passes import Passes
-from fastfk.marching.scheme import Scheme, admit
+from fastfk.marching.scheme import admit
 from fastfk.marching.state import CHANGE, CHANGE_LOAD, KNOWN, VALUE, State
 from fastfk.runtime.arrays import Array
-from fastfk.runtime.threads import Team
 
 _EPSILON = float(np.finfo(float).eps)
 _OLDEST_SLOPE, _OLDEST_UNTRUSTED = 64, 8
@@ -29,13 +27,12 @@ _PAUSE = 16  # steps left to Newton after a failure
 
 
 class Corrector:
-    def __init__(
-        self, schemes: Sequence[Scheme], parts: Sequence[LinearPart], reaction: Reaction,
-        state: State, team: Team,
-    ) -> None:  # fmt: skip
+    def __init__(self, task: Task, reaction: Reaction, state: State) -> None:
+        schemes, parts = task.schemes, task.parts
         self._parts, self._reaction, self._state = parts, reaction, state
-        self._newton, self._order = Newton(schemes, parts, reaction), schemes[0].order
-        self.passes = Passes(state, parts, self._order, team)
+        self._newton = Newton(schemes, parts, reaction, task.barriers)
+        self._order = schemes[0].order
+        self.passes = Passes(state, parts, self._order, task.team)
         # The prediction amplifies what the iteration leaves by 2^(k + 1).
         self._share = 0 if schemes[0].corrected == "paper" else 2.0 ** -(max(self._order, 4) + 2)
         self._slope: slopes.PointwiseSlope | None = None
@@ -57,15 +54,17 @@ class Corrector:
     def solve(self, number: int, time: float, safe: Array | None) -> None:
         """Set the state's change and its load. Newton starts from `safe`, or the last value."""
         self._paused -= 1
+        flat, predicted = self._state.flat, self.passes.predicted
+        safe = flat[VALUE] if safe is None else safe
         if self.passes.known and self._paused < 0 and self._is_evaluated:
-            if self._correct(time):
+            trial = self.passes.trial
+            if self._correct(time) and not self._newton.crosses_barrier(time, safe, trial):
                 return
             self._slope, self._paused = None, _PAUSE
-        flat, predicted = self._state.flat, self.passes.predicted
         accuracy = min((g / s for g, s in zip(self.gaps, self.sizes, strict=True) if s), default=1)
         flat[CHANGE : CHANGE_LOAD + 1] = self._newton.solve(
             Step(number, time, flat[VALUE], flat[KNOWN]),
-            flat[VALUE] if safe is None else safe,
+            safe,
             predicted if self.passes.known == self._order else None,
             self._share * min(accuracy, 1e-6),
         )

@@ -3,20 +3,31 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from fastfk.errors import InputError
 from fastfk.inputs.reactions import Reaction
+from fastfk.marching.barriers import BarrierWatch
 from fastfk.marching.forcing import Forcing, paper_corrections
 from fastfk.marching.linear import linear_part
 from fastfk.marching.nested import Start
 from fastfk.marching.recording import Recording
 from fastfk.marching.scheme import Scheme, admit
 from fastfk.marching.strain import Strain
+from fastfk.marching.trail import Trail
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.progress import Progress
 from fastfk.runtime.threads import Team
+
+
+class Watchers(NamedTuple):
+    """What follows all the marches of one run with a reaction."""
+
+    strain: Strain | None = None
+    trail: Trail | None = None
+    barriers: BarrierWatch | None = None
 
 
 @dataclass
@@ -29,12 +40,13 @@ class Task:
     recording: Recording
     start: Start | None
     keeps: bool  # whether a coarser run needs this one's reactions
-    strain: Strain | None
+    watchers: Watchers
     team: Team
     progress: Progress
 
     def __post_init__(self) -> None:
         scheme = self.schemes[0]
+        self.strain, self.trail, self.barriers = self.watchers
         self.shape, self.dtype = (len(self.schemes), scheme.columns), scheme.dtype
         self.parts = [linear_part(scheme, self.team) for scheme in self.schemes]
         self.scales = np.array([[scheme.scale] for scheme in self.schemes])

@@ -13,6 +13,7 @@ import numpy as np
 from fastfk.errors import ConvergenceError
 from fastfk.inputs.reactions import OUT_OF_DOMAIN, Reaction
 from fastfk.marching import slopes
+from fastfk.marching.barriers import BarrierWatch, clear_shares_on_nodes
 from fastfk.marching.linear import LinearPart
 from fastfk.marching.scheme import Scheme, admit
 from fastfk.runtime.arrays import Array
@@ -24,6 +25,7 @@ NOISE = 1e-10  # a smaller update that does not shrink is the reaction's own rou
 _MOST_ITERATIONS = 100
 _MOST_HALVINGS = 40
 _GOOD_CONTRACTION = 0.2
+_NEAR_ROOT = 0.01  # once an update changes g by less than this share, no barrier is in reach
 
 
 class Step(NamedTuple):
@@ -42,8 +44,13 @@ class _Point(NamedTuple):
 
 class Newton:
     def __init__(
-        self, schemes: Sequence[Scheme], parts: Sequence[LinearPart], reaction: Reaction
+        self,
+        schemes: Sequence[Scheme],
+        parts: Sequence[LinearPart],
+        reaction: Reaction,
+        barriers: BarrierWatch | None,
     ) -> None:
+        self._barriers = barriers
         self._reaction, self._parts, self._clock = reaction, parts, schemes[0].clock
         self._d0 = np.array([[scheme.d0] for scheme in schemes])
         self._scales = np.array([[scheme.scale] for scheme in schemes])
@@ -66,6 +73,44 @@ class Newton:
         An update below `allowed` times the solution may end the iteration.
         """
         accuracy = max(allowed, _CONVERGED)
+        if not (self._barriers and self._barriers.is_on):
+            return self._any_root(step, safe, predicted, accuracy)
+        with suppress(ConvergenceError):
+            pair = self._joined_root(step, safe, accuracy)
+            if not self.crosses_barrier(step.time, safe, step.base + pair[0]):
+                return pair
+        pair = self._any_root(step, safe, predicted, accuracy)
+        if self.crosses_barrier(step.time, safe, step.base + pair[0]):
+            self._barriers.crossed_at = step.time
+        return pair
+
+    def crosses_barrier(self, time: float, start: Array, end: Array) -> bool:
+        """False unless barriers are being watched for."""
+        if not (self._barriers and self._barriers.is_on):
+            return False
+        return bool(self._clear_shares(time, start, end).min() < 1)
+
+    def _clear_shares(self, time: float, start: Array, end: Array) -> Array:
+        g = partial(self.g, time)
+        return clear_shares_on_nodes(g, start, end, self._is_coupled, is_one_step=True)
+
+    def _joined_root(self, step: Step, safe: Array, accuracy: float) -> Array:
+        """The root on this side of any barrier: each update stops short of one."""
+        point = self._start(step, safe - step.base)
+        for _ in range(_MOST_ITERATIONS):
+            update = self._linearise(step, point).solve(point.residual)[0]
+            if not np.isfinite(update).all():
+                break
+            shares = self._clear_shares(step.time, point.u, point.u + update)
+            last, point = point, self._start(step, point.pair[0] + shares * update)
+            # Beside a pole the updates are tiny too, but there they change g.
+            is_near = abs(point.g - last.g) <= _NEAR_ROOT * abs(point.g).max(axis=1, keepdims=True)
+            is_still = abs(update) <= NOISE * abs(point.u)
+            if shares.min() == 1 and (is_near | is_still).all():
+                break
+        return self._iterate(step, point, accuracy, point)
+
+    def _any_root(self, step: Step, safe: Array, predicted: Array | None, accuracy: float) -> Array:
         if predicted is not None:
             with suppress(ConvergenceError, *OUT_OF_DOMAIN):
                 return self._iterate(step, self._start(step, predicted), accuracy, None)

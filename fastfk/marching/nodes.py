@@ -34,6 +34,7 @@ from fastfk.runtime.simd import lanes
 from fastfk.runtime.threads import checkpoint
 
 _SOURCE_POINTS = 2**16  # evaluated in one call
+_TRAIL_STRIDE = 8  # steps between looks at the field, each of which is a pass through memory
 
 
 class NodeMarch:
@@ -46,7 +47,7 @@ class NodeMarch:
         self._linear_steps, self._corrector = self._scheme.steps, None
         if task.reaction:
             self._linear_steps = task.given
-            self._corrector = Corrector(task.schemes, task.parts, task.reaction, state, task.team)
+            self._corrector = Corrector(task, task.reaction, state)
         resolvents = (part.resolvent(part.d0) for part in task.parts if self._linear_steps)
         self._systems = list(zip(resolvents, state.flat[KNOWN], state.flat[CHANGE], strict=False))
         self._gaps, self._sizes = np.zeros((2, BLOCK, len(task.schemes)))
@@ -74,6 +75,9 @@ class NodeMarch:
             if n == next_saved:
                 recording.add(n, density.at(n) if density else value.reshape(1, -1))
                 next_saved = recording.next_step(n)
+            if task.trail and n > task.given and (scheme.steps - n) % _TRAIL_STRIDE == 0:
+                fields = value.reshape(1, -1), flat[INCREMENT].reshape(1, -1)
+                task.trail.add(scheme.clock, n - 1, *fields)
             if n % BLOCK == 0 or n == scheme.steps:
                 self._check()
             task.progress.advance(value.size)

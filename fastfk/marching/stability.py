@@ -123,11 +123,18 @@ class Watch:
             )
 
 
+def step_growth(order: int, rates: Array) -> Array:
+    """The e-foldings that one step gives to each term e^{rate·n}, by the roots of δ(ξ) = rate."""
+    # δ is a polynomial in 1 - ξ, and these are its companion matrices.
+    companions = np.tile(np.eye(order, k=-1, dtype=complex), (len(rates), 1, 1))
+    companions[:, 0, :-1] = -order / np.arange(order - 1, 0, -1)
+    companions[:, 0, -1] = order * rates
+    return -np.log(abs(1 - np.linalg.eigvals(companions)).min(axis=1))
+
+
 def _is_stable(order: int, rate: complex, steps: int, decay: float) -> bool:
     """Whether a term e^{rate·n} grows no faster than it should, and dies away if it should."""
     if order <= ALWAYS_STABLE or not np.isfinite(rate):
         return True
-    # δ is a polynomial in 1 - ξ.
-    roots = 1 - np.roots([*(1 / np.arange(order, 0, -1)), -rate])
-    growth = -steps * np.log(abs(roots).min())
+    growth = steps * step_growth(order, np.array([rate]))[0]
     return bool(growth <= max(steps * rate.real + _SLACK, -min(steps * decay, _GONE)))

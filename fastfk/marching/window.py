@@ -13,7 +13,7 @@ import numpy as np
 from fastfk.history.base import BLOCK
 from fastfk.history.stepwise import BlockwiseHistory
 from fastfk.inputs.reactions import OUT_OF_DOMAIN, BlockCalls
-from fastfk.marching import sweep
+from fastfk.marching import barriers, sweep
 from fastfk.marching.coupled import Task
 from fastfk.marching.newton import NOISE, Newton, Step
 from fastfk.marching.scheme import admit
@@ -88,6 +88,9 @@ class WindowMarch:
                 gaps = abs(np.diff(earlier, self._scheme.order + 1, axis=0))
                 sizes = abs(block.values[given + 1 :]).max(axis=0, initial=0)
                 task.strain.add(done + first, gaps, sizes)
+            if task.trail and given < BLOCK:
+                own_steps = block.values[given + 1 :], block.increments.T[given:]
+                task.trail.add(self._scheme.clock, done + given, *own_steps)
             task.progress.advance(values.size)
         self._scheme.require_finite(values, steps)
         return values[-1].reshape(task.shape)
@@ -133,6 +136,8 @@ class WindowMarch:
             before = (values[first - 1] if first else self._before) if predicts else safe
             sweep.extrapolate(values, first, last, before, safe)
             iterations = self._iterate(done, first, last, times)
+            if iterations and self._crosses_barrier(first, last, times, safe):
+                iterations = 0
             if not iterations and last > first + 1:
                 self._width = (last - first + 3) // 4
                 continue
@@ -141,6 +146,15 @@ class WindowMarch:
             if 0 < iterations <= _MOST_ITERATIONS // 2:
                 self._width = min(2 * self._width, BLOCK)
             first = last
+
+    def _crosses_barrier(self, first: int, stop: int, times: Array, safe: Array) -> bool:
+        watch, block = self._task.barriers, self._block
+        if not (watch and watch.is_on):
+            return False
+        path = np.vstack([safe, block.values[first + 1 : stop + 1]]).T
+        evaluate = barriers.at_times(self._calls, times[first:stop], block.constants[1])
+        shares = barriers.clear_shares(evaluate, path[:, :-1], path[:, 1:], is_one_step=True)
+        return bool(shares.min() < 1)
 
     def _iterate(self, done: int, first: int, stop: int, times: Array) -> int:
         """The number of iterations in which the window converged, or 0."""
@@ -214,7 +228,8 @@ class WindowMarch:
     def _take_careful_step(self, done: int, i: int, time: float, safe: Array) -> None:
         task, block = self._task, self._block
         assert task.reaction is not None
-        self._newton = self._newton or Newton(task.schemes, task.parts, task.reaction)
+        if self._newton is None:
+            self._newton = Newton(task.schemes, task.parts, task.reaction, task.barriers)
         decayed = block.rho.sum(axis=0) * block.values[i]
         memory = (block.weights[:, BLOCK - i :] * block.increments[:, :i]).sum(axis=1)
         known = block.known[i] - memory - block.loads @ decayed

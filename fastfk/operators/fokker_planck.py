@@ -50,6 +50,8 @@ class FokkerPlanck(BuiltinResolvent):
     True
     """
 
+    uses_transforms = True
+
     def __init__(
         self,
         laplacian: BoxOperator,

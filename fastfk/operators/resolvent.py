@@ -13,6 +13,7 @@ from fastfk.errors import InputError
 from fastfk.inputs import checks
 from fastfk.operators.base import Operator, checked_batch
 from fastfk.operators.dense import on_real_parts
+from fastfk.operators.diagonal import DiagonalOperator
 from fastfk.runtime.arrays import Array
 
 Map = Callable[[Array], Array]
@@ -54,6 +55,7 @@ class BuiltinResolvent(ABC):
     # What is known of the eigenvalues without looking for them.
     has_real_spectrum = False
     cannot_grow = False  # so any growing mode is an artefact of the grid
+    uses_transforms = False
 
     def __init__(self, shape: tuple[int, ...], grid: tuple[Array, ...] = ()) -> None:
         self._shape, self._grid = shape, grid
@@ -131,11 +133,25 @@ def batched(operator: Any) -> BuiltinResolvent:
     return operator if isinstance(operator, BuiltinResolvent) else _OneAtATime(operator)
 
 
+def spreads_rounding(operator: AnyOperator) -> bool:
+    """Whether it works through transforms, which give every node the rounding of the largest."""
+    if is_diagonalised(operator):
+        return not isinstance(operator, DiagonalOperator)
+    return batched(operator).uses_transforms
+
+
 def product(operator: AnyOperator, u: Array) -> Array:
     """A u under either protocol, for u of shape (..., *shape)."""
     if is_diagonalised(operator):
         return operator.from_modes(operator.eigenvalues * operator.to_modes(u))
     return batched(operator).apply(u)
+
+
+def resolvent_of(operator: AnyOperator, shift: float) -> Map:
+    """(shift + A)⁻¹ under either protocol."""
+    if is_diagonalised(operator):
+        return lambda b: operator.from_modes(operator.to_modes(b) / (shift + operator.eigenvalues))
+    return batched(operator).resolvent(shift)
 
 
 def matrix_of(operator: AnyOperator) -> Array:

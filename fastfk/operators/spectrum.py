@@ -17,6 +17,7 @@ _RATIO = 32.0  # of one shift to the next. Each is trusted within a factor of _R
 _REACH = 8
 _MOST_SHIFTS = 12
 _MOST_PASSES = 4096
+_MIXED_ITERATIONS = 8
 _FAINT = 1e-10  # of a mode's amplitude at the start
 
 
@@ -111,3 +112,25 @@ def poles(eigenvalues: Array, gamma: float) -> Array:
     """The s with s^γ = -λ, for which a mode has a term e^{st}; -∞ where it has none."""
     has_pole = abs(np.angle(-eigenvalues)) <= np.pi * gamma
     return np.where(has_pole, (-eigenvalues) ** (1 / gamma), -np.inf)
+
+
+def matrix_poles(matrices: Array, gammas: Array) -> Array:
+    """The poles of D^γ u = matrix · u, with an order for each row, as for `poles`.
+
+    With unlike orders, s^γ̄ is an eigenvalue of diag(s^{γ̄ - γ}) · matrix. Iteration on that follows
+    the eigenvalue that is nearest to growing, and the other poles are left out.
+    """
+    values, mean = np.linalg.eigvals(matrices).astype(complex), float(gammas.mean())
+    if np.ptp(gammas) == 0:
+        return poles(-values, mean)
+    angles = np.where(abs(values) > 1e-9 * abs(values).max(), abs(np.angle(values)), np.inf)
+    value = np.take_along_axis(values, angles.argmin(axis=-1, keepdims=True), -1) + 1e-300
+    for _ in range(_MIXED_ITERATIONS):
+        scaled = np.nan_to_num((value ** (1 - gammas / mean))[..., None] * matrices, posinf=0, neginf=0)
+        values = np.linalg.eigvals(scaled) + 1e-300
+        changes = np.log(values / value)
+        change = np.take_along_axis(changes, abs(changes).argmin(axis=-1, keepdims=True), -1)
+        value = value * np.exp(change)
+    found = np.full(values.shape, -np.inf, complex)
+    found[..., :1] = np.where(abs(change) < 0.01, poles(-value, mean), -np.inf)
+    return found

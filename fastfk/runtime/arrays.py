@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike, NDArray
 Array = NDArray[Any]
 
 CACHE_LINE = 64
+_DISTANCE_PIECE = 2**18
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = float) -> Array:
@@ -42,3 +43,10 @@ def ceil_div(count: int, size: int) -> int:
 
 def round_up(count: int, size: int) -> int:
     return ceil_div(count, size) * size
+
+
+def distance(a: Array, b: Array | None) -> float:
+    """max |a - b|, without a third array of their size."""
+    a, b = a.ravel(), None if b is None else b.ravel()
+    pieces = (slice(first, first + _DISTANCE_PIECE) for first in range(0, a.size, _DISTANCE_PIECE))
+    return max(float(abs(a[own] if b is None else a[own] - b[own]).max()) for own in pieces)

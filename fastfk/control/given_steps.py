@@ -1,0 +1,50 @@
+"""Solve with a given number of steps, and warn if the run saw that its result is far off."""
+
+import warnings
+
+import numpy as np
+
+from fastfk.control.guards import growth
+from fastfk.control.guards.doubts import Doubt
+from fastfk.control.guards.guarded import Guarded, Guards, Request
+from fastfk.control.runs import Data, Runner, examine, unexamined
+from fastfk.errors import AccuracyWarning
+from fastfk.runtime.arrays import Array, distance
+
+# The source is examined at a quarter as many times as there are steps, within these bounds.
+_MOST_SAMPLES = 2**14
+_SPARE_POINTS = 2**10
+_FAR_OFF = 5  # e-foldings of an oscillation
+# Noise is worth a warning if it hides the steps' own error, about N^-k, taken within these bounds.
+_NOISE_BOUNDS = 1e-12, 1e-6
+
+
+def solve_with_steps(runner: Runner, t_end: float, times: Array, steps: int) -> Array:
+    request, guards = Request(steps, _examined(runner, t_end, steps)), Guards(runner, t_end, times)
+    run = runner.stably(lambda: guards.run(request))
+    if doubt := _doubt(run, steps, runner.order):
+        message = f"the result may be far off, as {doubt.cause}; {doubt.remedy}"
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    return run.values
+
+
+def _examined(runner: Runner, t_end: float, steps: int) -> Data:
+    if runner.corrected is True:
+        try:
+            return examine(runner.equations, t_end, min(steps // 4, _MOST_SAMPLES), _SPARE_POINTS)
+        except LookupError:  # a table with entries at the steps alone, which only the paper needs
+            runner.corrected = "paper"
+    return unexamined(runner.equations, t_end)
+
+
+def _doubt(run: Guarded, steps: int, order: int) -> Doubt | None:
+    if run.crossing:
+        return run.crossing
+    for judge in (growth.missed_growth, growth.spurious_growth):
+        if run.path and (found := judge(run.path, order)).foldings > _FAR_OFF:
+            return found.doubt
+    own_error = np.clip(float(steps) ** -order, *_NOISE_BOUNDS)
+    if run.amplification and run.noise > own_error * distance(run.values, None):
+        cause, remedy = run.amplification
+        return Doubt(f"{cause}, which leaves an error of about {run.noise:.0e}", remedy)
+    return None

@@ -1,0 +1,100 @@
+"""Keep a total that the reaction conserves.
+
+The rates of an exchange sum to zero, but only to the rounding of their terms. Nothing restores the
+total, so that defect adds up all through a long run. It is removed wherever it is no more than
+rounding, so a true leak stays.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from fastfk.inputs.reactions import OUT_OF_DOMAIN, Altered, Rates, Reaction
+from fastfk.runtime.arrays import Array
+
+_EPSILON = float(np.finfo(float).eps)
+_MANY_TURNOVERS = 1e3  # in a run. With fewer, the drift stays below 1e-13
+_FEW_UNKNOWNS = 128  # any of which may exchange. With more, only the components at one node do
+_SPARE_SAMPLES = 8
+_DEPENDENT = 1e-13  # what is left of a row that the others explain, relative
+_ROUNDINGS = 4  # of the terms in a balance
+
+
+class _Balances(NamedTuple):
+    """For each, weights @ r = 0. Its own row has the weight 1, and is in no other balance."""
+
+    rows: Array
+    weights: Array
+    slopes: Array  # these times |u| are the sizes of its terms
+
+
+def conserving(reaction: Reaction, initial: Array, t_end: float, gamma: float) -> Reaction:
+    """This reaction, or one that keeps its totals exactly if the run is long enough to need it."""
+    count = initial.size if initial.size <= _FEW_UNKNOWNS else len(initial)
+    if count == 1:
+        return reaction
+    try:
+        balances = _balances(reaction, initial, count, t_end, _MANY_TURNOVERS / t_end**gamma)
+    except OUT_OF_DOMAIN:
+        return reaction
+    return Altered(reaction, partial(_balanced_rates, balances)) if balances else reaction
+
+
+def _balanced_rates(balances: _Balances, rates: Rates, u: Array) -> Array:
+    count = balances.weights.shape[1]
+    values = rates(u).reshape(count, -1)
+    defects = balances.weights @ values
+    is_rounding = abs(defects) <= _ROUNDINGS * _EPSILON * balances.slopes @ abs(u).reshape(count, -1)
+    values = values.astype(defects.dtype)
+    values[balances.rows] -= np.where(is_rounding, defects, 0)
+    return values.reshape(u.shape)
+
+
+def _balances(
+    reaction: Reaction, initial: Array, count: int, t_end: float, least_rate: float
+) -> _Balances | None:
+    def rates(time: float, u: Array) -> Array:
+        return reaction(time, u.reshape(initial.shape).copy()).reshape(count, -1).copy()
+
+    # The states lie between the initial one and one in which nothing is absent.
+    start = initial.reshape(count, -1)
+    size = abs(start).max() or 1.0
+    filled = np.where(start == 0, size, start)
+    first = filled * np.linspace(0.5, 1, count)[:, None]
+    at_first = rates(t_end, first)
+    if not abs(at_first).max() > least_rate * size:
+        return None
+    rng, nodes = np.random.default_rng(0), slice(None, None, start.shape[1] // 8 + 1)
+    shares = rng.uniform(0.1, 1, (2 * count + _SPARE_SAMPLES, count, 1))
+    samples = np.hstack([rates(t_end * x[0, 0], filled * x)[:, nodes] for x in shares])
+    if not np.isfinite(samples).all() or not (found := _dependent_rows(samples)):
+        return None
+    rows, weights = found
+    changes = [rates(t_end, first * (1 - unit[:, None] / 8)) - at_first for unit in np.eye(count)]
+    slopes = (8 * abs(np.array(changes) / first[:, None])).max(axis=2).T
+    return _Balances(rows, weights, abs(weights) @ np.nan_to_num(slopes, posinf=0))
+
+
+def _dependent_rows(samples: Array) -> tuple[Array, Array] | None:
+    """The rows that the others explain, and their balances' weights."""
+    sizes = np.linalg.norm(samples, axis=1)
+    active = np.flatnonzero(sizes)
+    if len(active) < 2:
+        return None
+    # Pivoting takes small rows first, so a large one bears the others' rounding.
+    scales = sizes[active] * (1 + 1e-3 * sizes[active].argsort().argsort() / len(active))
+    _, triangle, order = linalg.qr((samples[active].T / scales), mode="economic", pivoting=True)
+    rank = int((abs(np.diag(triangle)) > _DEPENDENT).sum())
+    if rank == len(active):
+        return None
+    shares = linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:]).T
+    shares[abs(shares) < _DEPENDENT] = 0
+    rows, others = active[order[rank:]], active[order[:rank]]
+    weights = np.zeros((len(rows), len(samples)), samples.dtype)
+    weights[:, others] = -shares * np.outer(scales[order[rank:]], 1 / scales[order[:rank]])
+    weights[np.arange(len(rows)), rows] = 1
+    # Most weights are simple ratios. Those are made exact, as an error in one is a leak too.
+    simple = np.round(weights * 720) / 720
+    return rows, np.where(abs(weights - simple) <= _DEPENDENT * abs(weights), simple, weights)

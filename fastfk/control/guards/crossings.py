@@ -1,0 +1,64 @@
+"""Whether a run may have stepped over a barrier of `marching/barriers.py`.
+
+To check every step costs several calls of the reaction. So a run goes unchecked at first, and only
+a few long lines through the states that it reached are searched.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from fastfk.control.guards.doubts import Doubt
+from fastfk.control.runs import Runner
+from fastfk.marching import barriers
+from fastfk.marching.trail import Trail
+from fastfk.runtime.arrays import Array
+
+_ANY_TIME = 0.618  # of t_end: a share at which no periodic rate is likely to vanish
+_FEW_UNKNOWNS = 128
+
+
+def crossing(time: float) -> Doubt:
+    return Doubt(
+        f"a step near t = {time:g} passed over a pole or a narrow dip of reaction",
+        "take more steps, or use order=1",
+    )
+
+
+def meets_barrier(runner: Runner, trail: Trail, t_end: float, has_failed: bool) -> bool:
+    """A run that has failed may have been stopped by a barrier just beyond its states."""
+    if runner.dtype.kind == "c":  # a path in the plane goes round a pole
+        return False
+    margin = (trail.high - trail.low) / 2 * has_failed
+    low, high = trail.low - margin, trail.high + margin
+    lines = [(_ANY_TIME * t_end, low, high)]
+    if (changes_sign := (low < 0) & (high > 0)).any():
+        # Most barriers lie beside zero. The middle of a line is always sampled.
+        reach = np.minimum(-low, high)
+        lines.append((t_end, *(np.where(changes_sign, x * reach, high) for x in (-1, 1))))
+    scales = np.array([[t_end**problem.gamma] for problem in runner.components])
+    if low.size > _FEW_UNKNOWNS:
+        return any(_is_barred_on_nodes(runner, scales, *line) for line in lines)
+
+    # A barrier may depend on several unknowns, and so lie off the diagonal of their ranges.
+    path = [trail.initial, *(snapshot.value for snapshot in trail.snapshots)]
+    lines += zip((snapshot.time for snapshot in trail.snapshots), path, path[1:], strict=False)
+    times, starts, ends = (np.array(column).T for column in zip(*lines, strict=True))
+    assert runner.calls is not None
+    evaluate = barriers.at_times(runner.calls, times, scales.repeat(runner.initial.shape[1]))
+    return bool(barriers.clear_shares(evaluate, starts, ends, is_one_step=False).min() < 1)
+
+
+def _is_barred_on_nodes(
+    runner: Runner, scales: Array, time: float, start: Array, end: Array
+) -> bool:
+    assert runner.reaction is not None
+    reaction, shape = partial(runner.reaction, time), runner.initial.shape
+    shares = barriers.clear_shares_on_nodes(
+        lambda u: scales * reaction(u.copy()),
+        start.reshape(shape),
+        end.reshape(shape),
+        is_coupled=False,
+        is_one_step=False,
+    )
+    return bool(shares.min() < 1)

@@ -1,0 +1,16 @@
+"""What a guard reports."""
+
+from typing import NamedTuple
+
+from fastfk.errors import ConvergenceError
+
+
+class Doubt(NamedTuple):
+    """A reason to distrust a result. Both parts fit into the messages for `steps` and for `tol`."""
+
+    cause: str
+    remedy: str
+
+
+class Amplified(ConvergenceError):
+    """A run has failed because its rounding grew, so more steps are unlikely to help."""

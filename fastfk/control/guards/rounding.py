@@ -1,0 +1,83 @@
+"""Rounding that the problem amplifies. All runs share it, so more steps do not show it.
+
+A *shadow* run does. It takes the same steps, but its reaction sees u changed in the last bits.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from fastfk.control.guards.doubts import Doubt
+from fastfk.control.guards.poles import rounding_scales
+from fastfk.control.runs import Runner
+from fastfk.inputs.reactions import OUT_OF_DOMAIN, Altered, Rates, Reaction
+from fastfk.marching.trail import Trail
+from fastfk.operators.resolvent import spreads_rounding
+from fastfk.runtime.arrays import Array
+
+_SHAKE = 2 * np.finfo(float).eps
+# A smooth reaction answers the shake 2e9 times less than this nudge. A root of order 1/2 answers
+# only 5e4 times less.
+_NUDGE, _MOST_ANSWER = 1e-6, 1e-5
+_LEAST_ANSWER = 1e-11  # relative to the reaction
+# Two paths that part by this share of their range may be far apart between the snapshots.
+_PARTED = 1e-4
+
+
+def shaken(runner: Runner, trail: Trail) -> Reaction:
+    assert runner.reaction is not None
+    return Altered(runner.reaction, partial(_shaken_rates, runner, trail.has_moved[:, None]))
+
+
+def _shaken_rates(runner: Runner, has_moved: Array, rates: Rates, u: Array) -> Array:
+    return rates(u + _SHAKE * has_moved * rounding_scales(runner, u))
+
+
+def has_cusp(runner: Runner, trail: Trail) -> bool:
+    """Whether the reaction feels the last bits of the first or the last state, as a root does."""
+    assert runner.reaction is not None
+    ends = [(s.time, s.value) for s in trail.snapshots[-1:]]
+    ends += [(s.time / 2**20, trail.initial.astype(runner.dtype)) for s in trail.snapshots[:1]]
+    for time, u in ends:
+        change = trail.has_moved * rounding_scales(runner, u)
+        states = ((u + size * change).reshape(runner.initial.shape) for size in (0, _SHAKE, _NUDGE))
+        try:
+            held, moved, nudged = (runner.reaction(time, state).copy() for state in states)
+        except OUT_OF_DOMAIN:
+            continue
+        answer, reference, size = (abs(x).max(axis=1) for x in (moved - held, nudged - held, held))
+        if (answer > _MOST_ANSWER * reference + _LEAST_ANSWER * size).any():
+            return True
+    return False
+
+
+def parting(trail: Trail, shadow: Trail) -> float:
+    """The range of the values, if the two paths part; otherwise 0.
+
+    Both may then settle on one state, such as the one behind a front, and both be too early.
+    """
+    others = {snapshot.time: snapshot.value for snapshot in shadow.snapshots}
+    gaps = (abs(s.value - others[s.time]).max() for s in trail.snapshots if s.time in others)
+    extent = float((trail.high - trail.low).max())
+    return extent if max(gaps, default=0) > _PARTED * extent else 0.0
+
+
+def amplification(runner: Runner, trail: Trail, is_growth: bool) -> Doubt:
+    """Names the likeliest way in which rounding gets in."""
+    if not is_growth:
+        return Doubt(
+            "reaction loses digits, as a root of a small difference does",
+            "solve for that difference instead",
+        )
+    sizes = np.maximum(abs(trail.low), abs(trail.high)).reshape(runner.initial.shape)
+    least = np.minimum(abs(trail.low), abs(trail.initial)).reshape(sizes.shape)
+    for problem, size, low in zip(runner.components, sizes, least, strict=True):
+        if spreads_rounding(problem.operator) and low.min() < _NUDGE * size.max():
+            return Doubt(
+                "reaction amplifies the rounding of the operator's transforms where u is nearly 0",
+                "use a SparseOperator, which keeps small values accurate",
+            )
+    return Doubt(
+        "reaction amplifies rounding while the solution rests on an unstable state",
+        "disturb that state with a small source, or shorten t_end",
+    )

@@ -1,0 +1,58 @@
+"""What a run with a reaction leaves behind, so that its path can be examined afterwards."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastfk.marching.clock import Clock
+from fastfk.runtime.arrays import Array
+from fastfk.runtime.jit import kernel
+
+# When snapshots are due, as shares of t_end. They spread out from the start, and are then even.
+_SHARES = np.concatenate([1.5 ** np.arange(-12, 0) / 8, np.arange(2, 17) / 16])
+FIELDS = 2 * len(_SHARES) + 2  # the memory of a trail
+
+
+class Snapshot(NamedTuple):
+    time: float
+    tau: float  # the step that led here
+    value: Array  # flat
+    speed: Array  # |du/dt|
+
+
+class Trail:
+    """Some snapshots of a run, and the range that each unknown has covered."""
+
+    def __init__(self, initial: Array, t_end: float) -> None:
+        self.initial = initial.ravel()
+        self.low, self.high = self.initial.real.copy(), self.initial.real.copy()
+        self.snapshots: list[Snapshot] = []
+        self._due = t_end * _SHARES * (1 - 1e-12)  # so that the last step is not missed by rounding
+        self._next_due = float(self._due[0])
+
+    @property
+    def has_moved(self) -> Array:
+        """For each unknown. One that has not moved is exact, however unstable."""
+        moved = self.low < self.high
+        for snapshot in self.snapshots if self.initial.dtype.kind == "c" else ():
+            moved |= snapshot.value != self.initial
+        return moved
+
+    def add(self, clock: Clock, first: int, values: Array, increments: Array) -> None:
+        """Take in the steps after `first`. Both arrays are by step and unknown."""
+        _widen(self.low, self.high, values)
+        while (row := max(0, int(self._next_due / clock.tau) - first)) < len(values):
+            if not np.isfinite(values[row]).all():
+                return
+            time = min((first + row + 1) * clock.tau, clock.t_end)
+            speed = abs(increments[row]) / clock.tau
+            self.snapshots.append(Snapshot(time, clock.tau, values[row].copy(), speed))
+            later = self._due[self._due > time]
+            self._next_due = float(later[0]) if len(later) else 2 * clock.t_end
+
+
+@kernel
+def _widen(low: Array, high: Array, values: Array) -> None:
+    for step in range(len(values)):
+        for a in range(len(low)):
+            low[a], high[a] = min(low[a], values[step, a].real), max(high[a], values[step, a].real)
