@@ -15,6 +15,7 @@ from fastfk.control.runs import Data, Effort, Runner, examine, unexamined
 from fastfk.inputs.sources import project
 from fastfk.inputs.survey import Survey, merge, survey
 from fastfk.marching import slopes
+from fastfk.marching.scales import Scales
 from fastfk.operators.resolvent import batched, is_diagonalised
 from fastfk.runtime.arrays import Array
 from fastfk.system import Equations
@@ -157,10 +158,12 @@ def _rotation_rate(runner: Runner, t_end: float) -> float:
     def g(v: Array) -> Array:
         return reaction(t_end / 2**20, v.copy()).astype(u.dtype)
 
+    scales = Scales(runner.components)
+    nudges = scales.nudges(u)
     if u.nbytes // 8 <= _DENSE_REALS:
-        matrices = slopes.dense_matrix(slopes.directional(g, u, values), u)
+        matrices = slopes.dense_matrix(slopes.directional(g, u, values, scales.of(nudges)), u)
     else:
-        matrices = np.moveaxis(slopes.pointwise_blocks(g, u, values), 2, 0)
+        matrices = np.moveaxis(slopes.pointwise_blocks(g, u, values, nudges), 2, 0)
     if matrices.shape[-1] == 1 or not np.isfinite(matrices).all():
         return 0.0
     # An eigenvalue ν makes the solution go as e^{st}, with s^γ = ν.

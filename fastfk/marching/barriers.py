@@ -15,7 +15,8 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from fastfk.inputs.reactions import OUT_OF_DOMAIN, BlockCalls
-from fastfk.runtime.arrays import Array, frozen
+from fastfk.marching.scales import DIFFERENCE
+from fastfk.runtime.arrays import Array, frozen, uneven_weights
 
 # Takes states of shape (points, rows, lines) to the reaction's values there, of the same shape.
 Evaluate = Callable[[Array], Array]
@@ -103,7 +104,8 @@ class _Lines:
         count = len(rows)
         shares, left, cell = np.ones(count), np.zeros(count), 1 / _CELLS
         roughness, sides = np.zeros(count), np.full(count, np.inf)
-        least_height = _LEAST_EFFECT * _pick(self._sizes, rows)
+        noise = _pick(self._noise, rows)
+        least_height = _LEAST_EFFECT * _pick(self._sizes, rows) + noise
         for _ in range(_MOST_LOOKS):
             if not is_open.any():
                 break
@@ -118,16 +120,25 @@ class _Lines:
 
             misfits = abs(_outlier_test() @ values)
             latest, sides = misfits.max(axis=0), np.maximum(abs(low), abs(high))
-            is_rough = latest > np.maximum(roughness / 2, _ROUNDING * sides)
+            is_rough = latest > np.maximum(roughness / 2, _ROUNDING * sides + noise)
             is_open = is_open & is_rough & ((shares == 1) | (shares == 0))
             first_kept = misfits.argmax(axis=0) - _KEPT_CELLS // 2
             left += cell * np.clip(first_kept, 0, _CELLS - _KEPT_CELLS) * is_open
             roughness, cell = latest, cell * _KEPT_CELLS / _CELLS
         return shares
 
+    @functools.cached_property
+    def _noise(self) -> Array:
+        """The rounding of the terms that cancel in each row, as they do at an equilibrium."""
+        nudge = DIFFERENCE * self._start * uneven_weights((len(self._start), 1))
+        held, nudged = self._values(np.array([self._start, self._start + nudge]))
+        return np.nan_to_num(_ROUNDING / DIFFERENCE * abs(nudged - held))
+
     def _sample(self, shares: Array) -> Array:
+        return self._values(self._start + shares[:, None] * self._span)
+
+    def _values(self, states: Array) -> Array:
         """Real values of shape (points, rows, lines). They are NaN where r is not defined."""
-        states = self._start + shares[:, None] * self._span
         try:
             values = self._evaluate(states)
         except OUT_OF_DOMAIN:

@@ -15,7 +15,8 @@ from fastfk.inputs.reactions import OUT_OF_DOMAIN, Reaction
 from fastfk.marching import slopes
 from fastfk.marching.coupled import Task
 from fastfk.marching.newton import Newton, Step
-from fastfk.marching.passes import Passes
+from fastfk.marching.passes import Norms, Passes
+from fastfk.marching.scales import DIFFERENCE, WIDEST_RANGE
 from fastfk.marching.scheme import admit
 from fastfk.marching.state import CHANGE, CHANGE_LOAD, KNOWN, VALUE, State
 from fastfk.runtime.arrays import Array
@@ -30,8 +31,8 @@ class Corrector:
     def __init__(self, task: Task, reaction: Reaction, state: State) -> None:
         schemes, parts = task.schemes, task.parts
         self._parts, self._reaction, self._state = parts, reaction, state
-        self._newton = Newton(schemes, parts, reaction, task.barriers)
-        self._order = schemes[0].order
+        self._newton = Newton(task)
+        self._order, self._scales = schemes[0].order, task.sizes
         self.passes = Passes(state, parts, self._order, task.team)
         # The prediction amplifies what the iteration leaves by 2^(k + 1).
         self._share = 0 if schemes[0].corrected == "paper" else 2.0 ** -(max(self._order, 4) + 2)
@@ -61,6 +62,8 @@ class Corrector:
             if self._correct(time) and not self._newton.crosses_barrier(time, safe, trial):
                 return
             self._slope, self._paused = None, _PAUSE
+            if self._scales.are_own and self._newton.finds_noise(time, safe):
+                self._paused = 0
         accuracy = min((g / s for g, s in zip(self.gaps, self.sizes, strict=True) if s), default=1)
         flat[CHANGE : CHANGE_LOAD + 1] = self._newton.solve(
             Step(number, time, flat[VALUE], flat[KNOWN]),
@@ -109,6 +112,12 @@ class Corrector:
         """The residual over what is allowed, for the worst component."""
         norms = self.passes.norms()
         self.gaps, self.sizes = norms.gaps, norms.sizes
+        excess = self._excess_by(norms)
+        if excess <= 1 and self._scales.are_own:
+            return self._excess_by(self.passes.relative_norms(WIDEST_RANGE * max(norms.sizes)))
+        return excess
+
+    def _excess_by(self, norms: Norms) -> float:
         excesses = [
             residual / (share * gap + 2 * _EPSILON * (terms + slope * size) + 1e-305)
             for residual, gap, size, terms, share, slope in zip(*norms, *self._limits, strict=True)
@@ -124,14 +133,15 @@ class Corrector:
             blocks = slopes.no_blocks(u)
         else:
             values = state.scales[:, None] * self.passes.reaction
-            blocks = slopes.pointwise_blocks(partial(self._newton.g, time), u, values)
+            g = partial(self._newton.g, time)
+            blocks = slopes.pointwise_blocks(g, u, values, self._scales.nudges(u))
         self._slope = slope = slopes.PointwiseSlope(self._parts, blocks)
         self.passes.use(slope)
 
         drift = math.inf
         if old is not None and not self._is_coupled:
             drift = len(blocks) * abs(blocks - old.blocks).max() / state.d0.min() / self._age
-        lifetime = self._share / (drift + slopes.DIFFERENCE * slope.size.max() + 1e-300)
+        lifetime = self._share / (drift + DIFFERENCE * slope.size.max() + 1e-300)
         # An untrusted slope still serves the iteration, but its results are checked.
         self._is_trusted = lifetime >= 2
         lifetime = lifetime if self._is_trusted else _OLDEST_UNTRUSTED

@@ -14,6 +14,7 @@ from fastfk.marching.forcing import Forcing, paper_corrections
 from fastfk.marching.linear import linear_part
 from fastfk.marching.nested import Start
 from fastfk.marching.recording import Recording
+from fastfk.marching.scales import Scales
 from fastfk.marching.scheme import Scheme, admit
 from fastfk.marching.strain import Strain
 from fastfk.marching.trail import Trail
@@ -49,6 +50,7 @@ class Task:
         self.strain, self.trail, self.barriers = self.watchers
         self.shape, self.dtype = (len(self.schemes), scheme.columns), scheme.dtype
         self.parts = [linear_part(scheme, self.team) for scheme in self.schemes]
+        self.sizes = Scales([scheme.problem for scheme in self.schemes])
         self.scales = np.array([[scheme.scale] for scheme in self.schemes])
         self._forcings = [
             (c, Forcing(scheme, scheme.problem.source_terms))

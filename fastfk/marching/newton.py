@@ -3,7 +3,6 @@
 With g(u) = τ^γ r(t_n, u), the change D from a base B solves (d_0 + τ^γ A) D = known + g(B + D).
 """
 
-from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -11,17 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from fastfk.errors import ConvergenceError
-from fastfk.inputs.reactions import OUT_OF_DOMAIN, Reaction
+from fastfk.inputs.reactions import OUT_OF_DOMAIN
 from fastfk.marching import slopes
-from fastfk.marching.barriers import BarrierWatch, clear_shares_on_nodes
-from fastfk.marching.linear import LinearPart
-from fastfk.marching.scheme import Scheme, admit
+from fastfk.marching.barriers import clear_shares_on_nodes
+from fastfk.marching.coupled import Task
+from fastfk.marching.scales import NOISE, OTHERS_ROUNDING
+from fastfk.marching.scheme import admit
 from fastfk.runtime.arrays import Array
 
-# Relative to the solution.
-_CONVERGED = 4e-15
-NOISE = 1e-10  # a smaller update that does not shrink is the reaction's own rounding
-
+_CONVERGED = 4e-15  # relative to the solution
 _MOST_ITERATIONS = 100
 _MOST_HALVINGS = 40
 _GOOD_CONTRACTION = 0.2
@@ -43,27 +40,27 @@ class _Point(NamedTuple):
 
 
 class Newton:
-    def __init__(
-        self,
-        schemes: Sequence[Scheme],
-        parts: Sequence[LinearPart],
-        reaction: Reaction,
-        barriers: BarrierWatch | None,
-    ) -> None:
-        self._barriers = barriers
-        self._reaction, self._parts, self._clock = reaction, parts, schemes[0].clock
-        self._d0 = np.array([[scheme.d0] for scheme in schemes])
-        self._scales = np.array([[scheme.scale] for scheme in schemes])
+    def __init__(self, task: Task) -> None:
+        assert task.reaction is not None
+        self._reaction, self._parts, self._clock = task.reaction, task.parts, task.schemes[0].clock
+        self._barriers, self._scales, self._step_factors = task.barriers, task.sizes, task.scales
+        self._d0 = np.array([[scheme.d0] for scheme in task.schemes])
         self._slope: slopes.Slope | None = None  # kept from step to step while it serves
         self._is_coupled, self._examined = False, 0
 
     def g(self, time: float, u: Array) -> Array:
         values = admit(self._reaction(time, u.copy()), u.dtype)
-        return np.multiply(self._scales, values, dtype=u.dtype)
+        return np.multiply(self._step_factors, values, dtype=u.dtype)
 
     def couples_nodes(self, time: float, u: Array) -> bool:
         self._is_coupled = self._is_coupled or slopes.couples_nodes(partial(self.g, time), u)
         return self._is_coupled
+
+    def finds_noise(self, time: float, u: Array) -> bool:
+        """Whether some unknown is no more than the rounding of others."""
+        with suppress(*OUT_OF_DOMAIN):
+            return self._scales.finds_noise(lambda v: self.g(time, v) / self._d0, u)
+        return False
 
     def solve(
         self, step: Step, safe: Array, predicted: Array | None = None, allowed: float = 0
@@ -137,7 +134,9 @@ class Newton:
             self._examined = step.number
             self.couples_nodes(step.time, point.u)
         g = partial(self.g, step.time)
-        self._slope = slopes.make_slope(self._parts, g, point.u, point.g, self._is_coupled)
+        self._slope = slopes.make_slope(
+            self._parts, g, point.u, point.g, self._scales, self._is_coupled
+        )
         return self._slope
 
     def _iterate(self, step: Step, point: _Point, accuracy: float, start: _Point | None) -> Array:
@@ -145,16 +144,14 @@ class Newton:
         slope = self._slope or self._linearise(step, point)
         update, has_contracted = slope.solve(point.residual), False
         for _ in range(_MOST_ITERATIONS):
-            scales = np.maximum(abs(point.u), abs(point.pair[0]) + abs(update[0])).max(
-                axis=1, keepdims=True
-            )
-            scales = np.maximum(scales, 1e-300)
+            scales = self._scales.of(np.maximum(abs(point.u), abs(point.pair[0]) + abs(update[0])))
             size = (abs(update[0]) / scales).max()
             if size <= accuracy and (is_fresh or has_contracted):
                 break
             if not size < np.inf:
                 raise self._failure(step, "the iteration for reaction did not converge")
-            is_noise = size <= NOISE or abs(update[0]).max() <= 1e-13 * scales.max()
+            may_be_noise = abs(update[0]).max() <= OTHERS_ROUNDING * scales.max()
+            is_noise = size <= NOISE or (may_be_noise and self.finds_noise(step.time, point.u))
             # A share of the update helps if what is left to do, by the same slope, has shrunk.
             for halvings in range(_MOST_HALVINGS if is_fresh and not is_noise else 1):
                 trial = self._point(step, point.pair + 0.5**halvings * update)
@@ -165,6 +162,9 @@ class Newton:
                     break
             else:
                 if is_fresh and is_noise:
+                    break
+                if is_fresh and may_be_noise:
+                    self._scales.admit_noise()
                     break
                 if is_fresh:
                     raise self._failure(step, "the iteration for reaction did not converge")
@@ -182,7 +182,8 @@ class Newton:
     def _relax(self, step: Step, point: _Point) -> _Point:
         """Follow the flow in short, stable strides, to the root that the solution would reach."""
         for _ in range(_MOST_ITERATIONS):
-            sizes = abs(slopes.pointwise_blocks(partial(self.g, step.time), point.u, point.g))
+            g, nudges = partial(self.g, step.time), self._scales.nudges(point.u)
+            sizes = abs(slopes.pointwise_blocks(g, point.u, point.g, nudges))
             damping = -2 * sizes.sum(axis=1) * np.eye(len(sizes))[..., None]
             stride = slopes.PointwiseSlope(self._parts, damping).solve(point.residual)
             further = self._point(step, point.pair + stride)

@@ -84,6 +84,11 @@ class Passes:
         norms = self._norms.max(axis=(0, 2)).tolist()
         return Norms(norms[LEFT::4], norms[GAP::4], norms[SIZE::4], norms[TERMS::4])
 
+    def relative_norms(self, floor: float) -> Norms:
+        """For one field of separate ODEs, with each unknown divided by its own size."""
+        norms = _relative_norms(self._state.flat, self._work.flat, self._state.scales[0], floor)
+        return Norms(*([norm] for norm in norms))
+
 
 def _as_lines(blocks: Array, pair: int, groups: int) -> Array:
     """Blocks as tables by (own or swapped part, a, b, line), for the reals of fields."""
@@ -96,6 +101,17 @@ def _as_lines(blocks: Array, pair: int, groups: int) -> Array:
         for part in range(pair):
             flat[:, swap, :, :, part::pair] = parts[:, :, part, :, part ^ swap]
     return lines
+
+
+@kernel
+def _relative_norms(state: Array, work: Array, scale: float, floor: float) -> tuple[float, ...]:
+    left = gap = terms = 0.0
+    for i in range(state.shape[2]):
+        weight = 1 / (max(abs(work[TRIAL, 0, i]), abs(state[VALUE, 0, i]), floor) + 1e-300)
+        left = max(left, weight * abs(work[RESIDUAL, 0, i]))
+        gap = max(gap, weight * abs(state[CHANGE, 0, i] - work[PREDICTED, 0, i]))
+        terms = max(terms, weight * max(scale * abs(work[REACTION, 0, i]), abs(state[LOAD, 0, i])))
+    return left, gap, 1.0, terms
 
 
 @kernel

@@ -12,14 +12,16 @@ import numpy as np
 from scipy import linalg
 
 from fastfk.marching.linear import LinearPart
+from fastfk.marching.scales import Scales, nudges
 from fastfk.runtime.arrays import Array
 
 Scaled = Callable[[Array], Array]  # g at one time
 
-DIFFERENCE = 1e-7  # relative to the solution
 _DENSE_REALS = 64
 _HARD_DENSE_REALS = 300  # where the preconditioner is poor: for coupled nodes, and for growth
 _GOOD_CONTRACTION = 0.2
+_MOST_RESTARTS = 10
+_STALLED = 0.9  # of the residual is left after a restart
 
 
 class Slope(Protocol):
@@ -28,14 +30,6 @@ class Slope(Protocol):
 
     def outgrows(self, change: Array, load: Array) -> bool:
         """Whether the system is indefinite along a change, which is then on a spurious branch."""
-
-
-def nudges(u: Array) -> Array:
-    """Steps for difference quotients."""
-    size = abs(u)
-    floors = size.max(axis=1, keepdims=True)
-    floors[floors == 0] = size.max() or 1
-    return DIFFERENCE * (size + 1e-6 * floors) + np.finfo(float).tiny
 
 
 def couples_nodes(g: Scaled, u: Array) -> bool:
@@ -54,9 +48,8 @@ def no_blocks(u: Array) -> Array:
     return np.zeros((reals, reals, u.shape[1]))
 
 
-def pointwise_blocks(g: Scaled, u: Array, values: Array) -> Array:
+def pointwise_blocks(g: Scaled, u: Array, values: Array, nudge: Array) -> Array:
     """∂g_a/∂u_b at each node, of shape (reals, reals, columns)."""
-    nudge = nudges(u)
     units = (1, 1j) if u.dtype.kind == "c" else (1,)
     blocks = no_blocks(u)
     for b, (component, unit) in enumerate((c, unit) for c in range(len(u)) for unit in units):
@@ -67,23 +60,27 @@ def pointwise_blocks(g: Scaled, u: Array, values: Array) -> Array:
 
 
 def make_slope(
-    parts: Sequence[LinearPart], g: Scaled, u: Array, values: Array, is_coupled: bool
-) -> Slope:
+    parts: Sequence[LinearPart], g: Scaled, u: Array, values: Array, scales: Scales,
+    is_coupled: bool,
+) -> Slope:  # fmt: skip
     reals = u.nbytes // 8
     if not is_coupled:
-        slope = PointwiseSlope(parts, pointwise_blocks(g, u, values))
+        slope = PointwiseSlope(parts, pointwise_blocks(g, u, values, scales.nudges(u)))
         is_small = reals <= (_HARD_DENSE_REALS if slope.may_grow else _DENSE_REALS)
         if slope.is_exact or not is_small:
             return slope
         return DenseSlope(parts, dense_matrix(slope.apply, u))
-    product = directional(g, u, values)
+    strides = scales.of(scales.nudges(u))
+    product = directional(g, u, values, strides)
     if reals <= _HARD_DENSE_REALS:
         return DenseSlope(parts, dense_matrix(product, u))
-    return PointwiseSlope(parts, no_blocks(u), product)
+    return PointwiseSlope(parts, no_blocks(u), product, strides if scales.are_own else None)
 
 
 class PointwiseSlope:
     """J as a small block at each node. If J is more than that, `product` multiplies by it.
+
+    `units` has the relative size of each unknown, where one for a whole field will not do.
 
     With e = d_0 - J, and a constant shift s for each component, e + τ^γ A is preconditioned by
     (e + w) (s + w)^-1 (s + τ^γ A). Peaceman and Rachford's w = s does equally well for all modes,
@@ -91,9 +88,10 @@ class PointwiseSlope:
     """
 
     def __init__(
-        self, parts: Sequence[LinearPart], blocks: Array, product: Scaled | None = None
-    ) -> None:
-        self._parts, self.blocks, self._product = parts, blocks, product
+        self, parts: Sequence[LinearPart], blocks: Array, product: Scaled | None = None,
+        units: Array | None = None,
+    ) -> None:  # fmt: skip
+        self._parts, self.blocks, self._product, self._units = parts, blocks, product, units
         self.is_exact = product is None and all(part.local is not None for part in parts)
         reals = len(blocks)
         pair = reals // len(parts)
@@ -124,10 +122,10 @@ class PointwiseSlope:
     def solve(self, residual: Array) -> Array:
         if self.is_exact or (self._spread <= _GOOD_CONTRACTION and not self._product):
             return self._precondition(residual)
-        from scipy.sparse.linalg import LinearOperator, gmres  # slow to import
-
         scales = abs(residual).max(axis=1, keepdims=True)
         scales = np.maximum(scales, 1e-3 * scales.max())
+        if self._units is not None:
+            scales = self._units * abs(residual / self._units).max()
         if not 0 < scales.max() < np.inf:
             return self._precondition(residual)
 
@@ -141,13 +139,9 @@ class PointwiseSlope:
             return ((self._d0 * change + load - self.apply(change)) / scales).ravel().view(float)
 
         target = (residual / scales).ravel().view(float)
-        matrix = LinearOperator((len(target), len(target)), preconditioned, dtype=float)
         # The residual is largest where the slope is stiff, so ask for more to reach the rest.
         accuracy = max(1e-3 / (1 + self._spread) ** 2, 1e-12)
-        restart = min(max(2**23 // len(target), 20), 500)
-        return self._precondition(
-            field(gmres(matrix, target, rtol=accuracy, restart=restart, maxiter=10)[0])
-        )
+        return self._precondition(field(_by_gmres(preconditioned, target, accuracy)))
 
     @property
     def may_grow(self) -> bool:
@@ -215,6 +209,23 @@ class DenseSlope:
         return vectors.T[_is_past_the_pole(values)]
 
 
+def _by_gmres(product: Scaled, target: Array, accuracy: float) -> Array:
+    """The x with product(x) = target, or the best that is found before progress stalls."""
+    from scipy.sparse.linalg import LinearOperator, gmres  # slow to import
+
+    matrix = LinearOperator((len(target), len(target)), product, dtype=float)
+    restart = min(max(2**23 // len(target), 20), 500)
+    solution, left = np.zeros_like(target), float(np.linalg.norm(target))
+    for _ in range(_MOST_RESTARTS):
+        solution, has_failed = gmres(matrix, target, solution, rtol=accuracy, restart=restart, maxiter=1)
+        if not has_failed:
+            break
+        before, left = left, float(np.linalg.norm(target - product(solution)))
+        if not left < _STALLED * before:
+            break
+    return solution
+
+
 def dense_matrix(product: Scaled, u: Array) -> Array:
     """The matrix of a real-linear map of fields like u."""
     units = np.eye(u.nbytes // 8).view(u.dtype).reshape(-1, *u.shape)
@@ -225,11 +236,11 @@ def _is_past_the_pole(eigenvalues: Array) -> Array:
     return (eigenvalues.real > 1) & (abs(eigenvalues.imag) < 0.1 * eigenvalues.real)
 
 
-def directional(g: Scaled, u: Array, values: Array) -> Scaled:
-    scales = nudges(u).max(axis=1, keepdims=True)
+def directional(g: Scaled, u: Array, values: Array, strides: Array) -> Scaled:
+    """J times a field, by a difference that moves no unknown by more than its stride."""
 
     def product(du: Array) -> Array:
-        length = (abs(du) / scales).max()
+        length = (abs(du) / strides).max()
         return length * _difference(g, u, values, du / length) if length else du
 
     return product

@@ -8,7 +8,7 @@ import math
 from typing import Any, NamedTuple
 
 from fastfk.history.tempering import decay_and_add
-from fastfk.marching.slopes import DIFFERENCE
+from fastfk.marching.scales import DIFFERENCE
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.jit import inline, kernel
 

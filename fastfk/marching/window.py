@@ -15,7 +15,8 @@ from fastfk.history.stepwise import BlockwiseHistory
 from fastfk.inputs.reactions import OUT_OF_DOMAIN, BlockCalls
 from fastfk.marching import barriers, sweep
 from fastfk.marching.coupled import Task
-from fastfk.marching.newton import NOISE, Newton, Step
+from fastfk.marching.newton import Newton, Step
+from fastfk.marching.scales import NOISE, OTHERS_ROUNDING
 from fastfk.marching.scheme import admit
 from fastfk.operators.diagonal import DiagonalOperator
 from fastfk.operators.resolvent import is_diagonalised
@@ -56,7 +57,6 @@ class WindowMarch:
         self._block = _empty_block(task, self._lead)
         self._width = BLOCK
         self._before = self._block.values[0]  # the value two steps before the block
-        self._newton: Newton | None = None
 
     def run(self) -> Array:
         """Fill the task's recording, and return the last value."""
@@ -114,6 +114,10 @@ class WindowMarch:
             (slice(c * columns, (c + 1) * columns), BlockwiseHistory(own, columns))
             for c, own in enumerate(tables)
         ]
+
+    @cached_property
+    def _newton(self) -> Newton:
+        return Newton(self._task)
 
     def _open_block(self) -> None:
         block = self._block
@@ -175,7 +179,7 @@ class WindowMarch:
             if is_spurious or not overall < math.inf:
                 break
             rate = update / previous if iteration > 1 else 1
-            is_noise = iteration > 1 and rate > 0.5 and (update <= NOISE or overall <= 1e-13)
+            is_noise = iteration > 1 and rate > 0.5 and self._is_noise(update, overall, stop, times)
             # What is left after this update is about update · rate.
             if (
                 update < _NEARLY_LINEAR / 10 and update * min(rate, 0.25) <= _CONVERGED
@@ -190,6 +194,13 @@ class WindowMarch:
         else:  # perhaps because block calls change the reaction's meaning
             self._confirm(first, times, probes, reactions)
         return 0
+
+    def _is_noise(self, update: float, overall: float, stop: int, times: Array) -> bool:
+        """The update is given for each unknown's own size, and for the largest one's."""
+        u = self._block.trials[stop - 1].reshape(self._task.shape)
+        return update <= NOISE or (
+            overall <= OTHERS_ROUNDING and self._newton.finds_noise(times[-1], u)
+        )
 
     def _react(self, times: Array, probes: Array, is_first: bool) -> Array:
         """r at the probes. If each takes a call of its own, neighbouring steps share a slope."""
@@ -227,9 +238,6 @@ class WindowMarch:
 
     def _take_careful_step(self, done: int, i: int, time: float, safe: Array) -> None:
         task, block = self._task, self._block
-        assert task.reaction is not None
-        if self._newton is None:
-            self._newton = Newton(task.schemes, task.parts, task.reaction, task.barriers)
         decayed = block.rho.sum(axis=0) * block.values[i]
         memory = (block.weights[:, BLOCK - i :] * block.increments[:, :i]).sum(axis=1)
         known = block.known[i] - memory - block.loads @ decayed

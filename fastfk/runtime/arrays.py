@@ -50,3 +50,8 @@ def distance(a: Array, b: Array | None) -> float:
     a, b = a.ravel(), None if b is None else b.ravel()
     pieces = (slice(first, first + _DISTANCE_PIECE) for first in range(0, a.size, _DISTANCE_PIECE))
     return max(float(abs(a[own] if b is None else a[own] - b[own]).max()) for own in pieces)
+
+
+def uneven_weights(shape: tuple[int, ...]) -> Array:
+    """Numbers between 1 and 2 with no pattern that a model's terms are likely to cancel."""
+    return 1 + np.sin(np.arange(math.prod(shape)) ** 2.0).reshape(shape) ** 2

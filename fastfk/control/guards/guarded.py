@@ -21,6 +21,7 @@ from fastfk.runtime.arrays import Array, distance
 _WORTH_A_SHADOW = 10  # rounding is then 5e-12
 _NEW_SHADOW = 2  # more than at the last shadow, whose result otherwise stands
 _FATAL = 25  # a run that fails after this much has failed for its rounding
+_SATURATING = 33  # rounding may then be as large as the solution
 
 
 class Request(NamedTuple):
@@ -69,7 +70,7 @@ class Guards:
             if result.is_strained or not (is_growth or rounding.has_cusp(self._runner, trail)):
                 return result
             if self._noise > self._harmless or hidden > self._shadowed_growth + _NEW_SHADOW:
-                self._noise = self._shadow_gap(request, values, trail, barriers is not None)
+                self._noise = self._shadow_gap(request, values, watchers, hidden > _SATURATING)
                 self._shadowed_growth = hidden
             doubt = rounding.amplification(self._runner, trail, is_growth)
             return result._replace(noise=self._noise, amplification=doubt)
@@ -84,8 +85,8 @@ class Guards:
             try:
                 values = self._march(request, watchers)
             except ConvergenceError as failure:
+                self._blame_rounding(trail, failure)
                 if checks_steps or not crossings.meets_barrier(runner, trail, self._t_end, True):
-                    self._blame_rounding(trail, failure)
                     raise
             else:
                 if checks_steps or not crossings.meets_barrier(runner, trail, self._t_end, False):
@@ -98,15 +99,16 @@ class Guards:
             cause, remedy = rounding.amplification(self._runner, trail, is_growth=True)
             raise Amplified(f"the run failed because {cause}; {remedy}") from failure
 
-    def _shadow_gap(self, request: Request, values: Array, trail: Trail, checks: bool) -> float:
-        watchers = self._watchers(request, checks)._replace(strain=None)
-        assert watchers.trail is not None
+    def _shadow_gap(self, request: Request, values: Array, own: Watchers, saturates: bool) -> float:
+        watchers = self._watchers(request, own.barriers is not None)._replace(strain=None)
+        trail = own.trail
+        assert trail is not None and watchers.trail is not None
         with self._runner.using(rounding.shaken(self._runner, trail)):
             try:
                 shadow = self._march(request, watchers)
             except ConvergenceError:
                 return distance(values, None)
-        return max(distance(values, shadow), rounding.parting(trail, watchers.trail))
+        return max(distance(values, shadow), saturates * rounding.parting(trail, watchers.trail))
 
     def _watchers(self, request: Request, checks_steps: bool) -> Watchers:
         return Watchers(

@@ -16,7 +16,7 @@ from scipy import linalg
 from fastfk.control.runs import Runner
 from fastfk.errors import ConvergenceError
 from fastfk.inputs.reactions import OUT_OF_DOMAIN
-from fastfk.marching import slopes
+from fastfk.marching import scales, slopes
 from fastfk.marching.trail import Snapshot, Trail
 from fastfk.operators.diagonal import DiagonalOperator
 from fastfk.operators.resolvent import Map, matrix_of, resolvent_of, spreads_rounding
@@ -89,7 +89,7 @@ def _dense_slopes(runner: Runner, trail: Trail) -> Array:
     assert runner.calls is not None
     times = np.array([snapshot.time for snapshot in trail.snapshots])
     states = np.array([snapshot.value for snapshot in trail.snapshots], runner.dtype)
-    nudges = slopes.nudges(states.T).T.repeat(runner.dtype.itemsize // 8, axis=1)
+    nudges = scales.nudges(states.T).T.repeat(runner.dtype.itemsize // 8, axis=1)
     reals = nudges.shape[1]
     probes = states.view(float)[:, None] + np.eye(reals + 1, reals, -1) * nudges[:, None]
     columns = probes.view(runner.dtype).reshape(-1, states.shape[1]).T
@@ -135,7 +135,8 @@ class _Regions:
             assert reaction is not None
             return reaction(snapshot.time, v.copy()).astype(u.dtype)
 
-        return np.moveaxis(_finite(slopes.pointwise_blocks(r, u, r(u))), 2, 0)
+        nudges = scales.Scales(self._runner.components).nudges(u)
+        return np.moveaxis(_finite(slopes.pointwise_blocks(r, u, r(u), nudges)), 2, 0)
 
     def _fastest(self, matrices: Array) -> tuple[Array, Array]:
         """The poles of the node that grows fastest: by itself, and with its region's loss."""

@@ -11,11 +11,11 @@ from fastfk.control.guards.doubts import Doubt
 from fastfk.control.guards.poles import rounding_scales
 from fastfk.control.runs import Runner
 from fastfk.inputs.reactions import OUT_OF_DOMAIN, Altered, Rates, Reaction
+from fastfk.marching.scales import SHAKE
 from fastfk.marching.trail import Trail
 from fastfk.operators.resolvent import spreads_rounding
-from fastfk.runtime.arrays import Array
+from fastfk.runtime.arrays import Array, uneven_weights
 
-_SHAKE = 2 * np.finfo(float).eps
 # A smooth reaction answers the shake 2e9 times less than this nudge. A root of order 1/2 answers
 # only 5e4 times less.
 _NUDGE, _MOST_ANSWER = 1e-6, 1e-5
@@ -30,7 +30,7 @@ def shaken(runner: Runner, trail: Trail) -> Reaction:
 
 
 def _shaken_rates(runner: Runner, has_moved: Array, rates: Rates, u: Array) -> Array:
-    return rates(u + _SHAKE * has_moved * rounding_scales(runner, u))
+    return rates(u + SHAKE * has_moved * rounding_scales(runner, u))
 
 
 def has_cusp(runner: Runner, trail: Trail) -> bool:
@@ -39,8 +39,8 @@ def has_cusp(runner: Runner, trail: Trail) -> bool:
     ends = [(s.time, s.value) for s in trail.snapshots[-1:]]
     ends += [(s.time / 2**20, trail.initial.astype(runner.dtype)) for s in trail.snapshots[:1]]
     for time, u in ends:
-        change = trail.has_moved * rounding_scales(runner, u)
-        states = ((u + size * change).reshape(runner.initial.shape) for size in (0, _SHAKE, _NUDGE))
+        change = trail.has_moved * rounding_scales(runner, u) * uneven_weights(u.shape)
+        states = ((u + size * change).reshape(runner.initial.shape) for size in (0, SHAKE, _NUDGE))
         try:
             held, moved, nudged = (runner.reaction(time, state).copy() for state in states)
         except OUT_OF_DOMAIN:
