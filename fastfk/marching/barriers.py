@@ -15,7 +15,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from fastfk.inputs.reactions import OUT_OF_DOMAIN, BlockCalls
-from fastfk.marching.scales import DIFFERENCE
+from fastfk.marching.scales import DIFFERENCE, SHAKE
 from fastfk.runtime.arrays import Array, frozen, uneven_weights
 
 # Takes states of shape (points, rows, lines) to the reaction's values there, of the same shape.
@@ -28,6 +28,8 @@ _SMOOTH_DEGREE = 7  # of the polynomial that stands for the rest of the reaction
 _MOST_LOOKS = 24  # which narrow a line down to its last digits
 _MOST_ROWS = 4  # that are followed along one line, as a steep row can hide another's barrier
 _ROUNDING = 256 * np.finfo(float).eps  # of a fourth difference, relative to the values
+_SHAKES = SHAKE * np.array([-4, 4])
+_JUMPS = 16  # bounds the rounding along a line, relative to the few samples of it
 _HEIGHT = 0.5  # of a barrier, relative to the reaction on either side
 _LEAST_EFFECT = 1e-6  # of a barrier on u in one step, relative. Less may be rounding
 
@@ -129,10 +131,17 @@ class _Lines:
 
     @functools.cached_property
     def _noise(self) -> Array:
-        """The rounding of the terms that cancel in each row, as they do at an equilibrium."""
-        nudge = DIFFERENCE * self._start * uneven_weights((len(self._start), 1))
-        held, nudged = self._values(np.array([self._start, self._start + nudge]))
-        return np.nan_to_num(_ROUNDING / DIFFERENCE * abs(nudged - held))
+        """The rounding of the terms that cancel in each row, as they do at an equilibrium.
+
+        A nudge shows the size of those terms. A row that is nothing but the rounding of others has
+        no slope, but it jumps about when their last bits change.
+        """
+        ends = np.array([self._start, self._start + self._span])
+        changes = np.array([0, DIFFERENCE, *_SHAKES])[:, None, None, None]
+        states = ends * (1 + changes * uneven_weights(self._start.shape))
+        values = self._values(states.reshape(-1, *self._start.shape)).reshape(states.shape)
+        answers = np.nan_to_num(abs(values[1:] - values[0]))
+        return _ROUNDING / DIFFERENCE * answers[0, 0] + _JUMPS * answers[1:].max(axis=(0, 1))
 
     def _sample(self, shares: Array) -> Array:
         return self._values(self._start + shares[:, None] * self._span)

@@ -186,10 +186,14 @@ class DenseSlope:
         loads = linalg.block_diag(*(np.kron(part.matrix, np.eye(pair)) for part in parts))
         d0 = np.repeat([part.d0 for part in parts], len(matrix) // len(parts))
         self._rates = (matrix - loads) / d0[:, None]
-        self._factors, self._pivots, _ = linalg.lapack.dgetrf(np.diag(d0) + loads - matrix)
+        system = np.diag(d0) + loads - matrix
+        self._units = _natural_units(system)
+        system *= self._units / self._units[:, None]
+        self._factors, self._pivots, _ = linalg.lapack.dgetrf(system)
 
     def solve(self, residual: Array) -> Array:
-        reals, _ = linalg.lapack.dgetrs(self._factors, self._pivots, residual.ravel().view(float))
+        right = residual.ravel().view(float) / self._units
+        reals = self._units * linalg.lapack.dgetrs(self._factors, self._pivots, right)[0]
         change = reals.view(residual.dtype).reshape(residual.shape)
         return np.array(
             [change, [part.load(u) for part, u in zip(self._parts, change, strict=True)]]
@@ -217,7 +221,9 @@ def _by_gmres(product: Scaled, target: Array, accuracy: float) -> Array:
     restart = min(max(2**23 // len(target), 20), 500)
     solution, left = np.zeros_like(target), float(np.linalg.norm(target))
     for _ in range(_MOST_RESTARTS):
-        solution, has_failed = gmres(matrix, target, solution, rtol=accuracy, restart=restart, maxiter=1)
+        solution, has_failed = gmres(
+            matrix, target, solution, rtol=accuracy, restart=restart, maxiter=1
+        )
         if not has_failed:
             break
         before, left = left, float(np.linalg.norm(target - product(solution)))
@@ -267,13 +273,22 @@ def _multiplied(blocks: Array, field: Array) -> Array:
     return parts[::2] + 1j * parts[1::2] if field.dtype.kind == "c" else parts
 
 
+def _natural_units(matrix: Array) -> Array:
+    """For the unknowns, so that no entry is chosen as a pivot for the units of its row alone."""
+    if not np.isfinite(matrix).all():
+        return np.ones(len(matrix))
+    return np.asarray(linalg.lapack.dgebal(matrix, scale=1)[3])
+
+
 def _inverted(blocks: Array) -> Array:
     if len(blocks) == 1:
         return 1 / blocks
     if len(blocks) == 2:
         (a, b), (c, d) = blocks
         return np.array([[d, -b], [-c, a]]) / (a * d - b * c)
+    units = _natural_units(abs(blocks).max(axis=2))
+    ratios = units / units[:, None]
     try:
-        return np.moveaxis(np.linalg.inv(np.moveaxis(blocks, 2, 0)), 0, 2)
+        return np.moveaxis(np.linalg.inv(np.moveaxis(blocks, 2, 0) * ratios) / ratios, 0, 2)
     except np.linalg.LinAlgError:
         return np.full(blocks.shape, np.nan)

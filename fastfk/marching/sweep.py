@@ -80,7 +80,7 @@ def sweep(block: Block, first: int, stop: int, reactions: Array, mode: int) -> N
         system = first if mode == GIVEN else i
         if mode == NEW_SLOPES or (mode == GIVEN and i == first):
             _linearise(block, i, reactions, i - first, stop - first if mode == NEW_SLOPES else 0)
-            if _factorise(block.factors[i], block.pivots[i]) < 0:
+            if _factorise(block.factors[i], block.pivots[i], sizes, offset) < 0:
                 report[SPURIOUS] = 1
 
         for a in range(count):
@@ -156,22 +156,26 @@ def _linearise(block: Block, i: int, reactions: Array, column: int, width: int) 
 
 
 @inline
-def _factorise(matrix: Array, pivots: Array) -> int:
+def _factorise(matrix: Array, pivots: Array, sizes: Array, row_sizes: Array) -> int:
     """LU with row pivoting, in place. Returns -1 if growth has passed the pole of the step.
 
     That turns the sign of the determinant, or of an unknown's own entry if it stands alone.
+    `sizes` are the unknowns', and `row_sizes` is room to work in.
     """
     size, sign, is_alone = len(matrix), 1, False
     for r in range(size):
-        others = 0.0
+        others, row_sizes[r] = 0.0, sizes[r * len(sizes) // size] + 1e-300
         for s in range(size):
             others += abs(matrix[r, s])
         is_alone |= others + 2 * matrix[r, r] < 0
     for r in range(size):
-        best = r
+        best, largest = r, abs(matrix[r, r])
         for s in range(r + 1, size):
-            best = s if abs(matrix[s, r]) > abs(matrix[best, r]) else best
-        pivots[r] = best
+            # An entry that is large only by the units of its row makes a poor pivot.
+            if abs(matrix[s, r]) > largest:
+                entry = abs(matrix[s, r]) * min(row_sizes[r] / row_sizes[s], 1)
+                best, largest = (s, entry) if entry > largest else (best, largest)
+        pivots[r], row_sizes[best] = best, row_sizes[r]
         for s in range(size * (best != r)):
             matrix[r, s], matrix[best, s] = matrix[best, s], matrix[r, s]
         sign *= 1 if (matrix[r, r] > 0) == (best == r) else -1

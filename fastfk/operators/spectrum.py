@@ -126,7 +126,9 @@ def matrix_poles(matrices: Array, gammas: Array) -> Array:
     angles = np.where(abs(values) > 1e-9 * abs(values).max(), abs(np.angle(values)), np.inf)
     value = np.take_along_axis(values, angles.argmin(axis=-1, keepdims=True), -1) + 1e-300
     for _ in range(_MIXED_ITERATIONS):
-        scaled = np.nan_to_num((value ** (1 - gammas / mean))[..., None] * matrices, posinf=0, neginf=0)
+        scaled = np.nan_to_num(
+            (value ** (1 - gammas / mean))[..., None] * matrices, posinf=0, neginf=0
+        )
         values = np.linalg.eigvals(scaled) + 1e-300
         changes = np.log(values / value)
         change = np.take_along_axis(changes, abs(changes).argmin(axis=-1, keepdims=True), -1)

@@ -46,7 +46,9 @@ def _balanced_rates(balances: _Balances, rates: Rates, u: Array) -> Array:
     count = balances.weights.shape[1]
     values = rates(u).reshape(count, -1)
     defects = balances.weights @ values
-    is_rounding = abs(defects) <= _ROUNDINGS * _EPSILON * balances.slopes @ abs(u).reshape(count, -1)
+    is_rounding = abs(defects) <= _ROUNDINGS * _EPSILON * balances.slopes @ abs(u).reshape(
+        count, -1
+    )
     values = values.astype(defects.dtype)
     values[balances.rows] -= np.where(is_rounding, defects, 0)
     return values.reshape(u.shape)
