@@ -22,6 +22,7 @@ _CONVERGED = 4e-15  # relative to the solution
 _MOST_ITERATIONS = 100
 _MOST_HALVINGS = 40
 _GOOD_CONTRACTION = 0.2
+_RUNAWAY = 1e6  # a flow whose residual has risen by this factor, and still rises, has no root ahead
 _NEAR_ROOT = 0.01  # once an update changes g by less than this share, no barrier is in reach
 
 
@@ -181,6 +182,7 @@ class Newton:
 
     def _relax(self, step: Step, point: _Point) -> _Point:
         """Follow the flow in short, stable strides, to the root that the solution would reach."""
+        residuals = [abs(point.residual).max()]
         for _ in range(_MOST_ITERATIONS):
             g, nudges = partial(self.g, step.time), self._scales.nudges(point.u)
             sizes = abs(slopes.pointwise_blocks(g, point.u, point.g, nudges))
@@ -190,6 +192,9 @@ class Newton:
             if not np.isfinite(further.residual).all():
                 break
             point = further
+            residuals.append(abs(point.residual).max())
+        if residuals[-1] == max(residuals) > _RUNAWAY * residuals[0]:
+            raise self._failure(step, "the iteration for reaction did not converge")
         return point
 
     def _failure(self, step: Step, reason: str) -> ConvergenceError:

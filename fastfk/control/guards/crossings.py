@@ -35,7 +35,8 @@ def meets_barrier(runner: Runner, trail: Trail, t_end: float, has_failed: bool) 
     if (changes_sign := (low < 0) & (high > 0)).any():
         # Most barriers lie beside zero. The middle of a line is always sampled.
         reach = np.minimum(-low, high)
-        lines.append((t_end, *(np.where(changes_sign, x * reach, high) for x in (-1, 1))))
+        start, end = np.where(changes_sign, [-reach, reach], high)
+        lines.append((t_end, start, end))
     scales = np.array([[t_end**problem.gamma] for problem in runner.components])
     if low.size > _FEW_UNKNOWNS:
         return any(_is_barred_on_nodes(runner, scales, *line) for line in lines)

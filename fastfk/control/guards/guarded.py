@@ -101,14 +101,15 @@ class Guards:
 
     def _shadow_gap(self, request: Request, values: Array, own: Watchers, saturates: bool) -> float:
         watchers = self._watchers(request, own.barriers is not None)._replace(strain=None)
-        trail = own.trail
-        assert trail is not None and watchers.trail is not None
+        trail, shadow_trail = own.trail, watchers.trail
+        assert trail is not None
+        assert shadow_trail is not None
         with self._runner.using(rounding.shaken(self._runner, trail)):
             try:
                 shadow = self._march(request, watchers)
             except ConvergenceError:
                 return distance(values, None)
-        return max(distance(values, shadow), saturates * rounding.parting(trail, watchers.trail))
+        return max(distance(values, shadow), saturates * rounding.parting(trail, shadow_trail))
 
     def _watchers(self, request: Request, checks_steps: bool) -> Watchers:
         return Watchers(
