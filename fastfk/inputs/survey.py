@@ -45,10 +45,14 @@ class Survey:
     is_blank: bool = False  # every sample was zero
 
     @cached_property
+    def is_sharp(self) -> Array:
+        """For each break, whether it is worse than a kink."""
+        return (self.jumps + self.singular) > 0
+
+    @cached_property
     def onsets(self) -> Array:
         """For each break, the latest time that counts as on it rather than after it."""
-        is_sharp = (self.jumps + self.singular) > 0
-        return self.breaks + np.where(is_sharp, blur(self.breaks) / 2, 1e-13 * self.t_end)
+        return self.breaks + np.where(self.is_sharp, blur(self.breaks) / 2, 1e-13 * self.t_end)
 
     @cached_property
     def pieces(self) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from fastfk.inputs.survey import Survey
 from fastfk.marching.clock import Clock
+from fastfk.marching.placement import place
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.jit import inline, kernel
 
@@ -39,7 +40,7 @@ class Stencils(NamedTuple):
 
 
 class Recording:
-    """A time between steps takes the k + 1 nearest ones that do not lie beyond the next break."""
+    """A time between steps takes the k + 1 nearest ones that lie beyond no shielded break."""
 
     def __init__(self, saves: Saves, clock: Clock, order: int, survey: Survey) -> None:
         self.saves = saves
@@ -53,8 +54,10 @@ class Recording:
         positions[on_step] = nearest[on_step]
         firsts = np.minimum(np.ceil(positions - (degree + 1) / 2), clock.steps - degree)
         if len(survey.breaks):
-            usable = np.append(np.floor(clock.positions(survey.breaks)), np.inf)
-            firsts = np.minimum(firsts, usable[survey.onsets.searchsorted(saves.times)] - degree)
+            _, last_steps, is_shielded = place(survey, clock, order)
+            following = survey.onsets[is_shielded].searchsorted(saves.times)
+            usable = np.append(last_steps[is_shielded], np.inf)[following]
+            firsts = np.minimum(firsts, usable - degree)
         firsts = np.maximum(firsts, 0).astype(np.int64)
         ascending = firsts.argsort(kind="stable")
         offsets, rows = (positions - firsts)[ascending], saves.rows[ascending]

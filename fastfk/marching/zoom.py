@@ -40,8 +40,9 @@ def plan_zones(run: Run, survey: Survey, growth: float, is_controlled: bool) -> 
     if not (is_full and len(survey.breaks)):
         return Zones(start, np.empty(0), survey)
     lengths = np.append(np.diff(survey.breaks), survey.t_end) / run.clock.tau
-    is_sharp = (survey.jumps + survey.singular) > 0
-    steps = np.maximum(lengths / 8, BREAK_STEPS * growth * is_sharp)
+    # Kinks close together act as a jump, which no affordable run resolves. So under a tolerance
+    # they count as jumps. With given steps, a dense table keeps the cost that was asked for.
+    steps = np.maximum(lengths / 8, BREAK_STEPS * growth * (survey.is_sharp | is_controlled))
     most = max(1e13 ** (1 / run.order), 256)
     steps = np.minimum(steps, most if is_controlled else min(most, SETTLED_STEPS))
     return Zones(start, np.where(steps < 4, 0, steps), survey)

@@ -1,0 +1,50 @@
+"""Where the breaks fall among a run's steps, and which of them the earlier steps must not feel.
+
+After a long smooth piece the solution has order k right up to the next break, and that break is
+*shielded*: neither its corrections nor a saved time's stencil reach across it. Both then
+extrapolate, which would amplify what an earlier break has left. So a break that closely follows
+another has no shield. What it leaks is no more than the error that is there already.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastfk.inputs.survey import Survey
+from fastfk.marching.clock import Clock
+from fastfk.runtime.arrays import Array
+
+_ON_STEP = 1e-9  # of a step: rounding must not decide on which side of a break a step lies
+
+
+class Placement(NamedTuple):
+    """For each of a survey's breaks."""
+
+    positions: Array
+    last_steps: Array  # before it or on it
+    is_shielded: Array
+
+
+def quiet_steps(order: int) -> float:
+    """The shortest piece before a shield: k + 1 corrected steps, and then a stencil of k + 1.
+
+    The half keeps an even table from falling on both sides of this by rounding.
+    """
+    return 2 * order + 2.5
+
+
+def place(survey: Survey, clock: Clock, order: int) -> Placement:
+    """The shields depend on the step alone, so a part of a run has those of the whole."""
+    breaks, quiet = survey.breaks, quiet_steps(order) * clock.tau
+    if not len(breaks):
+        return Placement(breaks, breaks, survey.is_sharp)
+    is_shielded = np.diff(breaks, prepend=0) > quiet
+    if survey.is_sharp.any():
+        # A jump would leak far more than the kinks before it have left, so it takes their shield.
+        sharp = breaks[survey.is_sharp]
+        is_clear = np.diff(sharp, prepend=0) > quiet
+        following = np.append(sharp[is_clear], np.inf)[sharp[is_clear].searchsorted(breaks)]
+        is_shielded &= following - breaks > quiet
+        is_shielded[survey.is_sharp] = is_clear
+    positions = clock.positions(breaks)
+    return Placement(positions, np.floor(positions + _ON_STEP), is_shielded)

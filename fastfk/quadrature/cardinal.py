@@ -1,0 +1,48 @@
+"""Weights for a function that is not smooth: F_m = ∫ f φ_m, with time counted in steps.
+
+On each *cell* between two steps, Σ_m p(m) φ_m is the polynomial through the REACH steps on either
+side. So Σ_m F_m p(m) = ∫ f p for polynomials p, which is what order k needs. Where f is smooth,
+F_m is f(m) to order 2 REACH, so only the steps near a rough point need the integral.
+"""
+
+import functools
+
+import numpy as np
+from numpy.polynomial import legendre, polynomial
+
+from fastfk.runtime.arrays import Array, frozen
+
+REACH = 4  # φ_m vanishes this many steps from m. Its order, 8, is above that of every BDF.
+STENCIL = np.arange(1 - REACH, REACH + 1)  # the steps that share a cell, from the cell's left end
+
+
+def shares(offsets: Array) -> Array:
+    """φ_m for each m of the stencil, along a new last axis, at these offsets into a cell."""
+    return polynomial.polyvander(offsets - 0.5, 2 * REACH - 1) @ _centred_cardinals()
+
+
+@functools.cache
+def deferral(count: int) -> Array:
+    """The matrix that moves values from steps ≤ 0 to 1..count, and keeps `count` moments."""
+    powers = polynomial.polyvander(STENCIL[:REACH], count - 1)
+    return frozen((powers @ _cardinals(np.arange(1, count + 1))).T)
+
+
+@functools.cache
+def gauss(count: int) -> tuple[Array, Array]:
+    """The nodes and weights on (0, 1)."""
+    nodes, weights = legendre.leggauss(count)
+    return frozen((1 + nodes) / 2), frozen(weights / 2)
+
+
+@functools.cache
+def _centred_cardinals() -> Array:
+    """About the middle of the cell, where no power cancels another."""
+    return frozen(_cardinals(STENCIL - 0.5))
+
+
+def _cardinals(nodes: Array) -> Array:
+    """Column j has the ascending coefficients of Lagrange's polynomial for node j."""
+    others = [np.delete(nodes, j) for j in range(len(nodes))]
+    columns = zip(nodes, others, strict=True)
+    return np.array([polynomial.polyfromroots(x) / np.prod(node - x) for node, x in columns]).T
