@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -20,6 +20,7 @@ from fastfk.marching.coupled import Task, Watchers
 from fastfk.marching.modes import ModeMarch
 from fastfk.marching.nested import NestedStart, Start
 from fastfk.marching.nodes import NodeMarch
+from fastfk.marching.placement import is_ringing
 from fastfk.marching.recording import Recording, Saves
 from fastfk.marching.scheme import ComplexData, Corrected, Run, Scheme
 from fastfk.marching.stability import Unstable
@@ -42,6 +43,10 @@ class Data(NamedTuple):
 
     sources: Sequence[Survey]  # for each component
     merged: Survey  # with the breaks of all
+
+    def unshielded(self) -> "Data":
+        surveys = [replace(each, allows_shields=False) for each in (*self.sources, self.merged)]
+        return Data(surveys[:-1], surveys[-1])
 
 
 class Effort(NamedTuple):
@@ -142,11 +147,20 @@ class Runner:
     def _fill_linear(
         self, run: Run, survey: Survey, effort: Effort, problem: Problem, saves: Saves
     ) -> None:
-        march = partial(self._march_linear, problem, survey, run)
-        zoom(march, run.clock, saves, plan_zones(run, survey, *effort[:2]))
+        data, zones = Data([survey], survey), plan_zones(run, survey, *effort[:2])
+
+        def march(clock: Clock, saves: Saves) -> None:
+            rings = is_ringing(survey, clock, run.order, saves.times, zones.breaks)
+            own = run._replace(clock=clock)
+            if not rings.all():
+                self._march_linear(problem, data, own, saves.where(~rings))
+            if rings.any():
+                self._march_linear(problem, data.unshielded(), own, saves.where(rings))
+
+        zoom(march, run.clock, saves, zones)
 
     def _fill_coupled(self, run: Run, saves: Saves, data: Data, effort: Effort) -> None:
-        march = partial(self._march_coupled, self.components, data, effort.watchers)
+        march = partial(self._march_reacting, data, effort.watchers)
         if not self.is_nested:
 
             def plain(clock: Clock, saves: Saves) -> None:
@@ -167,12 +181,25 @@ class Runner:
         gamma = min(problem.gamma for problem in self.components)
         NestedStart(march, gamma, most, effort.growth)(run, saves)
 
-    def _march_linear(
-        self, problem: Problem, survey: Survey, run: Run, clock: Clock, saves: Saves
-    ) -> None:
-        run = Run(clock, run.order, run.corrected)
+    def _march_reacting(
+        self, data: Data, watchers: Watchers, run: Run, saves: Saves, start: Start | None,
+        keeps: bool,
+    ) -> Start:  # fmt: skip
+        march = partial(self._march_coupled, self.components)
+        rings = np.zeros(len(saves.times), bool)
+        for survey in data.sources:
+            rings |= is_ringing(survey, run.clock, run.order, saves.times, np.empty(0))
+        if rings.any():
+            is_all = rings.all() and not keeps
+            own = watchers if is_all else Watchers(barriers=watchers.barriers)
+            result = march(data.unshielded(), own, run, saves.where(rings), start, False)
+            if is_all:
+                return result
+        return march(data, watchers, run, saves.where(~rings), start, keeps)
+
+    def _march_linear(self, problem: Problem, data: Data, run: Run, saves: Saves) -> None:
+        clock, survey = run.clock, data.merged
         if problem.sigma_values.ndim or not is_diagonalised(problem.operator):
-            data = Data([survey], survey)
             self._march_coupled([problem], data, Watchers(), run, saves, None, False)
             return
         scheme = Scheme(problem, run, survey, self.dtype)

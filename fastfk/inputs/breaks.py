@@ -8,6 +8,7 @@ from fastfk.runtime.arrays import Array
 
 ALMOST_ZERO = 2.0**-70  # of t_end: the function may be infinite at 0 itself
 _ROUGH = 1e-10  # a misfit beside a break that is no rounding
+_FADING = 0.03  # of a singular point's misfit is left without the nearest quarter of the panel
 _BLUR = 4  # units in the last place, by which a named break may miss the function's own
 
 
@@ -57,14 +58,21 @@ def classify(
 ) -> tuple[Array, Array]:
     """Which breaks are jumps, and which are singular, from a short panel on either side."""
     if not len(breaks):
-        return np.empty(0), np.empty(0)
+        return np.empty(0, bool), np.empty(0, bool)
     room = np.diff(breaks, prepend=0, append=t_end)
     reach = np.minimum(np.maximum(1e-3 * room, 1e4 * np.append(widths, widths[-1])), room / 2)
     left = np.append(breaks - np.maximum(reach[:-1], 2 * widths), breaks + widths)
     right = np.append(breaks - widths, breaks + np.maximum(reach[1:], 2 * widths))
     left, right = np.clip([left, right], ALMOST_ZERO * t_end, t_end)
     values = panels.sample_panels(sample, left, right)
-    singular = panels.misfits(values, left, right, scale).reshape(2, -1).max(axis=0) > _ROUGH
+    misfits = panels.misfits(values, left, right, scale)
+    is_rough = misfits > _ROUGH
+    if is_rough.any():  # the cause may be a faint knot further out, which subdivision has missed
+        quarter, is_after = (right - left) / 4, np.arange(len(left)) >= len(breaks)
+        outer = left + quarter * is_after, right - quarter * ~is_after
+        further_out = panels.misfits(panels.sample_panels(sample, *outer), *outer, scale)
+        is_rough &= further_out < _FADING * misfits
+    singular = is_rough.reshape(2, -1).any(axis=0)
     before, after = values[:, : len(breaks), -1], values[:, len(breaks) :, 0]
     is_sharp = widths <= panels.NARROWEST * np.spacing(breaks + widths)
     return is_sharp & (abs(after - before) > 1e-10 * scale[:, None]).any(axis=0), singular

@@ -43,6 +43,7 @@ class Survey:
     # Rows (time, width) of smooth features so narrow that they count as singular breaks.
     spikes: Array = field(default_factory=lambda: _NONE.reshape(0, 2))
     is_blank: bool = False  # every sample was zero
+    allows_shields: bool = True  # see `marching/placement.py`
 
     @cached_property
     def is_sharp(self) -> Array:
@@ -86,6 +87,8 @@ def survey(sample: Sampler, t_end: float, named: Array, samples: int) -> Survey:
         breaks, widths = distinct(named, located, widths, t_end)
         jumps, singular = classify(sample, breaks, widths, t_end, found.scale)
         first_end = float(breaks[0] - widths[0] if len(breaks) else t_end - blur(t_end))
+        # A kink goes to the latest place where it may be, so that a time on it is not after it.
+        breaks = breaks + widths * (~(jumps | singular) & (widths > blur(breaks)))
         is_smooth_at_start = is_smooth_at_start and is_smooth(first_end)
         power = 1.0 if is_smooth_at_start else _start_power(sample, first_end)
 

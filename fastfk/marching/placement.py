@@ -4,6 +4,9 @@ After a long smooth piece the solution has order k right up to the next break, a
 *shielded*: neither its corrections nor a saved time's stencil reach across it. Both then
 extrapolate, which would amplify what an earlier break has left. So a break that closely follows
 another has no shield. What it leaks is no more than the error that is there already.
+
+The steps just after a shield *ring*: they get the corrections that it has held back, which are a
+hundred times the break's size. A saved time among them is read from a second march with no shields.
 """
 
 from typing import NamedTuple
@@ -15,6 +18,8 @@ from fastfk.marching.clock import Clock
 from fastfk.runtime.arrays import Array
 
 _ON_STEP = 1e-9  # of a step: rounding must not decide on which side of a break a step lies
+# By order: the corrected steps, half a stencil, and the decay of the scheme's own oscillations.
+_RINGING_STEPS = {2: 6, 3: 9, 4: 12, 5: 16, 6: 32}
 
 
 class Placement(NamedTuple):
@@ -47,4 +52,15 @@ def place(survey: Survey, clock: Clock, order: int) -> Placement:
         is_shielded &= following - breaks > quiet
         is_shielded[survey.is_sharp] = is_clear
     positions = clock.positions(breaks)
-    return Placement(positions, np.floor(positions + _ON_STEP), is_shielded)
+    return Placement(positions, np.floor(positions + _ON_STEP), is_shielded & survey.allows_shields)
+
+
+def is_ringing(survey: Survey, clock: Clock, order: int, times: Array, zones: Array) -> Array:
+    """For each time. Within a break's entry of `zones`, in steps, a finer run takes care of it."""
+    if not len(survey.breaks) or order == 1:
+        return np.zeros(len(times), bool)
+    positions, _, is_shielded = place(survey, clock, order)
+    latest = survey.onsets[is_shielded].searchsorted(times)
+    since = clock.positions(times) - np.append(-np.inf, positions[is_shielded])[latest]
+    refined = np.append(0, zones[is_shielded])[latest] if len(zones) else 0
+    return np.asarray((refined <= since) & (since < _RINGING_STEPS[order]))

@@ -19,7 +19,8 @@ from fastfk.runtime.arrays import Array
 BREAK_STEPS = 16  # the fewest between a jump and a saved time
 SETTLED_STEPS = 768  # after this many, BDF5 has forgotten a rough start to rounding
 _RATIO = 4
-_LEAD = 400  # steps in which a run forgets, to rounding, that it began in the middle of the source
+_SHORTEST_LEAD = 400
+_FORGOTTEN = 1e-13  # n steps after a rough point, its error is about n^-k
 _STENCIL = 6
 
 
@@ -29,6 +30,7 @@ class Zones(NamedTuple):
     start: float
     breaks: Array
     survey: Survey
+    lead: float = _SHORTEST_LEAD  # in which a run forgets that it began in the middle of the source
 
 
 def plan_zones(run: Run, survey: Survey, growth: float, is_controlled: bool) -> Zones:
@@ -43,9 +45,11 @@ def plan_zones(run: Run, survey: Survey, growth: float, is_controlled: bool) -> 
     # Kinks close together act as a jump, which no affordable run resolves. So under a tolerance
     # they count as jumps. With given steps, a dense table keeps the cost that was asked for.
     steps = np.maximum(lengths / 8, BREAK_STEPS * growth * (survey.is_sharp | is_controlled))
-    most = max(1e13 ** (1 / run.order), 256)
+    to_rounding = _FORGOTTEN ** (-1 / run.order)
+    most = max(to_rounding, 256)
     steps = np.minimum(steps, most if is_controlled else min(most, SETTLED_STEPS))
-    return Zones(start, np.where(steps < 4, 0, steps), survey)
+    lead = max(min(run.clock.steps / 3, to_rounding), _SHORTEST_LEAD)
+    return Zones(start, np.where(steps < 4, 0, steps), survey, lead)
 
 
 def zoom(march: Callable[[Clock, Saves], object], clock: Clock, saves: Saves, zones: Zones) -> None:
@@ -57,7 +61,7 @@ def zoom(march: Callable[[Clock, Saves], object], clock: Clock, saves: Saves, zo
         if not (windows or again.any()):
             march(_up_to(clock, 0, positions), saves)
             return
-        if windows and windows[0][0] < _LEAD * clock.starts_at_zero:
+        if windows and windows[0][0] < _SHORTEST_LEAD * clock.starts_at_zero:
             again[windows.pop(0)[1]] = True
         if clock.tau < SHORTEST_STEP:
             again, windows = again & False, []
@@ -94,7 +98,7 @@ def _windows(clock: Clock, times: Array, positions: Array, zones: Zones) -> list
     near = np.flatnonzero(causes < zones.survey.onsets.searchsorted(times))
     near = near[positions[near].argsort()]
     widths = zones.breaks[causes[near]]
-    firsts = np.floor(breaks[causes[near]] - np.maximum(_LEAD, 2 * widths))
+    firsts = np.floor(breaks[causes[near]] - np.maximum(zones.lead, 2 * widths))
     firsts = np.minimum.accumulate(firsts[::-1])[::-1]
     splits = np.flatnonzero(firsts[1:] > positions[near[:-1]]) + 1
     groups = zip(np.split(firsts, splits), np.split(near, splits), strict=True)
