@@ -227,8 +227,8 @@ class Runner:
             if watchers.strain:
                 watchers.strain.begin(run, task.given)
             if self.calls and window.suits(problems, self.dtype, run.clock.t_end):
-                return Start(task.reactions, window.WindowMarch(task, self.calls).run())
-            return Start(task.reactions, NodeMarch(task).run())
+                return task.handed_on(window.WindowMarch(task, self.calls).run())
+            return task.handed_on(NodeMarch(task).run())
 
     def _team(self, plan: Plan, steps: int, columns: int) -> Team:
         """Announce and count a march, and give it its threads."""

@@ -60,11 +60,18 @@ class Task:
         # The first `given` steps are linear, as a finer run has their reaction.
         self.given = 0 if self.start is None else len(self.start.reactions)
         self.reactions = np.empty((scheme.steps * self.keeps, *self.shape), self.dtype)
-        self._added = self._held_corrections() if self.start is None else self.start.reactions
+        self._added = self._held_corrections() if self.start is None else self._balanced(self.start)
         if scheme.is_forward:
             self._added = scheme.problem.initial_values.reshape(1, *self.shape) / scheme.scale
-        if self.keeps and self.given:
-            self.reactions[: self.given] = self._added
+        if self.keeps and self.start:
+            self.reactions[: self.given] = self.start.reactions
+
+    def handed_on(self, last_value: Array) -> Start:
+        """What a coarser run begins with, once this one is done."""
+        unit = np.ones(len(self.reactions))
+        if self.keeps and self.start:
+            unit[: self.given] = self.start.unit
+        return Start(self.reactions, last_value, unit)
 
     @cached_property
     def start_values(self) -> Array:
@@ -82,6 +89,24 @@ class Task:
         added = self._added[first:stop]
         values[: len(added)] += self.scales * added
         return values
+
+    def _balanced(self, start: Start) -> Array:
+        """The given reactions, with the paper's a_n for the part that f(0) - A G^0 cancels.
+
+        Other weights would upset an equilibrium, and so make the error grow with its level.
+        """
+        pairs = zip(self.parts, self.schemes, strict=True)
+        loads = [part.load(s.initial.ravel().astype(self.dtype)) for part, s in pairs]
+        opposed = np.array(loads) / self.scales
+        for c, forcing in self._forcings:
+            opposed[c] -= np.ravel(forcing.held_value)
+        reals = np.nan_to_num(opposed.view(float))
+        cancelled = start.reactions[-1].view(float).clip(reals.clip(max=0), reals.clip(min=0))
+        if not cancelled.any():
+            return start.reactions
+        weights, a = 1 - start.unit, self.schemes[0].a
+        weights[: len(a)] += a
+        return start.reactions + np.multiply.outer(weights, cancelled.view(self.dtype))
 
     def _held_corrections(self) -> Array:
         """The paper's scheme corrects a reaction as a source, with u held at ρ^n G^0."""

@@ -36,12 +36,19 @@ class Forcing:
         if scheme.corrected is True and (has_breaks or not is_plain):
             self._rough = RoughSteps(scheme, placed, is_plain, partial(_columns, scheme, function))
 
+        self._is_held = is_plain or bool(self._rough and self._rough.is_held)
         self._start = np.empty(0)
         if len(scheme.a) and is_plain:
             self._start = paper_corrections(scheme, function)
-        elif self._rough and self._rough.is_held:
-            at_zero = admit(function(np.zeros(1)), scheme.dtype)[0]
-            self._start = np.multiply.outer(scheme.a, at_zero)
+        elif len(scheme.a) and self._is_held:
+            self._start = np.multiply.outer(scheme.a, self.held_value)
+
+    @property
+    def held_value(self) -> Array:
+        """f(0) if it gets the paper's a_n, or else 0."""
+        if not self._is_held:
+            return np.zeros(())
+        return np.asarray(admit(self._function(np.zeros(1)), self._scheme.dtype)[0])
 
     def __call__(self, first: int, stop: int) -> Array:
         """F_n for first < n ≤ stop, as a new array."""

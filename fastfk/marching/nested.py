@@ -31,6 +31,7 @@ class Start(NamedTuple):
 
     reactions: Array  # r at the first steps, of shape (steps, components, columns)
     value: Array  # u soon after them, as a guess
+    unit: Array  # what `reactions` would be for r = 1, as the first steps make up for step 0
 
 
 # march(run, saves, start, keeps) returns the run's reactions, if it keeps them, and its last value.
@@ -106,6 +107,7 @@ class NestedStart:
                 break
             if depth == deepest or (error <= wanted and is_steady and power > LEAST_POWER):
                 start.reactions[0] *= 1.5  # the half step that the sum from step 1 leaves out
+                start.unit[0] *= 1.5
                 # Where r varies little, a level's error counts for less still.
                 mild = max(saved_depth, depth + variation)
                 leaner = _levels(run, top, fewest, saved_depth, depth, power, (mild, self.gamma))
@@ -160,7 +162,8 @@ def _parted(run: Run, given: int, saves: Saves) -> tuple[Saves, Saves]:
 
 
 def _restricted(start: Start, given: int, order: int) -> Start:
-    return Start(restrict(start.reactions, given, order), start.value)
+    reactions, unit = (restrict(fine, given, order) for fine in (start.reactions, start.unit))
+    return Start(reactions, start.value, unit)
 
 
 def _roughness(reactions: Array) -> tuple[float, float]:

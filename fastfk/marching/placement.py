@@ -20,6 +20,7 @@ from fastfk.runtime.arrays import Array
 _ON_STEP = 1e-9  # of a step: rounding must not decide on which side of a break a step lies
 # By order: the corrected steps, half a stencil, and the decay of the scheme's own oscillations.
 _RINGING_STEPS = {2: 6, 3: 9, 4: 12, 5: 16, 6: 32}
+_LEAKING_STEPS = 1  # before a break with no shield, where it does more harm than old ringing
 
 
 class Placement(NamedTuple):
@@ -61,6 +62,8 @@ def is_ringing(survey: Survey, clock: Clock, order: int, times: Array, zones: Ar
         return np.zeros(len(times), bool)
     positions, _, is_shielded = place(survey, clock, order)
     latest = survey.onsets[is_shielded].searchsorted(times)
-    since = clock.positions(times) - np.append(-np.inf, positions[is_shielded])[latest]
+    shields, own = np.concatenate([[-np.inf], positions[is_shielded], [np.inf]]), clock.positions(times)
+    since = own - shields[latest]
     refined = np.append(0, zones[is_shielded])[latest] if len(zones) else 0
-    return np.asarray((refined <= since) & (since < _RINGING_STEPS[order]))
+    needs_shield = shields[latest + 1] - own < _LEAKING_STEPS
+    return np.asarray((refined <= since) & (since < _RINGING_STEPS[order]) & ~needs_shield)
