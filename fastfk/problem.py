@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from fastfk.boundary.data import Given
 from fastfk.boundary.terms import Terms, boundary_terms
 from fastfk.errors import InputError
-from fastfk.inputs import checks
-from fastfk.inputs.fields import Field, Function, field_values, require_arguments
+from fastfk.inputs import checks, tables
+from fastfk.inputs.fields import Field, Function, coordinate_names, field_values, require_arguments
 from fastfk.inputs.reactions import Reaction
 from fastfk.inputs.sources import SourceTerms
 from fastfk.operators.base import Operator, checked_eigenvalues
@@ -102,6 +102,7 @@ class Problem:
         operator = checked_operator(self.operator)
         gamma = checks.positive("gamma", self.gamma, at_most=1)
         reaction = None if self.reaction is None else Reaction(self.reaction, operator, None)
+        _refuse_tables(self.source, self.boundary_data, operator)
         source, terms = _source_and_terms(self.source)
         separable = [(term.time, term.space) for term in terms if isinstance(term, Separable)]
         functions = [term for term in terms if not isinstance(term, Separable)]
@@ -120,7 +121,10 @@ class Problem:
             initial_values=field_values("initial", self.initial, operator),
             sigma_values=frozen(np.array(sigma.flat[0])) if is_constant else sigma,
             source_terms=SourceTerms(
-                [*separable, *side_products], functions + side_functions, operator
+                [*separable, *side_products],
+                functions + side_functions,
+                operator,
+                _knots([*terms, *_side_entries(boundary_data)]),
             ),
             reaction_term=reaction,
         )
@@ -175,6 +179,28 @@ def checked_operator(operator: Any) -> AnyOperator:
     if shape != operator.shape:
         raise InputError(f"operator.eigenvalues must have shape {operator.shape}, got {shape}")
     return operator
+
+
+def _side_entries(data: Any) -> list[Any]:
+    return list(data.values()) if isinstance(data, Mapping) else [data]
+
+
+def _knots(terms: Sequence[Any]) -> Array:
+    functions = (term.time if isinstance(term, Separable) else term for term in terms)
+    return np.concatenate([tables.knots(function) for function in functions])
+
+
+def _refuse_tables(source: Any, boundary_data: Any, operator: AnyOperator) -> None:
+    """A Series that has one value for each node, or for each point of a side, is a field."""
+    arguments = ", ".join(["t", *coordinate_names(len(operator.grid))])
+    if (advice := tables.advice(source, arguments)) and source.shape != operator.shape:
+        raise InputError(f"source has {len(source)} values, which is not one for each node{advice}")
+    for entry in _side_entries(boundary_data):
+        is_on_side = len(operator.shape) == 2 and entry is not boundary_data
+        if (advice := tables.advice(entry, arguments)) and len(entry) not in (
+            operator.shape if is_on_side else (1,)
+        ):
+            raise InputError(f"boundary_data has {len(entry)} values, which fit no side{advice}")
 
 
 def _source_and_terms(source: Any) -> tuple[Any, Sequence[Separable | Function]]:

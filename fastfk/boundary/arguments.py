@@ -5,7 +5,7 @@ import functools
 import inspect
 from typing import Any
 
-from fastfk.inputs.fields import Function
+from fastfk.inputs.fields import Function, signature_of
 
 
 def ignored_arguments(function: Function, count: int) -> list[bool]:
@@ -23,7 +23,7 @@ def ignored_arguments(function: Function, count: int) -> list[bool]:
         return [False] * count
 
     named = {name for step in dis.get_instructions(inner) for name in _flat(step.argval)}
-    places = inspect.signature(function, follow_wrapped=False).bind(*range(count)).arguments
+    places = signature_of(function).bind(*range(count)).arguments
     code = inner.__code__
     # A decorator may claim a signature whose names are not those of the code.
     ignored = set(code.co_varnames) - named if not hasattr(inner, "__signature__") else set()

@@ -19,6 +19,7 @@ from fastfk.inputs.fields import (
     field_values,
     require_arguments,
 )
+from fastfk.inputs.truncation import Untruncated
 from fastfk.operators.sides import Side
 from fastfk.runtime.arrays import Array
 
@@ -54,11 +55,13 @@ def side_data(name: str, given: Given, side: Side) -> Product | General:
     """
     if isinstance(given, tuple):
         time, space = given
-        factor = time if time is np.ones_like else functools.partial(_factor, name, time, ())
-        return Product(factor, _on_side(name, space, side))
+        if time is not np.ones_like:
+            time = functools.partial(_factor, name, Untruncated(name, time), ())
+        return Product(time, _on_side(name, space, side))
 
     require_arguments(name, given, ["t", *coordinate_names(len(side.grid))])
     ignores_time, *ignores = ignored_arguments(given, 1 + len(side.grid))
+    given = Untruncated(name, given)
     with contextlib.suppress(Exception), np.errstate(all="ignore"):  # a true fault will recur
         if ignores_time:
             values = call(name, given, (None, *side.grid), side.shape)

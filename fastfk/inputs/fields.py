@@ -6,13 +6,15 @@ node by node.
 
 import inspect
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastfk.errors import InputError
-from fastfk.inputs import checks
+from fastfk.inputs import checks, tables
+from fastfk.inputs.truncation import Untruncated
 from fastfk.runtime.arrays import Array, frozen
 
 Function = Callable[..., Any]
@@ -39,7 +41,7 @@ def field_values(name: str, field: Field, operator: Nodes) -> Array:
             )
         require_arguments(name, field, coordinate_names(len(operator.grid)))
         with np.errstate(all="ignore"):
-            field = call(name, field, operator.grid, operator.shape)
+            field = call(name, Untruncated(name, field), operator.grid, operator.shape)
     values = checks.finite(name, field)
     # A missing axis could be any of them, so only a number may have fewer.
     if values.ndim and not (values.ndim == len(operator.shape) > 1):
@@ -60,18 +62,31 @@ def coordinate_names(count: int) -> list[str]:
 def require_arguments(name: str, function: Any, arguments: list[str]) -> None:
     remedy = f"{name} must be a callable of ({', '.join(arguments)})"
     if not callable(function):
-        raise InputError(f"{remedy}, got {type(function).__name__}")
+        advice = tables.advice(function, ", ".join(arguments))
+        raise InputError(f"{remedy}, got {type(function).__name__}{advice}")
     # A ufunc would take one argument too many as its output array.
     if isinstance(function, np.ufunc) and function.nin != len(arguments):
         raise InputError(f"{remedy}, but {function.__name__} takes {function.nin}")
     try:
-        signature = inspect.signature(function, follow_wrapped=False)
+        signature = signature_of(function)
     except (TypeError, ValueError):
         return
     try:
         signature.bind(*arguments)
     except TypeError:
         raise InputError(f"{remedy}, but it takes {signature}") from None
+
+
+def signature_of(function: Function) -> inspect.Signature:
+    return inspect.signature(_as_called(function), follow_wrapped=False)
+
+
+def _as_called(function: Any) -> Any:
+    """Before Python 3.12, `inspect` takes the first argument of any `__call__` for self."""
+    if type(function) is partial:
+        return partial(_as_called(function.func), *function.args, **function.keywords)
+    method = inspect.getattr_static(type(function), "__call__", None)
+    return function.__call__ if isinstance(method, staticmethod | classmethod) else function
 
 
 def call(name: str, function: Function, arguments: Sequence[Any], shape: Shape) -> Array:

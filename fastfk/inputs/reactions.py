@@ -21,6 +21,7 @@ from fastfk.inputs.fields import (
     require_arguments,
     shaped,
 )
+from fastfk.inputs.truncation import Untruncated
 from fastfk.runtime.arrays import Array
 
 _NAME = "reaction"
@@ -36,7 +37,8 @@ class Reaction:
 
     def __init__(self, function: Function, nodes: Nodes, components: int | None) -> None:
         require_arguments(_NAME, function, ["t", "u", *coordinate_names(len(nodes.grid))])
-        self._function, self._grid, self._nodes_shape = function, nodes.grid, nodes.shape
+        self._function = Untruncated(_NAME, function)
+        self._grid, self._nodes_shape = nodes.grid, nodes.shape
         self._components, self._columns = components, tuple(x[..., None] for x in nodes.grid)
         # The shape of u, as the user sees it.
         self._shape = nodes.shape if components is None else (components, *nodes.shape)

@@ -16,6 +16,7 @@ from fastfk.inputs.fields import (
     require_arguments,
 )
 from fastfk.inputs.survey import Survey, survey
+from fastfk.inputs.truncation import Untruncated
 from fastfk.runtime.arrays import Array, ceil_div, frozen
 
 _PIECE_POINTS = 2**18  # evaluated in one call
@@ -25,19 +26,25 @@ _MOST_SAMPLES = 2**13  # that are taken only because they are cheap
 
 
 class SourceTerms:
-    """A source as Σ_i factor_i(t) · spaces[i] + Σ_j function_j(t, *grid)."""
+    """A source as Σ_i factor_i(t) · spaces[i] + Σ_j function_j(t, *grid).
+
+    `knots` are breaks that its callables have declared.
+    """
 
     def __init__(
         self,
         separable: Sequence[tuple[Function, Field]],
         functions: Sequence[Function],
         nodes: Nodes,
+        knots: Array,
     ) -> None:
         spaces = [field_values("source", space, nodes) for _, space in separable]
         self.spaces = frozen(np.array(spaces).reshape(len(spaces), *nodes.shape))
         self.time_factors = [factor for factor, _ in separable]
         self.functions = list(functions)
-        self._grid, self._shape = nodes.grid, nodes.shape
+        self.knots, self._grid, self._shape = knots, nodes.grid, nodes.shape
+        self._factors = [Untruncated("source", factor) for factor in self.time_factors]
+        self._functions = [Untruncated("source", function) for function in self.functions]
         for function in self.functions:
             require_arguments("source", function, ["t", *coordinate_names(len(nodes.grid))])
 
@@ -46,13 +53,13 @@ class SourceTerms:
 
     def factors(self, times: Array) -> Array:
         """The separable terms' time factors, of shape (len(times), terms)."""
-        columns = [call_at_times("source", factor, times, (), ()) for factor in self.time_factors]
+        columns = [call_at_times("source", factor, times, (), ()) for factor in self._factors]
         return np.array(columns).T if columns else np.zeros((len(times), 0))
 
     def general(self, times: Array) -> Array:
         """The sum of the other terms, of which there is at least one: (len(times), *shape)."""
         grid, shape = self._grid, self._shape
-        values = (call_at_times("source", f, times, grid, shape) for f in self.functions)
+        values = (call_at_times("source", f, times, grid, shape) for f in self._functions)
         return sum(values, next(values))
 
     def __call__(self, times: Array) -> Array:
@@ -68,6 +75,7 @@ class SourceTerms:
         if not self.functions:  # time factors cost next to nothing
             samples = max(samples, min(8 * samples, 4 * _MOST_SAMPLES))
         samples = max(samples, _FEWEST_SAMPLES, min(spare_points // columns, _MOST_SAMPLES))
+        breaks = np.union1d(breaks, self.knots)
         found = survey(self._trace, t_end, breaks, samples)
         # Where there is a switch, or nothing at all, there may be pulses between the samples.
         if found.is_blank or (found.jumps.any() and len(found.breaks) < samples // _CLOSER):

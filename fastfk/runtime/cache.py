@@ -41,9 +41,9 @@ class KernelCache(NullCache):
 
     def load_overload(self, arguments: tuple[Any, ...], context: Any) -> Any:
         context.refresh()
-        name = self._entry_name(arguments, context.codegen())
         for folder in _folders():
             with suppress(Exception):
+                name = self._entry_name(arguments, context.codegen())
                 if (folder / name).is_file():  # opening a pipe would block
                     entry = (folder / name).read_bytes()
                     content = entry[_CHECKSUM_BYTES:]
@@ -52,11 +52,11 @@ class KernelCache(NullCache):
         return None
 
     def save_overload(self, arguments: tuple[Any, ...], compiled: Any) -> None:
-        if compiled.library.has_dynamic_globals:  # addresses that only this process can use
-            return
-        name = self._entry_name(arguments, compiled.codegen)
         for folder in _folders():
             with suppress(Exception):
+                if compiled.library.has_dynamic_globals:  # addresses that only this process can use
+                    return
+                name = self._entry_name(arguments, compiled.codegen)
                 content = dumps(compiled._reduce())
                 folder.mkdir(parents=True, exist_ok=True)
                 with replacing(folder / name) as file:

@@ -7,6 +7,7 @@ from typing import Any, NoReturn, TypeVar, cast
 import numba
 from llvmlite.binding import ffi
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.cpu import CPUTargetOptions
 from numba.extending import overload
 
 from fastfk.errors import InputError
@@ -27,10 +28,13 @@ _OPTIONS = {
     "_nrt": False,
     "pipeline_class": KernelCompiler,
 }
+if not hasattr(CPUTargetOptions, "_nrt"):  # the option is private, and only for speed
+    del _OPTIONS["_nrt"]
 _INTERNAL = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
 
 forks.wait_for(forks.Lock.COMPILER, global_compiler_lock)
-forks.wait_for(forks.Lock.LLVM, ffi.lib._lock)
+with suppress(AttributeError):
+    forks.wait_for(forks.Lock.LLVM, ffi.lib._lock)
 
 
 def kernel(function: Function) -> Function:

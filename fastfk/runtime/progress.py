@@ -3,6 +3,7 @@
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 from weakref import WeakSet
@@ -59,7 +60,9 @@ def _private_tqdm(elapsed: Callable[[], float]) -> Any:
     tqdm's own starts a monitor thread, and shares a lock that fixes multiprocessing's start
     method and that a fork or Ctrl-C can leave locked.
     """
-    from tqdm.auto import tqdm  # slow, and most runs draw nothing
+    with warnings.catch_warnings():  # a notebook without ipywidgets gets the text bar
+        warnings.filterwarnings("ignore", "IProgress not found")
+        from tqdm.auto import tqdm  # slow, and most runs draw nothing
 
     class Bar(tqdm):  # type: ignore[type-arg]  # generic only in its stubs
         monitor_interval = 0
