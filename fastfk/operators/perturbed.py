@@ -5,6 +5,7 @@ modes keep their digits. A small box factorises it, and a large one iterates.
 """
 
 import math
+import threading
 from collections.abc import Callable
 
 import numpy as np
@@ -57,13 +58,18 @@ def perturbed_resolvent(
     divide = scaling(1 / (shift + laplacian.eigenvalues))
     if size <= (_DENSE_LINE if len(shape) == 1 else _DENSE_NODES):
         require_matrices(7, size, *request)
-        factors = linalg.lu_factor(reduced(np.eye(size)).T, overwrite_a=True, check_finite=False)
-        return lambda b: linalg.lapack.dgetrs(*factors, divide(b).reshape(-1, size).T)[0].T.reshape(
-            b.shape
-        )
+        solve = _dense_inverse(reduced(np.eye(size)).T)
+        return lambda b: solve(divide(b).reshape(-1, size)).reshape(b.shape)
     iteration = _Iteration(reduced, size, preconditioner)
     memory.require(8 * size * (iteration.vectors + 16), *request)
     return lambda b: np.reshape([iteration.solve(row.ravel()) for row in divide(b)], b.shape)
+
+
+def _dense_inverse(matrix: Array) -> Map:
+    """For each row. The matrix is overwritten."""
+    factors, pivots = linalg.lu_factor(matrix, overwrite_a=True, check_finite=False)
+    # SciPy's dgetrs changes the pivots while it runs, so threads must not share them.
+    return lambda rows: linalg.lapack.dgetrs(factors, pivots.copy(), rows.T)[0].T
 
 
 class _Iteration:
@@ -74,6 +80,7 @@ class _Iteration:
         self._matrix = LinearOperator((size, size), product, dtype=float)
         self._make_preconditioner = preconditioner
         self._is_hard, self._preconditioner = False, None
+        self._hardening = threading.Lock()
 
     def solve(self, right: Array) -> Array:
         size = abs(right).max()
@@ -84,23 +91,33 @@ class _Iteration:
         for _ in range(1 + _MOST_ITERATIONS // self.vectors):
             # Each round starts afresh, or GMRES would stop at once on its own measure.
             correction, _ = gmres(
-                self._matrix, residual, rtol=0, atol=wanted, maxiter=1, M=self._preconditioner,
+                self._matrix,
+                residual,
+                rtol=0,
+                atol=wanted,
                 restart=self.vectors if self._is_hard else _FEW_VECTORS,
-            )  # fmt: skip
+                maxiter=1,
+                M=self._preconditioner,
+            )
             u = u + correction
             image = self._matrix @ u
             residual = right - image
             error = np.linalg.norm(residual)
             if error <= wanted or error <= _ROUNDINGS * self._rounding(u, image):
                 return size * u
-            if not self._is_hard:
-                self._is_hard, found = True, self._make_preconditioner()
-                if found:
-                    self._preconditioner = LinearOperator(self._matrix.shape, found, dtype=float)
+            self._harden()
         raise ConvergenceError(
             "the iteration for a step did not converge, as drift is too strong or diffusivity too "
             "uneven for steps this long; take more steps, or use a smaller domain"
         )
+
+    def _harden(self) -> None:
+        """Other threads wait here, or they would use up their rounds without the preconditioner."""
+        with self._hardening:
+            if not self._is_hard:
+                if found := self._make_preconditioner():
+                    self._preconditioner = LinearOperator(self._matrix.shape, found, dtype=float)
+                self._is_hard = True
 
     def _rounding(self, u: Array, image: Array) -> float:
         """What a change in the last bits of u does to its image."""

@@ -9,10 +9,9 @@ from scipy.sparse.linalg import bicgstab
 
 from fastfk.errors import ConvergenceError, InputError
 from fastfk.inputs import checks
-from fastfk.operators import factors
 from fastfk.operators.dense import mass_matrix
+from fastfk.operators.factors import Factoriser, Factors
 from fastfk.operators.resolvent import BuiltinResolvent, Map
-from fastfk.runtime import memory
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.jit import kernel
 
@@ -107,22 +106,15 @@ class SparseOperator(BuiltinResolvent):
         return sparse.diags_array(1 / self.mass.diagonal()) @ self.mass
 
     @cached_property
-    def _mass_factors(self) -> Any:
-        found = self._factorise(self.mass)
+    def _mass_factors(self) -> Factors:
+        found = Factoriser("mass", portable=True).factorise(self.mass)
         if found is None:
             raise InputError("mass is singular; check its assembly, and remove constrained nodes")
         return found
 
     @cached_property
-    def _factor_bytes(self) -> int:
-        return factors.factor_bytes(abs(self.stiffness) + abs(self.mass))
-
-    def _factorise(self, matrix: Any) -> Any:
-        (rows,) = self.shape
-        if not memory.fits(factors.most_bytes(rows)):
-            request = f"factorising stiffness with {rows} rows"
-            memory.require(self._factor_bytes, request, "use a coarser mesh")
-        return factors.factorise(matrix)
+    def _factoriser(self) -> Factoriser:
+        return Factoriser("stiffness")
 
     def _apply(self, u: Array) -> Array:
         return self.unweigh(self.loads(u))
@@ -131,9 +123,9 @@ class SparseOperator(BuiltinResolvent):
         found = self.factorised(shift)
         return lambda b: found.solve(self.mass @ b.T).T
 
-    def factorised(self, shift: float) -> Any:
-        """SuperLU's, of shift · mass + stiffness."""
-        found = self._factorise(shift * self.mass + self.stiffness)
+    def factorised(self, shift: float) -> Factors:
+        """Of shift · mass + stiffness. Let them go on the thread that asked for them."""
+        found = self._factoriser.factorise(shift * self.mass + self.stiffness)
         if found is None:
             raise ConvergenceError(
                 f"stiffness + {shift:g} · mass is singular, so steps of this length cannot be "
