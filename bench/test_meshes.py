@@ -7,6 +7,7 @@ import psutil
 import pytest
 
 import fastfk as fk
+from fastfk.operators.factors import Factoriser
 
 skfem = pytest.importorskip("skfem")
 resource = pytest.importorskip("resource")
@@ -46,14 +47,14 @@ def test_a_quarter_of_a_million_unknowns(measure, monkeypatch):
     stiffness, mass, (x, y) = plate_with_a_hole(12 if measure.tiny else 522)
     problem = fk.Problem(fk.SparseOperator(stiffness, mass), 0.6, initial=np.cos(x * y))
     fk.solve(fk.Problem(fk.SparseOperator([[1.0]]), 0.6), 1.0, STEPS)  # compiles
-    factorise, solves, factorised = fk.operators.factors.factorise, [], []
+    factorise, solves, factorised = Factoriser.factorise, [], []
 
-    def timed_factorise(matrix):
-        factors = factorise(matrix)
+    def timed_factorise(factoriser, matrix):
+        factors = factorise(factoriser, matrix)
         factorised.append(time.perf_counter())
         return Timed(factors, solves)
 
-    monkeypatch.setattr(fk.operators.factors, "factorise", timed_factorise)
+    monkeypatch.setattr(Factoriser, "factorise", timed_factorise)
     solution = measure.once(lambda: fk.solve(problem, 1.0, STEPS))
     marching = time.perf_counter() - factorised[0]
     assert (len(factorised), len(solves)) == (1, STEPS)

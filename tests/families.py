@@ -1,18 +1,21 @@
 """Hard problems with known answers, drawn at random. None of the answers uses fastfk.
 
-`python tests/families.py 0 3000` tries those seeds, and counts the right, refused and wrong.
+`python tests/families.py 0 3000` tries those seeds under `tol`, and counts the right, refused and
+wrong. With `steps` as a third argument, it compares the default with the paper's scheme instead.
 """
 
 import collections
 import dataclasses
 import math
 import sys
+import warnings
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import integrate, interpolate, linalg, special
 
 import fastfk as fk
+import tables
 from reference import Laplace
 
 ANSWER_ERROR = 3e-13  # relative to the sum of the sizes of an answer's terms
@@ -27,6 +30,7 @@ class Case(NamedTuple):
     data: dict
     times: tuple = ()  # that are worth saving
     digits: int = 10  # the most to ask for
+    answer_error: float = ANSWER_ERROR
 
 
 def decade(rng, low, high):
@@ -180,9 +184,80 @@ def pulsed_reaction(rng):
     return Case(case.gamma, [0], case.terms, data, digits=3)
 
 
+def saturating_rate(rng):
+    """Michaelis and Menten's, which has a pole just below the value that u settles on."""
+    half, speed = decade(rng, -6, -1), rng.uniform(1.2, 6)
+    data = {"initial": 1, "reaction": lambda t, u: -speed * u / (half + u)}
+    if rng.random() < 0.5:
+        level = lambda t: (1 - speed * t) / half - math.log(half)  # noqa: E731
+        return Case(1, [0], lambda t: [half * special.wrightomega(level(t)), 1, -1], data, digits=5)
+    gamma, floor = rng.uniform(0.3, 1), half * decade(rng, -1, 1)
+    shape = np.polynomial.Polynomial([1, -1]) ** 4
+
+    def source(t):
+        powers = enumerate(shape.coef[1:], 1)
+        slopes = (c * special.poch(n + 1 - gamma, gamma) * t ** (n - gamma) for n, c in powers)
+        u = floor + (1 - t) ** 4
+        return sum(slopes) + speed * u / (half + u)
+
+    data |= {"initial": 1 + floor, "source": source}
+    return Case(gamma, [0], lambda t: [floor, shape(t), 1, -1], data, digits=7)
+
+
+def slow_ramp(rng):
+    """Stuart and Landau's oscillator, which decays until t = 0.3 and then grows to its cycle."""
+    ramp, omega, centre = decade(rng, 1.3, 2.6), decade(rng, 1.5, 3.5), rng.choice([0, 1])
+    start = decade(rng, -3, 0)
+
+    def reaction(t, u):
+        return (ramp * (t - 0.3 - abs(u - centre) ** 2) + 1j * omega) * (u - centre)
+
+    def terms(t):  # 1 / |u - centre|² obeys a linear equation
+        root = math.sqrt(ramp)
+        fed = 2 * root * special.dawsn(root * (t - 0.3))
+        left = (start**-2 + 2 * root * special.dawsn(0.3 * root)) * math.exp(ramp * t * (0.6 - t))
+        return [centre, np.exp(1j * omega * t) / math.sqrt(fed + left)]
+
+    data = {"initial": centre + start + 0j, "reaction": reaction}
+    return Case(1, [0], terms, data, digits=4, answer_error=1e-8)
+
+
+def front(rng):
+    """Fisher's, on a chain. The state ahead of it is unstable, and DOP853 keeps its tails."""
+    count, growth = rng.choice([20, 60]), decade(rng, 0.7, 1.9)
+    differences = np.diff(np.eye(count), axis=0)
+    matrix = growth * decade(rng, -3, -0.5) * differences.T @ differences
+    initial, floor = np.exp(-(np.arange(count) ** 2) / 2), rng.choice([0, -np.inf])
+
+    def reaction(t, u):
+        return growth * np.maximum(u, floor) * (1 - u)
+
+    def rates(t, u):
+        return reaction(t, u) - matrix @ u
+
+    options = {"dense_output": True, "rtol": 1e-12, "atol": 1e-60}
+    path = integrate.solve_ivp(rates, (0, 1), initial, "DOP853", **options).sol
+    data = {"initial": initial, "reaction": reaction, "matrix": matrix}
+    return Case(1, [0], lambda t: [path(t)], data, digits=6, answer_error=1e-9)
+
+
+def measured_table(rng):
+    (gamma, rate), count = basics(rng), rng.choice([15, 40, 100])
+    knots = np.concatenate([[0], np.sort(rng.random(count)), [1]])
+    values = np.sin(9 * knots) + rng.choice([0, 0.3]) * rng.normal(size=len(knots))
+    spline = rng.choice([tables.linear, interpolate.PchipInterpolator])(knots, values)
+
+    def terms(t):
+        value, error = tables.response(spline, gamma, np.array([rate]), np.array([t]))
+        return [error / ANSWER_ERROR, -error / ANSWER_ERROR, value[0, 0]]
+
+    return Case(gamma, [rate], terms, {"source": spline}, near(rng, knots[1:-1]), digits=8)
+
+
 FAMILIES = [
     *(fast_drive, imaginary_sigma, varying_sigma, pulses, square_wave, table, rough_source),
     *(growth, stiff_reaction, rotating_reaction, driven_reaction, pulsed_reaction),
+    *(saturating_rate, slow_ramp, front, measured_table),
 ]
 
 
@@ -216,15 +291,40 @@ class Trial:
             solution = fk.solve(self.problem, **self.options)
         except fk.ConvergenceError as error:
             return "refused", str(error)
-        error = abs(solution.u - self.answer).max() - self.answer_error
+        error = self._error(solution)
         is_right = error <= solution.error_estimate <= self.options["tol"]
         return "right" if is_right else "wrong", f"error {error:.1e}, {solution}"
 
+    def verdict_with_steps(self):
+        """'right', 'warned', 'refused', or 'wrong' if ten times worse than the paper's scheme."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", fk.AccuracyWarning)
+            try:
+                error = self._error(fk.solve(self.problem, **self.options))
+            except fk.AccuracyWarning as warning:
+                return "warned", str(warning)
+            except fk.ConvergenceError as failure:
+                return "refused", str(failure)
+            warnings.simplefilter("ignore", fk.AccuracyWarning)
+            try:
+                published = self._error(fk.solve(self.problem, **self.options, corrected="paper"))
+            except (fk.ConvergenceError, fk.InputError):
+                published = math.inf
+        is_right = error <= 10 * (published + self.answer_error)
+        return "right" if is_right else "wrong", f"error {error:.1e}, not {published:.1e}"
 
-def draw(seed):
-    rng, family = np.random.default_rng(seed), FAMILIES[seed % len(FAMILIES)]
+    def _error(self, solution):
+        return abs(solution.u - self.answer).max() - self.answer_error
+
+
+def draw(seed, family=None, gives_steps=False):
+    rng, family = np.random.default_rng(seed), family or FAMILIES[seed % len(FAMILIES)]
     case = family(rng)
     times = np.array([*case.times[: rng.integers(3)], *rng.uniform(0.02, 1, rng.integers(2)), 1])
+    if gives_steps:
+        steps = round(decade(rng, 1.3, 3.7))
+        on_steps = rng.integers(1, steps + 1, 8) / steps
+        times = np.concatenate([case.times, on_steps, rng.uniform(0.02, 1, 8), [1]])
     terms = [np.array(case.terms(t)) if t else np.zeros(1) for t in times]
     answer = np.array([np.ravel(each.sum(axis=0)) for each in terms])
     size = max(abs(each).sum(axis=0).max() for each in terms)
@@ -233,17 +333,19 @@ def draw(seed):
     second, metre = (
         (1, 1) if rng.random() < 0.5 else (2.0 ** rng.integers(-40, 40), decade(rng, -27, 23))
     )
-    tol = 10**-digits * max(size, 0.01) * metre
-    options = {"t_end": second, "t_eval": second * times, "tol": tol, "order": order}
+    options = {"t_end": second, "t_eval": second * times, "order": order}
+    options |= {"steps": steps} if gives_steps else {"tol": 10**-digits * max(size, 0.01) * metre}
     problem = in_units(case, second, metre, is_general=rng.random() < 0.3)
-    return Trial(family.__name__, problem, options, metre * answer, ANSWER_ERROR * metre * size)
+    return Trial(
+        family.__name__, problem, options, metre * answer, case.answer_error * metre * size
+    )
 
 
 if __name__ == "__main__":
-    counts = collections.Counter()
-    for seed in range(*map(int, sys.argv[1:])):
-        trial = draw(seed)
-        verdict, particulars = trial.verdict()
+    counts, gives_steps = collections.Counter(), sys.argv[-1] == "steps"
+    for seed in range(*map(int, sys.argv[1 : len(sys.argv) - gives_steps])):
+        trial = draw(seed, gives_steps=gives_steps)
+        verdict, particulars = trial.verdict_with_steps() if gives_steps else trial.verdict()
         counts[verdict] += 1
         if verdict != "right":
             print(seed, trial.family, verdict, particulars, flush=True)

@@ -62,7 +62,10 @@ def is_ringing(survey: Survey, clock: Clock, order: int, times: Array, zones: Ar
         return np.zeros(len(times), bool)
     positions, _, is_shielded = place(survey, clock, order)
     latest = survey.onsets[is_shielded].searchsorted(times)
-    shields, own = np.concatenate([[-np.inf], positions[is_shielded], [np.inf]]), clock.positions(times)
+    shields, own = (
+        np.concatenate([[-np.inf], positions[is_shielded], [np.inf]]),
+        clock.positions(times),
+    )
     since = own - shields[latest]
     refined = np.append(0, zones[is_shielded])[latest] if len(zones) else 0
     needs_shield = shields[latest + 1] - own < _LEAKING_STEPS

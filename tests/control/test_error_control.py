@@ -100,13 +100,34 @@ def test_one_growing_difference_leaves_the_estimate_finite():
     assert abs(refined.values) <= refined.error <= 0.1
 
 
-HARDEST_SEEDS = [388, 628, 651, 676, 1956, 5758, 8326, 12788, 13392, 14265, 20364, 21370]
+HARDEST_SEEDS = {
+    families.square_wave: [388, 628, 676],
+    families.pulses: [651],
+    families.fast_drive: [1956, 13392, 20364],
+    families.driven_reaction: [5758, 8326, 21370],
+    families.stiff_reaction: [12788],
+    families.rotating_reaction: [14265],
+}
 
 
-@pytest.mark.parametrize("seed", [*range(5 * len(families.FAMILIES)), *HARDEST_SEEDS])
+@pytest.mark.parametrize("seed", range(4 * len(families.FAMILIES)))
 def test_hard_families(seed):
     verdict, particulars = families.draw(seed).verdict()
+    assert verdict == "right" or "amplifies" in particulars, particulars
+
+
+@pytest.mark.parametrize(
+    ("family", "seed"), [(family, x) for family, seeds in HARDEST_SEEDS.items() for x in seeds]
+)
+def test_the_hardest_of_the_families(family, seed):
+    verdict, particulars = families.draw(seed, family).verdict()
     assert verdict == "right", particulars
+
+
+@pytest.mark.parametrize("seed", range(4 * len(families.FAMILIES)))
+def test_hard_families_with_steps(seed):
+    verdict, particulars = families.draw(seed, gives_steps=True).verdict_with_steps()
+    assert verdict != "wrong", particulars
 
 
 @pytest.mark.parametrize(

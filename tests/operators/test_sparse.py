@@ -131,15 +131,85 @@ def test_a_large_mass_is_not_factorised_unless_it_must_be(monkeypatch):
     operator = fk.SparseOperator(stiffness, hard)
     assert abs(hard @ operator.apply(x) - stiffness @ x).max() < 1e-9
     assert pickle.loads(pickle.dumps(operator)).shape == operator.shape
-    monkeypatch.setattr(factors, "factorise", None)
+    monkeypatch.setattr(factors.Factoriser, "factorise", None)
     assert abs(mass @ fk.SparseOperator(stiffness, mass).apply(x) - stiffness @ x).max() < 1e-13
+
+
+def entries_and_counted_bytes(matrix, monkeypatch):
+    counts = []
+    monkeypatch.setattr(memory, "fits", lambda size, share=1: False)
+    with monkeypatch.context() as patch:
+        patch.setattr(memory, "require", lambda size, *message: counts.append(size))
+        found = factors.Factoriser("stiffness").factorise(matrix)
+    right = np.cos(np.arange(matrix.shape[0]))[:, None]
+    solved = found.solve(right)
+    assert abs(matrix @ solved - right).max() < 1e-13 * (abs(matrix) @ abs(solved)).max()
+    return found.triangles.L.nnz + found.triangles.U.nnz, counts[-1]
+
+
+def resetting_chain(rows):
+    """Hops to both neighbours, and returns to node 0."""
+    hops = sparse.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(rows, rows))
+    resets = sparse.coo_array((np.full(rows, 0.1), (np.arange(rows), np.zeros(rows))), hops.shape)
+    rates = (hops + resets).tocsr()
+    return sparse.diags_array(rates.sum(axis=1)) - rates
+
+
+@pytest.mark.parametrize("is_transposed", [False, True])
+def test_a_hub_is_kept_from_minimum_degree(is_transposed, monkeypatch):
+    """Its time grows with the square of a node's neighbours."""
+    matrix, ordered = resetting_chain(20_000) + sparse.eye_array(20_000), []
+
+    def watched(factorise):
+        def call(matrix, **options):
+            if options["permc_spec"].startswith("MMD"):
+                ordered.append(np.diff((matrix + matrix.T).indptr).max())
+            return factorise(matrix, **options)
+
+        return call
+
+    for name in ("splu", "spilu"):
+        monkeypatch.setattr(factors.linalg, name, watched(getattr(factors.linalg, name)))
+    entries, counted = entries_and_counted_bytes(matrix.T if is_transposed else matrix, monkeypatch)
+    assert max(ordered) <= 3
+    assert entries < 8 * 20_000
+    assert 12 * entries < counted
+
+
+@pytest.mark.parametrize(("diffusion", "shift"), [(1e-2, 1e-2), (1e-5, 1e-3), (1e-9, 0), (0, 1e-9)])
+def test_central_advection_fills_no_more_than_was_counted(diffusion, shift, monkeypatch):
+    stencil = [-1 - diffusion, 2 * diffusion + shift, 1 - diffusion]
+    line = sparse.diags_array(stencil, offsets=[-1, 0, 1], shape=(70, 70))
+    entries, counted = entries_and_counted_bytes(sparse.kronsum(line, 0.7 * line), monkeypatch)
+    assert 12 * entries < counted
+    assert entries < 100 * 70**2
+
+
+@pytest.mark.parametrize("routine", ["splu", "spilu"])
+@pytest.mark.parametrize("error", [RuntimeError("SUPERLU_MALLOC fails"), MemoryError()])
+def test_superlu_running_out_of_room_is_explained(routine, error, monkeypatch):
+    def fail(*arguments, **options):
+        raise error
+
+    monkeypatch.setattr(factors.linalg, routine, fail)
+    with pytest.raises(fk.InputError, match=r"factorising stiffness .* coarser mesh"):
+        fk.SparseOperator(resetting_chain(2000)).resolvent(1.0)
+
+
+def test_the_factors_of_a_mass_may_be_freed_on_any_thread():
+    """A SuperLU object may not, so none is kept."""
+    stiffness, mass, x = disc(3)
+    operator = fk.SparseOperator(stiffness, mass)
+    assert abs(mass @ operator.apply(x) - stiffness @ x).max() < 1e-13
+    kept = vars(vars(operator)["_mass_factors"].triangles).values()
+    arrays = [array for each in kept for array in (each if type(each) is tuple else [each])]
+    assert not any(isinstance(array.base, factors.linalg.SuperLU) for array in arrays)
 
 
 def test_the_factors_are_counted_beforehand_and_refused_if_too_large(monkeypatch):
     stiffness, mass, _ = disc(5)
-    found = factors.factorise(stiffness + mass)
-    entries = found.L.nnz + found.U.nnz
-    assert 12 * entries < factors.factor_bytes(stiffness + mass) < 40 * entries
+    entries, counted = entries_and_counted_bytes(stiffness + mass, monkeypatch)
+    assert 12 * entries < counted < 40 * entries
     problem = fk.Problem(fk.SparseOperator(stiffness, mass), 0.5)
     monkeypatch.setattr(memory, "fits", lambda size, share=1: size < 12 * entries)
     with pytest.raises(MemoryError, match=r"factorising stiffness .* coarser mesh"):
