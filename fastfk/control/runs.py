@@ -152,10 +152,11 @@ class Runner:
         def march(clock: Clock, saves: Saves) -> None:
             rings = is_ringing(survey, clock, run.order, saves.times, zones.breaks)
             own = run._replace(clock=clock)
-            if not rings.all():
-                self._march_linear(problem, data, own, saves.where(~rings))
             if rings.any():
                 self._march_linear(problem, data.unshielded(), own, saves.where(rings))
+                saves = saves.where(~rings)
+            if len(saves.times):
+                self._march_linear(problem, data, own, saves)
 
         zoom(march, run.clock, saves, zones)
 
@@ -195,7 +196,8 @@ class Runner:
             result = march(data.unshielded(), own, run, saves.where(rings), start, False)
             if is_all:
                 return result
-        return march(data, watchers, run, saves.where(~rings), start, keeps)
+            saves = saves.where(~rings)
+        return march(data, watchers, run, saves, start, keeps)
 
     def _march_linear(self, problem: Problem, data: Data, run: Run, saves: Saves) -> None:
         clock, survey = run.clock, data.merged
@@ -244,7 +246,8 @@ def examine(equations: Equations, t_end: float, samples: int, spare_points: int)
     """Survey each source at `samples` times, or at more if they cost only `spare_points`."""
     named = np.array(equations.breaks)
     sources = [
-        p.source_terms.survey(t_end, named, samples, spare_points) for p in equations.marched
+        p.source_terms.survey(t_end, named, samples, spare_points).with_late_kinks()
+        for p in equations.marched
     ]
     merged = merge(sources)
     if merged.start_power < LEAST_POWER:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -43,7 +43,16 @@ class Survey:
     # Rows (time, width) of smooth features so narrow that they count as singular breaks.
     spikes: Array = field(default_factory=lambda: _NONE.reshape(0, 2))
     is_blank: bool = False  # every sample was zero
+    margins: Array | float = 0.0  # by which each kink may be off
     allows_shields: bool = True  # see `marching/placement.py`
+
+    def with_late_kinks(self) -> "Survey":
+        """Each at the latest place where it may be, so that a time on it is not after it."""
+        return (
+            replace(self, breaks=self.breaks + self.margins, margins=0.0)
+            if len(self.breaks)
+            else self
+        )
 
     @cached_property
     def is_sharp(self) -> Array:
@@ -87,8 +96,7 @@ def survey(sample: Sampler, t_end: float, named: Array, samples: int) -> Survey:
         breaks, widths = distinct(named, located, widths, t_end)
         jumps, singular = classify(sample, breaks, widths, t_end, found.scale)
         first_end = float(breaks[0] - widths[0] if len(breaks) else t_end - blur(t_end))
-        # A kink goes to the latest place where it may be, so that a time on it is not after it.
-        breaks = breaks + widths * (~(jumps | singular) & (widths > blur(breaks)))
+        margins = widths * (~(jumps | singular) & (widths > blur(breaks)))
         is_smooth_at_start = is_smooth_at_start and is_smooth(first_end)
         power = 1.0 if is_smooth_at_start else _start_power(sample, first_end)
 
@@ -96,17 +104,18 @@ def survey(sample: Sampler, t_end: float, named: Array, samples: int) -> Survey:
     ends = [0] * (not is_smooth_at_start) + [t_end] * bool(is_rough_at_end)
     spikes, shortest = _smooth_scales(found, breaks, np.append(ends, breaks[singular > 0]), t_end)
     ascending = np.append(breaks, spikes[:, 0]).argsort()
-    breaks, jumps, singular = (
+    breaks, jumps, singular, margins = (
         np.append(known, added)[ascending]
         for known, added in (
             (breaks, spikes[:, 0]),
             (jumps, spikes[:, 1] < 0),
             (singular, spikes[:, 1] > 0),
+            (margins, np.zeros(len(spikes))),
         )
     )
     return Survey(
         t_end, breaks, jumps, singular, is_smooth_at_start, is_smooth_at_end, power,
-        shortest, found.is_complete, spikes,
+        shortest, found.is_complete, spikes, margins=margins,
     )  # fmt: skip
 
 

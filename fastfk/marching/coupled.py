@@ -99,7 +99,7 @@ class Task:
         loads = [part.load(s.initial.ravel().astype(self.dtype)) for part, s in pairs]
         opposed = np.array(loads) / self.scales
         for c, forcing in self._forcings:
-            opposed[c] -= np.ravel(forcing.held_value)
+            opposed[c] -= forcing.held_value
         reals = np.nan_to_num(opposed.view(float))
         cancelled = start.reactions[-1].view(float).clip(reals.clip(max=0), reals.clip(min=0))
         if not cancelled.any():

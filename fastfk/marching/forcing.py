@@ -36,19 +36,19 @@ class Forcing:
         if scheme.corrected is True and (has_breaks or not is_plain):
             self._rough = RoughSteps(scheme, placed, is_plain, partial(_columns, scheme, function))
 
-        self._is_held = is_plain or bool(self._rough and self._rough.is_held)
+        self._is_plain = is_plain
         self._start = np.empty(0)
         if len(scheme.a) and is_plain:
             self._start = paper_corrections(scheme, function)
-        elif len(scheme.a) and self._is_held:
+        elif len(scheme.a) and self.held_value.any():
             self._start = np.multiply.outer(scheme.a, self.held_value)
 
     @property
     def held_value(self) -> Array:
-        """f(0) if it gets the paper's a_n, or else 0."""
-        if not self._is_held:
-            return np.zeros(())
-        return np.asarray(admit(self._function(np.zeros(1)), self._scheme.dtype)[0])
+        """What gets the paper's a_n: f(0), or else 0. It is flat."""
+        if self._is_plain:
+            return _columns(self._scheme, self._function, np.zeros(1))[0]
+        return self._rough.held if self._rough else np.zeros(1)
 
     def __call__(self, first: int, stop: int) -> Array:
         """F_n for first < n ≤ stop, as a new array."""
@@ -64,7 +64,7 @@ class Forcing:
                 self._add_rough(self._rough, first, values.reshape(len(values), -1))
         start = self._start[first:stop]
         if len(start):
-            values[: len(start)] += scheme.scale * start
+            values[: len(start)] += scheme.scale * start.reshape(len(start), *values.shape[1:])
         return values
 
     def _add_rough(self, rough: RoughSteps, first: int, values: Array) -> None:

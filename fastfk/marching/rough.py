@@ -19,6 +19,7 @@ _SINGULAR_STEPS = 64  # this far from a singular point, c_m is rounding
 # Gauss's rule takes shells that close in on a singular point, until this share is left inside.
 _SHELL_RATIO, _LEFT_INSIDE = 3.0, 1e-17
 _NODES, _SHELL_NODES = 2 * REACH, 16  # the first are exact for a source of degree 8
+_LASTING = 8  # an f(0) this many times f(τ) is a short pulse, which balances nothing
 _EARLIEST = 1e-305  # a singular source is not called at 0
 _PIECE_POINTS = 2**18  # sampled in one call
 
@@ -52,7 +53,10 @@ class RoughSteps:
         clock, survey = scheme.clock, scheme.survey
         self._scheme, self._sample, self._placed = scheme, sample, placed
         self._end = round(float(clock.positions(np.array(clock.t_end))))
-        self.is_held = survey.is_smooth_at_start and clock.starts_at_zero
+        self.held = np.zeros(1)
+        if survey.is_smooth_at_start and clock.starts_at_zero:
+            at_zero, after_a_step = sample(np.array([0, clock.tau]))
+            self.held = at_zero * (abs(at_zero) <= _LASTING * abs(after_a_step))
         is_singular = clock.starts_at_zero and not survey.is_smooth_at_start
         # A moment to spare, so that the leading error does not depend on where the breaks fall.
         self._moments = scheme.order + (scheme.order > 1)
@@ -154,12 +158,12 @@ class RoughSteps:
     def _inside(self, positions: Array, pieces: Array) -> Array:
         """The source up to t_end, taken from the given smooth pieces, with its columns last."""
         earliest, latest = (bound[pieces] for bound in self._scheme.survey.pieces)
-        is_begun = (positions > 0) | self.is_held
+        is_begun = positions > 0
         # What is discarded is sampled away from a singular start, where it could overflow.
         times = self._scheme.clock.times(np.where(is_begun, positions, 1))
         times = np.maximum(np.clip(times, earliest, latest), _EARLIEST)
         values = self._sample(times.ravel()).reshape(*times.shape, -1)
-        return values if is_begun.all() else values * is_begun[..., None]
+        return values if is_begun.all() else np.where(is_begun[..., None], values, self.held)
 
 
 def _shells(power: float) -> Array:

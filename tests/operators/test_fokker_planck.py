@@ -245,3 +245,18 @@ def test_one_callable_may_return_the_whole_velocity(swirl, shape):
     flow = fk.FokkerPlanck(box(shape, 1), swirl)
     x, y = np.broadcast_arrays(*flow.grid)
     assert abs(np.array(flow.drift) - [-y, np.sin(x)]).max() < 1e-15
+
+
+def test_threads_may_share_a_resolvent():
+    """In a process of its own, as the fault corrupts the heap."""
+    reference.run_python("""
+        from concurrent.futures import ThreadPoolExecutor
+        import numpy as np
+        import fastfk as fk
+        operator = fk.FokkerPlanck(1.5, 200, drift=lambda x: -5 * x)
+        solve, right = operator.resolvent(2.0), np.cos(np.arange(200.0))
+        expected = solve(right.copy())
+        with ThreadPoolExecutor(4) as pool:
+            for found in pool.map(lambda _: solve(right.copy()), range(4000)):
+                assert (found == expected).all()
+    """)

@@ -137,8 +137,8 @@ def test_a_large_mass_is_not_factorised_unless_it_must_be(monkeypatch):
 
 def entries_and_counted_bytes(matrix, monkeypatch):
     counts = []
-    monkeypatch.setattr(memory, "fits", lambda size, share=1: False)
     with monkeypatch.context() as patch:
+        patch.setattr(memory, "fits", lambda size, share=1: False)
         patch.setattr(memory, "require", lambda size, *message: counts.append(size))
         found = factors.Factoriser("stiffness").factorise(matrix)
     right = np.cos(np.arange(matrix.shape[0]))[:, None]

@@ -6,6 +6,7 @@ import pytest
 import tqdm.auto
 
 import fastfk as fk
+import reference
 from fastfk.runtime import progress
 
 
@@ -43,3 +44,18 @@ def test_stages_and_threads_share_the_one_bar_that_tqdm_chooses(monkeypatch):
             bar.begin(label, total)
             list(pool.map(bar.advance, [1] * total))
     assert closed == [("second", 1000, 1000)]
+
+
+def test_a_notebook_without_widgets_gets_no_warning():
+    reference.run_python("""
+        import sys, types, warnings
+        import fastfk as fk
+        shell = types.SimpleNamespace(config={"IPKernelApp": {}})
+        sys.modules["IPython"] = types.SimpleNamespace(get_ipython=lambda: shell)
+        sys.modules["ipywidgets"] = None
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fk.solve(fk.Problem(fk.DiagonalOperator([1]), 0.5), 1, 100, progress=True)
+        assert "tqdm.auto" in sys.modules
+        assert not [each for each in caught if "tqdm" in each.filename], caught[0].message
+    """)

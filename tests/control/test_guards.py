@@ -1,0 +1,160 @@
+"""Textbook models on which every run can agree, and be wrong."""
+
+import math
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import linalg, sparse, special
+
+import fastfk as fk
+
+
+def michaelis_menten(t, u, *grid):
+    return -u / (1e-4 + u)
+
+
+DEPLETED = 1.14172404168e-5  # at t = 3, from 1, with γ = 0.8
+
+
+@pytest.mark.parametrize(
+    ("options", "error"),
+    [
+        ({"tol": 1e-2}, 1e-7),
+        ({"tol": 1e-8}, 1e-8),
+        *(({"steps": 1000, "order": order}, 1e-7) for order in (1, 2, 5, 6)),
+        *(({"steps": 40, "order": order}, 1e-6) for order in (1, 5)),
+    ],
+)
+@pytest.mark.parametrize("operator", [None, fk.SpectralLaplacian(2, 40, boundary="neumann")])
+def test_a_saturating_rate_stops_at_its_pole(operator, options, error):
+    system = fk.System(0.8, initial=[1.0], reaction=michaelis_menten, operator=operator)
+    assert_allclose(fk.solve(system, 3, **options).u, DEPLETED, rtol=0, atol=error)
+
+
+@pytest.mark.parametrize("options", [{"steps": 10_000}, {"steps": 1000, "order": 1}, {"tol": 1e-3}])
+def test_monod_growth_ends_with_its_substrate(options):
+    def rates(t, u):
+        growth = 0.7 * u[1] / (0.004 + u[1]) * u[0]
+        return [growth, -2 * growth]
+
+    solution = fk.solve(fk.System(1, initial=[0.05, 20], reaction=rates), 12, **options)
+    assert_allclose(solution.u[-1], [10.05, 0], rtol=0, atol=1e-9)
+
+
+def test_the_path_up_to_the_pole_is_right():
+    times = np.array([0.5, 1, 1.001])
+    system = fk.System(1, initial=[1.0], reaction=michaelis_menten)
+    expected = 1e-4 * special.wrightomega((1 - times) / 1e-4 - math.log(1e-4))
+    assert_allclose(fk.solve(system, 1.001, tol=1e-7, t_eval=times).u[:, 0], expected, atol=1e-7)
+
+
+def ramped_brusselator():
+    def rates(t, u):
+        (x, y), b = u, 1 + 2.8 * t / 5000
+        return [1 - (b + 1) * x + x * x * y, b * x - x * x * y]
+
+    return fk.System(0.9, initial=[1, 1], reaction=rates)
+
+
+def test_steps_that_damp_a_late_oscillation_warn():
+    with pytest.warns(fk.AccuracyWarning, match="oscillation grow.*take at least") as caught:
+        fk.solve(ramped_brusselator(), 5000, 100)
+    assert caught[0].filename == __file__
+
+
+def test_tol_does_not_settle_on_an_unstable_equilibrium():
+    with pytest.raises(fk.ConvergenceError, match="unstable state|oscillation"):
+        fk.solve(ramped_brusselator(), 5000, tol=1e-6)
+
+
+LINE = fk.SpectralLaplacian(2, 512, domain=(0, 200), boundary="neumann")
+
+
+def fisher(operator, floor):
+    (x,) = LINE.grid
+    reaction = lambda t, u, *grid: np.maximum(u, floor) * (1 - u)  # noqa: E731
+    return fk.Problem(operator, 1, initial=np.exp(-x * x / 4), reaction=reaction)
+
+
+def test_noise_ahead_of_a_front_is_named():
+    with pytest.raises(fk.ConvergenceError, match=r"rounding .* SparseOperator"):
+        fk.solve(fisher(LINE, 0), 60, tol=1e-6)
+    with pytest.warns(fk.AccuracyWarning, match=r"rounding .* SparseOperator"):
+        fk.solve(fisher(LINE, 0), 60, 1000)
+
+
+def test_noise_that_blows_up_is_not_blamed_on_the_solution():
+    with pytest.raises(fk.ConvergenceError, match=r"rounding .* SparseOperator"):
+        fk.solve(fisher(LINE, -np.inf), 60, 1000)
+
+
+def test_a_front_is_in_no_doubt_where_its_tail_is_right():
+    differences = sparse.csr_array(np.diff(np.eye(512), axis=0) * 512 / 200)
+    u = fk.solve(fisher(fk.SparseOperator(differences.T @ differences), 0), 60, 1000).u[-1]
+    assert LINE.grid[0][(u > 0.5).sum()] == pytest.approx(115, abs=0.5)
+    assert fk.solve(fisher(LINE, 0), 10, tol=1e-6).u[-1, -1] < 1e-9
+
+
+def test_a_reaction_that_cancels_its_digits():
+    def rates(t, u):
+        x, y, z = u
+        root = abs((y - 0.5) * (z - 0.3)) ** (1 / 6)
+        ratio = math.gamma(2.8) / math.gamma(2.2)
+        return [(root + t**0.5) / math.pi**0.5, math.gamma(2.2) * (x - 1), ratio * (y - 0.5)]
+
+    system = fk.System([0.5, 0.2, 0.6], initial=[1, 0.5, 0.3], reaction=rates)
+    solution = fk.solve(system, 5, tol=1e-8)
+    assert abs(solution.u[-1, 0] - 6) <= solution.error_estimate
+    with pytest.raises(fk.ConvergenceError, match="loses digits"):
+        fk.solve(system, 5, tol=1e-12)
+    with pytest.warns(fk.AccuracyWarning, match="loses digits"):
+        fk.solve(system, 5, 10_000)
+
+
+EXCHANGE = np.array([[-1.3, 0.2, 0.7], [0.4, -0.9, 0.1], [0.9, 0.7, -0.8]])
+
+
+@pytest.mark.parametrize("options", [{"steps": 1000}, {"tol": 1e-8}])
+@pytest.mark.parametrize(("gamma", "t_end"), [(1, 1e10), (1, 1e12), (0.8, 1e12)])
+def test_an_exchange_keeps_its_total(gamma, t_end, options):
+    system = fk.System(gamma, initial=[1, 0, 0], reaction=lambda t, u: EXCHANGE @ u)
+    (u,), (steady,) = fk.solve(system, t_end, **options).u, linalg.null_space(EXCHANGE).T
+    assert u.sum() == pytest.approx(1, abs=1e-12)
+    assert_allclose(u, steady / steady.sum(), rtol=0, atol=1e-8)
+
+
+def test_a_true_leak_stays():
+    leaking = EXCHANGE - 1e-9 * np.eye(3)
+    system = fk.System(1, initial=[1, 0, 0], reaction=lambda t, u: leaking @ u)
+    assert fk.solve(system, 1e9, 1000).u.sum() == pytest.approx(1 / math.e, rel=1e-5)
+
+
+@pytest.mark.parametrize("coupling", [0, 5])
+@pytest.mark.parametrize("count", [2, 24, 25, 100])
+def test_each_ode_has_its_own_units(count, coupling):
+    calls = []
+
+    def run(units):
+        def rates(t, u):
+            calls.append(t)
+            v = u.T / units
+            return (units * (coupling * (np.roll(v, 1, -1) - v) - 50 * v**3)).T
+
+        system = fk.System(0.7, initial=units * np.linspace(0.5, 1, count), reaction=rates)
+        return fk.solve(system, 5, 400).u / units, len(calls)
+
+    expected, plain_calls = run(np.ones(count))
+    found, all_calls = run(np.append(1, np.full(count - 1, 1e16)))
+    assert_allclose(found, expected, rtol=1e-10)
+    assert all_calls < 3 * plain_calls
+
+
+def test_unknowns_that_are_mere_rounding_raise_no_doubt():
+    def rates(t, u):
+        return -np.fft.ifft(np.fft.fft(u, axis=0).real ** 3, axis=0).real
+
+    initial = np.eye(24)[0] + 0.3 * (np.eye(24)[2] + np.eye(24)[-2])
+    (u,) = fk.solve(fk.System(1, initial=initial, reaction=rates), 3, 300).u
+    modes = np.fft.fft(initial).real
+    assert_allclose(u, np.fft.ifft(modes / np.sqrt(1 + 6 * modes**2)).real, rtol=0, atol=1e-9)
