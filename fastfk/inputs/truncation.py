@@ -18,20 +18,21 @@ class Untruncated:
 
     def __init__(self, name: str, function: Callable[..., Any]) -> None:
         self._name, self._function = name, function
-        self._is_vectorized: bool | None = None  # not known before a call with an array
+        self._harmless: set[tuple[type, ...]] = set()  # arguments' types that met no np.vectorize
 
     def __call__(self, *arguments: Any) -> Any:
-        if self._is_vectorized is False or not any(type(x) is np.ndarray for x in arguments):
+        types = tuple(map(type, arguments))
+        if types in self._harmless:
             return self._function(*arguments)
         sightings = _Sightings(self._name)
         try:
             result = self._function(*map(sightings.watched, arguments))
         except Exception:
-            if sightings.has_objects:
-                self._is_vectorized = True
+            if sightings.has_objects or np.ndarray not in types:
                 raise
             result = self._function(*arguments)  # it may insist on plain arrays
-        self._is_vectorized = self._is_vectorized or sightings.has_objects
+        if not sightings.has_objects:
+            self._harmless.add(types)
         return result
 
 

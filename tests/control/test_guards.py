@@ -64,7 +64,7 @@ def test_steps_that_damp_a_late_oscillation_warn():
 
 
 def test_tol_does_not_settle_on_an_unstable_equilibrium():
-    with pytest.raises(fk.ConvergenceError, match="unstable state|oscillation"):
+    with pytest.raises(fk.ConvergenceError, match=r"unstable state|oscillation"):
         fk.solve(ramped_brusselator(), 5000, tol=1e-6)
 
 

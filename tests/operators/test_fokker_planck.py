@@ -9,7 +9,7 @@ import pytest
 
 import fastfk as fk
 from fastfk.operators import perturbed
-from reference import relaxation, talbot
+from reference import relaxation, run_python, talbot
 
 MIXED = {"x-": "dirichlet", "x+": "neumann"}
 MIRRORED = {"x-": "neumann", "x+": "dirichlet"}
@@ -249,11 +249,11 @@ def test_one_callable_may_return_the_whole_velocity(swirl, shape):
 
 def test_threads_may_share_a_resolvent():
     """In a process of its own, as the fault corrupts the heap."""
-    reference.run_python("""
+    run_python("""
         from concurrent.futures import ThreadPoolExecutor
         import numpy as np
         import fastfk as fk
-        operator = fk.FokkerPlanck(1.5, 200, drift=lambda x: -5 * x)
+        operator = fk.FokkerPlanck(fk.SpectralLaplacian(1.5, 200), drift=lambda x: -5 * x)
         solve, right = operator.resolvent(2.0), np.cos(np.arange(200.0))
         expected = solve(right.copy())
         with ThreadPoolExecutor(4) as pool:
