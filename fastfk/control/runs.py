@@ -188,7 +188,7 @@ class Runner:
     ) -> Start:  # fmt: skip
         march = partial(self._march_coupled, self.components)
         rings = np.zeros(len(saves.times), bool)
-        for survey in data.sources:
+        for survey in data.sources if len(data.merged.breaks) else ():
             rings |= is_ringing(survey, run.clock, run.order, saves.times, np.empty(0))
         if rings.any():
             is_all = rings.all() and not keeps

@@ -72,7 +72,7 @@ def classify(
         outer = left + quarter * is_after, right - quarter * ~is_after
         further_out = panels.misfits(panels.sample_panels(sample, *outer), *outer, scale)
         is_rough &= further_out < _FADING * misfits
-    singular = is_rough.reshape(2, -1).any(axis=0)
+    singular = np.logical_or(*is_rough.reshape(2, -1))
     before, after = values[:, : len(breaks), -1], values[:, len(breaks) :, 0]
     is_sharp = widths <= panels.NARROWEST * np.spacing(breaks + widths)
     return is_sharp & (abs(after - before) > 1e-10 * scale[:, None]).any(axis=0), singular

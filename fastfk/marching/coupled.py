@@ -18,6 +18,7 @@ from fastfk.marching.scales import Scales
 from fastfk.marching.scheme import Scheme, admit
 from fastfk.marching.strain import Strain
 from fastfk.marching.trail import Trail
+from fastfk.operators.diagonal import Immobile
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.progress import Progress
 from fastfk.runtime.threads import Team
@@ -95,12 +96,14 @@ class Task:
 
         Other weights would upset an equilibrium, and so make the error grow with its level.
         """
+        if not self._forcings and all(isinstance(s.problem.operator, Immobile) for s in self.schemes):
+            return start.reactions
         pairs = zip(self.parts, self.schemes, strict=True)
         loads = [part.load(s.initial.ravel().astype(self.dtype)) for part, s in pairs]
         opposed = np.array(loads) / self.scales
         for c, forcing in self._forcings:
             opposed[c] -= forcing.held_value
-        reals = np.nan_to_num(opposed.view(float))
+        reals = opposed.view(float)
         cancelled = start.reactions[-1].view(float).clip(reals.clip(max=0), reals.clip(min=0))
         if not cancelled.any():
             return start.reactions

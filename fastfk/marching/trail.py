@@ -1,5 +1,6 @@
 """What a run with a reaction leaves behind, so that its path can be examined afterwards."""
 
+import bisect
 from typing import NamedTuple
 
 import numpy as np
@@ -27,8 +28,9 @@ class Trail:
         self.initial = initial.ravel()
         self.low, self.high = self.initial.real.copy(), self.initial.real.copy()
         self.snapshots: list[Snapshot] = []
-        self._due = t_end * _SHARES * (1 - 1e-12)  # so that the last step is not missed by rounding
-        self._next_due = float(self._due[0])
+        # A little early, so that the last step is not missed by rounding. The last is never due.
+        self._due = [*(t_end * _SHARES * (1 - 1e-12)).tolist(), 2 * t_end]
+        self._next_due = self._due[0]
 
     @property
     def has_moved(self) -> Array:
@@ -47,8 +49,7 @@ class Trail:
             time = min((first + row + 1) * clock.tau, clock.t_end)
             speed = abs(increments[row]) / clock.tau
             self.snapshots.append(Snapshot(time, clock.tau, values[row].copy(), speed))
-            later = self._due[self._due > time]
-            self._next_due = float(later[0]) if len(later) else 2 * clock.t_end
+            self._next_due = self._due[bisect.bisect(self._due, time)]
 
 
 @kernel

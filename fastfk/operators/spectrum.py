@@ -17,7 +17,7 @@ _RATIO = 32.0  # of one shift to the next. Each is trusted within a factor of _R
 _REACH = 8
 _MOST_SHIFTS = 12
 _MOST_PASSES = 4096
-_MIXED_ITERATIONS = 8
+_MIXED_ITERATIONS, _SETTLED_CHANGE = 8, 0.01
 _FAINT = 1e-10  # of a mode's amplitude at the start
 
 
@@ -133,6 +133,8 @@ def matrix_poles(matrices: Array, gammas: Array) -> Array:
         changes = np.log(values / value)
         change = np.take_along_axis(changes, abs(changes).argmin(axis=-1, keepdims=True), -1)
         value = value * np.exp(change)
+        if abs(change).max() < _SETTLED_CHANGE / 10:
+            break
     found = np.full(values.shape, -np.inf, complex)
-    found[..., :1] = np.where(abs(change) < 0.01, poles(-value, mean), -np.inf)
+    found[..., :1] = np.where(abs(change) < _SETTLED_CHANGE, poles(-value, mean), -np.inf)
     return found

@@ -79,9 +79,12 @@ def _dense_poles(runner: Runner, trail: Trail) -> tuple[Array, Array] | None:
         return None
     loads = linalg.block_diag(*(matrix_of(problem.operator) for problem in runner.components))
     matrices = _among(matrices - np.kron(loads, np.eye(pair)), trail.has_moved.repeat(pair))
-    paces = np.array([_paces(runner, snapshot) for snapshot in trail.snapshots])
     poles = matrix_poles(matrices, gammas)
-    return poles, matrix_poles(_among(matrices, _is_still(paces, poles)), gammas)
+    hidden = np.full_like(poles, -np.inf)
+    for i in np.flatnonzero(poles.real.max(axis=1) > 0):
+        if (is_still := _is_still(_paces(runner, trail.snapshots[i]), poles[i])).any():
+            hidden[i] = matrix_poles(_among(matrices[i], is_still), gammas)
+    return poles, hidden
 
 
 def _dense_slopes(runner: Runner, trail: Trail) -> Array:
