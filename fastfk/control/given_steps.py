@@ -14,7 +14,8 @@ from fastfk.runtime.arrays import Array, distance
 # The source is examined at a quarter as many times as there are steps, within these bounds.
 _MOST_SAMPLES = 2**14
 _SPARE_POINTS = 2**10
-_FAR_OFF = 5  # e-foldings of an oscillation
+# E-foldings of an oscillation that the steps miss, or that they add. The first starts from little.
+_FAR_OFF = {growth.missed_growth: 5, growth.spurious_growth: 2}
 # Noise is worth a warning if it hides the steps' own error, about N^-k, taken within these bounds.
 _NOISE_BOUNDS = 1e-12, 1e-6
 
@@ -40,8 +41,8 @@ def _examined(runner: Runner, t_end: float, steps: int) -> Data:
 def _doubt(run: Guarded, steps: int, order: int) -> Doubt | None:
     if run.crossing:
         return run.crossing
-    for judge in (growth.missed_growth, growth.spurious_growth):
-        if run.path and (found := judge(run.path, order)).foldings > _FAR_OFF:
+    for judge, most in _FAR_OFF.items():
+        if run.path and (found := judge(run.path, order)).foldings > most:
             return found.doubt
     own_error = np.clip(float(steps) ** -order, *_NOISE_BOUNDS)
     if run.amplification and run.noise > own_error * distance(run.values, None):

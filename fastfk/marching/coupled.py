@@ -96,7 +96,9 @@ class Task:
 
         Other weights would upset an equilibrium, and so make the error grow with its level.
         """
-        if not self._forcings and all(isinstance(s.problem.operator, Immobile) for s in self.schemes):
+        if not self._forcings and all(
+            isinstance(s.problem.operator, Immobile) for s in self.schemes
+        ):
             return start.reactions
         pairs = zip(self.parts, self.schemes, strict=True)
         loads = [part.load(s.initial.ravel().astype(self.dtype)) for part, s in pairs]

@@ -16,6 +16,7 @@ DIFFERENCE = 1e-7  # a step for difference quotients, relative to the solution
 NOISE = 1e-10  # a smaller update that does not shrink is the reaction's own rounding
 OTHERS_ROUNDING = 1e-13  # the same, relative to the largest unknown
 SHAKE = 2 * np.finfo(float).eps  # changes the last bits
+_GONE = 1e-200  # of the initial size. Below it, the reaction's own arithmetic may underflow
 WIDEST_RANGE = 1e-30  # anything smaller is the tail of something larger, whatever the units
 
 
@@ -34,11 +35,12 @@ class Scales:
         operator = components[0].operator
         self.are_own = len(components) == 1 and isinstance(operator, Immobile) and not operator.grid
         self.has_noise = False  # whether some unknown is known to be the rounding of others
+        self._least = _GONE * max(abs(p.initial_values).max() for p in components) + 1e-300
 
     def of(self, sizes: Array) -> Array:
         if self.are_own:
-            return np.maximum(sizes, WIDEST_RANGE * sizes.max() + 1e-300)
-        return np.maximum(sizes.max(axis=1, keepdims=True), 1e-300)
+            return np.maximum(sizes, WIDEST_RANGE * sizes.max() + self._least)
+        return np.maximum(sizes.max(axis=1, keepdims=True), self._least)
 
     def nudges(self, u: Array) -> Array:
         if self.are_own:

@@ -49,6 +49,13 @@ def test_the_path_up_to_the_pole_is_right():
     assert_allclose(fk.solve(system, 1.001, tol=1e-7, t_eval=times).u[:, 0], expected, atol=1e-7)
 
 
+def test_a_substrate_may_decay_until_it_underflows():
+    system = fk.System(
+        1, initial=[1e22], reaction=lambda t, u: 4e22 * michaelis_menten(t, u / 1e22)
+    )
+    assert abs(fk.solve(system, 1, 1680, order=3).u).max() < 1e-150
+
+
 def ramped_brusselator():
     def rates(t, u):
         (x, y), b = u, 1 + 2.8 * t / 5000
