@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 import fastfk as fk
-from fastfk.operators.factors import Factoriser
+from fastfk.operators.linalg.factors import Factoriser
 
 skfem = pytest.importorskip("skfem")
 resource = pytest.importorskip("resource")

@@ -8,8 +8,8 @@ import time
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastfk.analysis import forcing, mittag_leffler
-from fastfk.analysis.rounding import TINY, Rounding
+from fastfk.analysis.closed_form import forcing, mittag_leffler
+from fastfk.analysis.closed_form.rounding import TINY, Rounding
 from fastfk.errors import ConvergenceError, InputError
 from fastfk.inputs import checks
 from fastfk.operators.resolvent import is_diagonalised

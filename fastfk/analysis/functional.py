@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastfk.analysis.batches import map_batches
-from fastfk.analysis.law import Walk, law
+from fastfk.analysis.laws.batches import map_batches
+from fastfk.analysis.laws.law import Walk, law
 from fastfk.control.oscillation import oscillation_rate
 from fastfk.control.refinement import Attempt, refine
 from fastfk.control.tolerance import operator_noise
 from fastfk.errors import InputError
 from fastfk.inputs import checks
 from fastfk.inputs.fields import Field, field_values
+from fastfk.operators.adjoints import dual, point_source
 from fastfk.operators.box import BoxOperator
 from fastfk.operators.copies import copies
-from fastfk.operators.dense import on_real_parts
-from fastfk.operators.duals import dual, point_source
 from fastfk.operators.fokker_planck import FokkerPlanck
+from fastfk.operators.linalg.dense import on_real_parts
 from fastfk.operators.resolvent import AnyOperator, batched, is_diagonalised, product
 from fastfk.problem import ForwardProblem, Problem, checked_operator
 from fastfk.runtime.arrays import Array

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from fastfk.history import storage
 from fastfk.history.base import BLOCK
-from fastfk.marching import trail
-from fastfk.marching.modes import CACHED_STEPS, PIECE_POINTS, general_chunk
+from fastfk.marching.modes.march import CACHED_STEPS, PIECE_POINTS, general_chunk
+from fastfk.marching.nodes.state import PIECE_LINES
 from fastfk.marching.scheme import Scheme
-from fastfk.marching.state import PIECE_LINES
+from fastfk.marching.watchers import trail
 from fastfk.runtime import memory
 from fastfk.runtime.arrays import ceil_div, round_up
 from fastfk.runtime.simd import lanes

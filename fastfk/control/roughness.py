@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fastfk.control.finer.early_times import BREAK_STEPS
 from fastfk.control.refinement import Erratic
 from fastfk.inputs.survey import SPIKE_WIDTHS, Survey
-from fastfk.marching.zoom import BREAK_STEPS
 from fastfk.runtime.arrays import Array
 
 

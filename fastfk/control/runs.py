@@ -9,22 +9,22 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from fastfk.control.finer.compression import compress
+from fastfk.control.finer.early_times import SETTLED_STEPS, plan_zones, zoom
+from fastfk.control.finer.nested_start import NestedStart, Start
 from fastfk.control.planning import Plan, output_bytes, plan_modes, plan_nodes
 from fastfk.errors import ConvergenceError, InputError
 from fastfk.inputs.reactions import BlockCalls, Reaction
 from fastfk.inputs.survey import LEAST_POWER, Survey, merge
-from fastfk.marching import window
 from fastfk.marching.clock import Clock
-from fastfk.marching.compress import compress
-from fastfk.marching.coupled import Task, Watchers
-from fastfk.marching.modes import ModeMarch
-from fastfk.marching.nested import NestedStart, Start
-from fastfk.marching.nodes import NodeMarch
-from fastfk.marching.placement import is_ringing
+from fastfk.marching.implicit.task import Task, Watchers
+from fastfk.marching.modes.march import ModeMarch
+from fastfk.marching.nodes.march import NodeMarch
+from fastfk.marching.nodes.stability import Unstable
 from fastfk.marching.recording import Recording, Saves
 from fastfk.marching.scheme import ComplexData, Corrected, Run, Scheme
-from fastfk.marching.stability import Unstable
-from fastfk.marching.zoom import SETTLED_STEPS, plan_zones, zoom
+from fastfk.marching.shields import is_ringing
+from fastfk.marching.window import march as window
 from fastfk.operators.resolvent import is_diagonalised
 from fastfk.problem import Problem
 from fastfk.runtime import memory

@@ -14,8 +14,8 @@ from fastfk.control.roughness import Roughness
 from fastfk.control.runs import Data, Effort, Runner, examine, unexamined
 from fastfk.inputs.sources import project
 from fastfk.inputs.survey import Survey, merge, survey
-from fastfk.marching import slopes
-from fastfk.marching.scales import Scales
+from fastfk.marching.implicit import jacobians as slopes
+from fastfk.marching.implicit.magnitudes import Scales
 from fastfk.operators.resolvent import batched, is_diagonalised
 from fastfk.runtime.arrays import Array
 from fastfk.system import Equations

@@ -14,7 +14,7 @@ from fastfk.runtime.arrays import Array, aligned_zeros
 from fastfk.runtime.fft import RowTransforms
 from fastfk.runtime.jit import kernel
 from fastfk.runtime.simd import PANEL, flush, lanes, load, load_panel, store, zero_panel
-from fastfk.runtime.threads import checkpoint
+from fastfk.runtime.threads import stop_if_cancelled
 
 _FREQUENCIES = PANEL * lanes(complex)  # in one panel
 _RUN = 256  # lines read in a row; memory delivers one long stream faster than many short ones
@@ -56,12 +56,12 @@ class LongLevel:
         for first in range(0, len(self._past), len(latest)):
             past = self._past[first : first + len(latest)]
             for i in range(len(past)):
-                checkpoint()
+                stop_if_cancelled()
                 _gather(inputs, first + i, done, decay, fft.signal)
                 fft.forward[i]()
             _multiply(spectra, past, done // self.size - 1, decay, first, latest)
             for i in range(len(past)):
-                checkpoint()
+                stop_if_cancelled()
                 fft.backward[i]()
                 _scatter(fft.signal, decay, outputs, first + i, done)
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fastfk.inputs import panels
-from fastfk.inputs.panels import Sampler
+from fastfk.inputs import intervals as panels
+from fastfk.inputs.intervals import Sampler
 from fastfk.runtime.arrays import Array
 
 ALMOST_ZERO = 2.0**-70  # of t_end: the function may be infinite at 0 itself

@@ -7,9 +7,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from fastfk.inputs import panels
+from fastfk.inputs import intervals as panels
 from fastfk.inputs.breaks import ALMOST_ZERO, blur, classify, distinct, locate
-from fastfk.inputs.panels import RESOLVED, Sampler
+from fastfk.inputs.intervals import RESOLVED, Sampler
 from fastfk.runtime.arrays import Array, frozen
 
 LEAST_POWER = 0.06  # with less, the integral has mass at times that a double cannot hold

@@ -11,9 +11,9 @@ from functools import partial
 
 import numpy as np
 
-from fastfk.marching.placement import place
-from fastfk.marching.rough import RoughSteps, is_start_plain
+from fastfk.marching.rough_steps import RoughSteps, is_start_plain
 from fastfk.marching.scheme import Scheme, admit
+from fastfk.marching.shields import place
 from fastfk.quadrature import corrections
 from fastfk.runtime.arrays import Array, ceil_div
 

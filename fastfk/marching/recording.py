@@ -7,7 +7,7 @@ import numpy as np
 
 from fastfk.inputs.survey import Survey
 from fastfk.marching.clock import Clock
-from fastfk.marching.placement import place
+from fastfk.marching.shields import place
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.jit import inline, kernel
 

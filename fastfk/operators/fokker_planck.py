@@ -11,15 +11,15 @@ from numpy.typing import ArrayLike
 from fastfk.errors import InputError
 from fastfk.inputs import checks
 from fastfk.inputs.fields import Field, Function, coordinate_names, field_values, require_arguments
-from fastfk.operators import drift_data
 from fastfk.operators.box import BoxOperator
-from fastfk.operators.derivatives import derivatives
-from fastfk.operators.perturbed import perturbed_resolvent
+from fastfk.operators.drift import side_data as drift_data
+from fastfk.operators.drift.derivatives import derivatives
+from fastfk.operators.drift.perturbed import perturbed_resolvent
+from fastfk.operators.drift.upwind import upwind_matrix
 from fastfk.operators.resolvent import BuiltinResolvent, Map
 from fastfk.operators.sides import Side
 from fastfk.operators.sparse import SparseOperator
 from fastfk.operators.spectral import SpectralLaplacian
-from fastfk.operators.upwind import upwind_matrix
 from fastfk.runtime.arrays import Array
 
 _MOST_FACTORISED = 40_000  # nodes in three dimensions, where sparse factors soon cost too much

@@ -8,8 +8,8 @@ from scipy import linalg, sparse
 from fastfk.errors import InputError
 from fastfk.inputs import checks
 from fastfk.operators.base import BuiltinOperator
-from fastfk.operators.dense import apply_matrix, mass_matrix
-from fastfk.operators.eigenpairs import eigenpairs, require_room
+from fastfk.operators.linalg.dense import apply_matrix, mass_matrix
+from fastfk.operators.linalg.eigenpairs import eigenpairs, require_room
 from fastfk.runtime.arrays import Array
 
 MAX_ROWS = 8192

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from fastfk.errors import InputError
 from fastfk.inputs import checks
 from fastfk.operators.base import Operator, checked_batch
-from fastfk.operators.dense import on_real_parts
 from fastfk.operators.diagonal import DiagonalOperator
+from fastfk.operators.linalg.dense import on_real_parts
 from fastfk.runtime.arrays import Array
 
 Map = Callable[[Array], Array]

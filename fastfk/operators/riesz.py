@@ -9,13 +9,13 @@ from scipy import special
 
 from fastfk.errors import InputError
 from fastfk.inputs import checks
-from fastfk.operators.box import BoxOperator, checked_domain
-from fastfk.operators.polynomial import (
+from fastfk.operators.axes.polynomial import (
     PolynomialAxis,
     chebyshev_nodes,
     collocation_axis,
     require_dense,
 )
+from fastfk.operators.box import BoxOperator, checked_domain
 from fastfk.runtime.arrays import Array
 
 

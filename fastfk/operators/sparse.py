@@ -9,8 +9,8 @@ from scipy.sparse.linalg import bicgstab
 
 from fastfk.errors import ConvergenceError, InputError
 from fastfk.inputs import checks
-from fastfk.operators.dense import mass_matrix
-from fastfk.operators.factors import Factoriser, Factors
+from fastfk.operators.linalg.dense import mass_matrix
+from fastfk.operators.linalg.factors import Factoriser, Factors
 from fastfk.operators.resolvent import BuiltinResolvent, Map
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.jit import kernel

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from fastfk.errors import InputError
 from fastfk.inputs import checks
+from fastfk.operators.axes.chebyshev import ChebyshevAxis
+from fastfk.operators.axes.end_conditions import Conditions, condition, unit_load
+from fastfk.operators.axes.fourier import CosineAxis, PeriodicAxis, QuarterWaveAxis, SineAxis
+from fastfk.operators.axes.polynomial import MAX_NODES
 from fastfk.operators.box import Axis, BoxOperator, checked_domain
-from fastfk.operators.chebyshev import ChebyshevAxis
-from fastfk.operators.ends import Conditions, condition, unit_load
-from fastfk.operators.fourier import CosineAxis, PeriodicAxis, QuarterWaveAxis, SineAxis
-from fastfk.operators.polynomial import MAX_NODES
 from fastfk.operators.sides import BySide, Kind, Robin, Side, checked_kinds, side_names
 from fastfk.runtime import memory
 from fastfk.runtime.arrays import Array, frozen

@@ -28,7 +28,7 @@ def usable_cpus() -> int:
     return math.ceil(min(own or 1, _group_cpus(quotas.ROOT), quotas.slurm_cpus()))
 
 
-def checkpoint() -> None:
+def stop_if_cancelled() -> None:
     """End this thread's task if another of the same run has failed. Long loops call this often."""
     if _FAILURES.get():
         raise CancelledError

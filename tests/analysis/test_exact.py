@@ -6,7 +6,7 @@ from scipy import special
 
 import fastfk as fk
 import reference
-from fastfk.analysis import forcing, mittag_leffler
+from fastfk.analysis.closed_form import forcing, mittag_leffler
 
 EIGENVALUES = np.array([0, 1e-9, 0.1, 1, 27, 1e3, 1e6])
 OPERATOR = fk.DiagonalOperator(EIGENVALUES)

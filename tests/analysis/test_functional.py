@@ -12,7 +12,7 @@ from scipy import special
 import fastfk as fk
 import reference
 from fastfk.analysis import functional as functional_module
-from fastfk.analysis import inversion
+from fastfk.analysis.laws import inversion
 
 
 def occupation(alpha, gamma, n=512):

@@ -10,8 +10,8 @@ from scipy import special
 
 import fastfk as fk
 import reference
-from fastfk.analysis import law as law_module
-from fastfk.analysis.law import law
+from fastfk.analysis.laws import law as law_module
+from fastfk.analysis.laws.law import law
 
 
 def three_nodes(gamma=1.0, potential=(0, 0.5, 1)):

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg, stats
 
-from fastfk.analysis.law import Walk
+from fastfk.analysis.laws.law import Walk
 
 
 def path(nodes, right=1.0, left=1.0):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import fastfk as fk
-from fastfk.operators import perturbed
+from fastfk.operators.drift import perturbed
 from reference import relaxation, run_python, talbot
 
 MIXED = {"x-": "dirichlet", "x+": "neumann"}

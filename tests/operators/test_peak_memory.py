@@ -15,8 +15,8 @@ SCRIPT = """
     from scipy import linalg, sparse
 
     import fastfk as fk
-    from fastfk.analysis import forcing
-    from fastfk.operators import dense
+    from fastfk.analysis.closed_form import forcing
+    from fastfk.operators.linalg import dense
     from fastfk.runtime import memory
 
     def status(name):

@@ -11,7 +11,7 @@ from scipy import sparse
 from skfem.models import poisson
 
 import fastfk as fk
-from fastfk.operators import factors
+from fastfk.operators.linalg import factors
 from fastfk.runtime import memory
 from reference import talbot
 

@@ -7,7 +7,7 @@ import traceback
 import numpy as np
 import pytest
 
-from fastfk.runtime.threads import Team, checkpoint
+from fastfk.runtime.threads import Team, stop_if_cancelled
 
 PATIENCE = 30  # seconds, after which a wait has failed
 
@@ -35,7 +35,7 @@ def test_workers_follow_the_callers_errstate():
     with Team(2) as team:
         for setting in ("raise", "ignore"):
             with np.errstate(over=setting):
-                on_both_threads(team, checkpoint, lambda: seen.append(np.geterr()["over"]))
+                on_both_threads(team, stop_if_cancelled, lambda: seen.append(np.geterr()["over"]))
     assert seen == ["raise", "ignore"]
 
 
@@ -51,7 +51,7 @@ def test_a_failure_stops_the_other_task_and_leaves_the_team_fit_for_use(failing,
         deadline = time.monotonic() + PATIENCE
         try:
             while time.monotonic() < deadline:
-                checkpoint()
+                stop_if_cancelled()
                 time.sleep(1e-3)
         except Exception:
             outcomes.append("stopped")
@@ -62,8 +62,8 @@ def test_a_failure_stops_the_other_task_and_leaves_the_team_fit_for_use(failing,
             on_both_threads(team, **{"caller": go_on, "worker": go_on, failing: fail})
         assert outcomes == ["stopped"]
         assert traceback.extract_tb(caught.tb)[-1].name == "fail"
-        checkpoint()
-        on_both_threads(team, checkpoint, checkpoint)
+        stop_if_cancelled()
+        on_both_threads(team, stop_if_cancelled, stop_if_cancelled)
 
 
 def test_no_item_starts_after_a_failure():

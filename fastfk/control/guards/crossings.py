@@ -10,8 +10,8 @@ import numpy as np
 
 from fastfk.control.guards.doubts import Doubt
 from fastfk.control.runs import Runner
-from fastfk.marching import barriers
-from fastfk.marching.trail import Trail
+from fastfk.marching.implicit import barriers
+from fastfk.marching.watchers.trail import Trail
 from fastfk.runtime.arrays import Array
 
 _ANY_TIME = 0.618  # of t_end: a share at which no periodic rate is likely to vanish

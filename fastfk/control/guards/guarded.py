@@ -11,10 +11,10 @@ from fastfk.control.guards.doubts import Amplified, Doubt
 from fastfk.control.guards.poles import PathPoles, path_poles
 from fastfk.control.runs import Data, Effort, Runner
 from fastfk.errors import ConvergenceError
-from fastfk.marching.barriers import BarrierWatch
-from fastfk.marching.coupled import Watchers
-from fastfk.marching.strain import Strain
-from fastfk.marching.trail import Trail
+from fastfk.marching.implicit.barriers import BarrierWatch
+from fastfk.marching.implicit.task import Watchers
+from fastfk.marching.watchers.prediction_gaps import Strain
+from fastfk.marching.watchers.trail import Trail
 from fastfk.runtime.arrays import Array, distance
 
 # In e-foldings of hidden growth.

@@ -16,8 +16,9 @@ from scipy import linalg
 from fastfk.control.runs import Runner
 from fastfk.errors import ConvergenceError
 from fastfk.inputs.reactions import OUT_OF_DOMAIN
-from fastfk.marching import scales, slopes
-from fastfk.marching.trail import Snapshot, Trail
+from fastfk.marching.implicit import jacobians as slopes
+from fastfk.marching.implicit import magnitudes as scales
+from fastfk.marching.watchers.trail import Snapshot, Trail
 from fastfk.operators.diagonal import DiagonalOperator
 from fastfk.operators.resolvent import Map, matrix_of, resolvent_of, spreads_rounding
 from fastfk.operators.spectrum import matrix_poles

@@ -11,8 +11,8 @@ from fastfk.control.guards.doubts import Doubt
 from fastfk.control.guards.poles import rounding_scales
 from fastfk.control.runs import Runner
 from fastfk.inputs.reactions import OUT_OF_DOMAIN, Altered, Rates, Reaction
-from fastfk.marching.scales import SHAKE
-from fastfk.marching.trail import Trail
+from fastfk.marching.implicit.magnitudes import SHAKE
+from fastfk.marching.watchers.trail import Trail
 from fastfk.operators.resolvent import spreads_rounding
 from fastfk.runtime.arrays import Array, uneven_weights
 

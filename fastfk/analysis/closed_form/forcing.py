@@ -1,0 +1,144 @@
+"""The source's share of `exact`: ∫_0^t s^{γ-1} E_{γ,γ}(-λs^γ) e^{-σs} f(t - s) ds for each mode.
+
+Both ends can be singular. So the recent half is integrated in the logarithm of the lag s, and the
+early half in that of the time t - s.
+"""
+
+import functools
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from fastfk.analysis.closed_form import adaptive, mittag_leffler
+from fastfk.analysis.closed_form.rounding import EPSILON, TINY, TRANSFORM_ERROR
+from fastfk.errors import ConvergenceError
+from fastfk.problem import Problem
+from fastfk.runtime.arrays import Array
+
+# Relative to the size of the source's contribution to each mode.
+_INTERVAL_TOLERANCE = 1e-14
+_WORST_ERROR = 1e-12
+_WORST_NOISE = 1e-4
+
+_MOST_HALVINGS = 5000
+_HALVINGS_TO_A_JUMP = 50  # granted for each break, which may miss its jump by a rounding
+_EDGES = np.exp([-32, -16, -8, -4, -2, -1, -0.5, -0.25, 0]) / 2  # in each half, as shares of t
+_SHORTEST_LAG, _EARLIEST_TIME = 1e-20, 1e-44
+
+
+def forced_part(problem: Problem, t: float, breaks: Array) -> tuple[Array, Array]:
+    """The integral for each mode, and a bound on its error.
+
+    `breaks` are ascending times at which the source may jump or kink. It is not sampled there.
+    """
+    convolution = _Convolution(problem, t)
+    breaks = np.unique(breaks[(breaks > 0) & (breaks < t)])
+    most_halvings = _MOST_HALVINGS + _HALVINGS_TO_A_JUMP * len(breaks)
+    integral = adaptive.integrate(convolution.intervals(breaks), _INTERVAL_TOLERANCE, most_halvings)
+    errors = integral.error + convolution.before_earliest_time()
+    last, last_error = convolution.within_shortest_lag(breaks)
+    size = integral.size + abs(last) + TINY / _WORST_ERROR
+    if np.any(errors > _WORST_ERROR * size + 2 * integral.noise):
+        raise ConvergenceError(
+            f"exact could integrate the source only to {np.nanmax(errors / size):.0e} at "
+            f"t = {t:g}, as it is too rough, singular or oscillatory; use solve with tol"
+        )
+    if np.any(integral.noise > _WORST_NOISE * size + 10 * convolution.last_change()):
+        raise ConvergenceError(
+            f"exact cannot integrate the source up to t = {t:g}, as it has a pole or changes "
+            "within the rounding of the time; smooth it there"
+        )
+    return integral.value + last, errors + integral.noise + last_error
+
+
+def memory_needed(nodes: int, breaks: int) -> int:
+    """The peak of `forced_part` in bytes: one interval's samples, and the intervals that wait."""
+    waiting = 2 * len(_EDGES) + breaks + _HALVINGS_TO_A_JUMP
+    return 140 * adaptive.SAMPLES * nodes + (40 * nodes + 1500) * waiting
+
+
+class _Convolution:
+    def __init__(self, problem: Problem, t: float) -> None:
+        self._problem, self._t = problem, t
+        self._eigenvalues = np.ravel(problem.diagonalised.eigenvalues).astype(float)
+        self._shortest_lag = _SHORTEST_LAG * t / (1 + float(abs(problem.sigma_values)) * t)
+        self._earliest_time = _EARLIEST_TIME * t
+        if not min(self._shortest_lag, self._earliest_time) >= TINY:
+            raise ConvergenceError(f"t = {t:g} or 1 / sigma is too short for exact; rescale time")
+        shape = (adaptive.SAMPLES, *problem.operator.shape)
+        self._signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), shape)
+
+    def intervals(self, breaks: Array) -> Iterator[adaptive.Interval]:
+        t = self._t
+        for start, stop in pairwise([0.0, *breaks, t]):
+            # Samples stay strictly inside a piece, so that its one-sided limits count.
+            inside = np.nextafter(start, t), np.nextafter(stop, 0)
+            for is_recent, low, high in (
+                (False, max(start, self._earliest_time), min(stop, t / 2)),
+                (True, max(t - stop, self._shortest_lag), min(t - start, t / 2)),
+            ):
+                if low < high:
+                    integrand = functools.partial(self._integrand, is_recent, inside)
+                    edges = [low, *(edge for edge in t * _EDGES if low < edge < high), high]
+                    yield from (adaptive.Interval(integrand, *ends) for ends in pairwise(edges))
+
+    def before_earliest_time(self) -> Array:
+        """A bound on what is left out near time 0, for sources up to t^{-0.9}."""
+        time = np.array([self._earliest_time])
+        kernel, _ = self._kernel(self._t - time, time)
+        return 10 * abs(kernel * self._modes(self._problem.source_terms(time)))[0]
+
+    def within_shortest_lag(self, breaks: Array) -> tuple[Array, Array]:
+        """The integral over lags too short for the source to change, and its error.
+
+        For small γ or large λ, much of the kernel's mass lies there.
+        """
+        before = np.nextafter(self._t, 0)
+        earlier = before if before in breaks else np.nextafter(before, 0)
+        (source, neighbour), sizes = self._source(np.array([before, earlier]))
+        mass = self._kernel_mass(self._shortest_lag)
+        # The source's left limit at t is known only as well as its last two samples agree.
+        doubt = abs(source - neighbour) * self._kernel_mass(self._t - earlier)
+        return mass * source, doubt + 16 * EPSILON * mass * sizes[0]
+
+    def last_change(self) -> Array:
+        """A bound on the effect of changes just before t, where rounded times do blur the lags."""
+        source, _ = self._source(np.array([self._t * (1 - 1e-9), np.nextafter(self._t, 0)]))
+        return abs(source[1] - source[0]) * self._kernel_mass(self._t)
+
+    def _integrand(
+        self, is_recent: bool, inside: tuple[float, float], x: Array, weights: Array
+    ) -> tuple[Array, Array, Array]:
+        lags, times = (x, self._t - x) if is_recent else (self._t - x, x)
+        source, sizes = self._source(np.clip(times, *inside))
+        kernel, relative_error = self._kernel(lags, x)
+        magnitude = abs(kernel)
+        sizes *= magnitude
+        noise = weights @ ((relative_error + TRANSFORM_ERROR) * sizes)
+        # Times are rounded, which moves each change of the source by up to their spacing.
+        reach = magnitude * (np.spacing(times) / x)[:, None]
+        noise += (np.minimum(reach[1:], reach[:-1]) * abs(np.diff(source, axis=0))).sum(axis=0)
+        return kernel * source, weights @ sizes, noise
+
+    def _kernel(self, lags: Array, factors: Array) -> tuple[Array, Array]:
+        """The kernel times a factor for each lag, and its relative error."""
+        gamma, sigma = self._problem.gamma, self._problem.sigma_values
+        values, relative_error = mittag_leffler.tempered(
+            mittag_leffler.impulse_response, gamma, sigma, self._eigenvalues, lags
+        )
+        return (factors / lags * lags**gamma)[:, None] * values, relative_error
+
+    def _kernel_mass(self, lag: float) -> Array:
+        """The kernel's integral up to a lag, without σ."""
+        gamma = self._problem.gamma
+        return lag**gamma * mittag_leffler.step_response(gamma, self._eigenvalues * lag**gamma)
+
+    def _source(self, times: Array) -> tuple[Array, Array]:
+        """Its modes, and their sizes had nothing cancelled: see `rounding` for the random signs."""
+        values = self._problem.source_terms(times)
+        modes = self._modes(values)
+        return modes, abs(modes) + abs(self._modes(self._signs[: len(times)] * abs(values)))
+
+    def _modes(self, values: Array) -> Array:
+        return self._problem.diagonalised.to_modes(values).reshape(len(values), -1)

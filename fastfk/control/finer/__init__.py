@@ -1,0 +1,1 @@
+"""Extra runs, on finer steps or on a smaller problem. Nothing here takes a step itself."""

@@ -1,0 +1,294 @@
+"""The slope J of g = τ^γ r, and the solution of Newton's system (d_0 + τ^γ A - J) δ = residual.
+
+Fields have shape (components, columns). Slopes are real, and see a complex number as a pair of
+reals, which allows terms such as |u|² u. A solution comes with its *load* τ^γ A δ.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy import linalg
+
+from fastfk.marching.implicit.linear_part import LinearPart
+from fastfk.marching.implicit.magnitudes import Scales, nudges
+from fastfk.runtime.arrays import Array
+
+Scaled = Callable[[Array], Array]  # g at one time
+
+_DENSE_REALS = 64
+_HARD_DENSE_REALS = 300  # where the preconditioner is poor: for coupled nodes, and for growth
+_GOOD_CONTRACTION = 0.2
+_MOST_RESTARTS = 10
+_STALLED = 0.9  # of the residual is left after a restart
+
+
+class Slope(Protocol):
+    def solve(self, residual: Array) -> Array:
+        """δ and its load, stacked."""
+
+    def outgrows(self, change: Array, load: Array) -> bool:
+        """Whether the system is indefinite along a change, which is then on a spurious branch."""
+
+
+def couples_nodes(g: Scaled, u: Array) -> bool:
+    """Whether changing u on some nodes changes g on others."""
+    nudge = 1e3 * nudges(u)
+    some = np.random.default_rng(0).permutation(u.shape[1]) % 2 == 0
+    base = g(u + nudge)  # a product of zeros would hide it at u itself
+    return u.shape[1] > 1 and any(
+        not np.array_equal(g(u + nudge * (1 + moved))[:, ~moved], base[:, ~moved], equal_nan=True)
+        for moved in (some, ~some)
+    )
+
+
+def no_blocks(u: Array) -> Array:
+    reals = len(u) * u.itemsize // 8
+    return np.zeros((reals, reals, u.shape[1]))
+
+
+def pointwise_blocks(g: Scaled, u: Array, values: Array, nudge: Array) -> Array:
+    """∂g_a/∂u_b at each node, of shape (reals, reals, columns)."""
+    units = (1, 1j) if u.dtype.kind == "c" else (1,)
+    blocks = no_blocks(u)
+    for b, (component, unit) in enumerate((c, unit) for c in range(len(u)) for unit in units):
+        du = np.zeros_like(u)
+        du[component] = unit * nudge[component]
+        blocks[:, b] = _by_part(_difference(g, u, values, du) / nudge[component])
+    return blocks
+
+
+def make_slope(
+    parts: Sequence[LinearPart], g: Scaled, u: Array, values: Array, scales: Scales,
+    is_coupled: bool,
+) -> Slope:  # fmt: skip
+    reals = u.nbytes // 8
+    if not is_coupled:
+        slope = PointwiseSlope(parts, pointwise_blocks(g, u, values, scales.nudges(u)))
+        is_small = reals <= (_HARD_DENSE_REALS if slope.may_grow else _DENSE_REALS)
+        if slope.is_exact or not is_small:
+            return slope
+        return DenseSlope(parts, dense_matrix(slope.apply, u))
+    strides = scales.of(scales.nudges(u))
+    product = directional(g, u, values, strides)
+    if reals <= _HARD_DENSE_REALS:
+        return DenseSlope(parts, dense_matrix(product, u))
+    return PointwiseSlope(parts, no_blocks(u), product, strides if scales.are_own else None)
+
+
+class PointwiseSlope:
+    """J as a small block at each node. If J is more than that, `product` multiplies by it.
+
+    `units` has the relative size of each unknown, where one for a whole field will not do.
+
+    With e = d_0 - J, and a constant shift s for each component, e + τ^γ A is preconditioned by
+    (e + w) (s + w)^-1 (s + τ^γ A). Peaceman and Rachford's w = s does equally well for all modes,
+    and w = τ^γ A is exact where A acts on each node by itself.
+    """
+
+    def __init__(
+        self, parts: Sequence[LinearPart], blocks: Array, product: Scaled | None = None,
+        units: Array | None = None,
+    ) -> None:  # fmt: skip
+        self._parts, self.blocks, self._product, self._units = parts, blocks, product, units
+        self.is_exact = product is None and all(part.local is not None for part in parts)
+        reals = len(blocks)
+        pair = reals // len(parts)
+        self._d0 = np.array([[part.d0] for part in parts])
+        self.size = abs(blocks).sum(axis=1).max(axis=1).reshape(-1, pair).max(axis=1)
+        self.shifts = np.empty(len(parts))
+        matrices, scales, self._spread = -blocks, np.empty((reals, 1, blocks.shape[2])), 0.0
+        for c, part in enumerate(parts):
+            own = range(c * pair, (c + 1) * pair)
+            low, high = (part.d0 - f(blocks[own, own]) for f in (np.max, np.min))
+            # Coupling can leave a slow combination, however stiff each component is.
+            least = max(low if reals == 1 else min(low, part.d0), part.d0 / 4)
+            self.shifts[c] = shift = part.shift_near(np.sqrt(least * max(high, least)))
+            weight = shift if part.local is None else part.local
+            for a in own:
+                matrices[a, a] += part.d0 + weight
+                if part.local is None:  # growth that only A restrains must not make this singular
+                    np.maximum(matrices[a, a], shift, out=matrices[a, a])
+                scales[a] = shift + weight
+            coupling = self.size[c] if reals > 1 else 0
+            spread = (max(high - shift, shift - low) + coupling) / (2 * shift)
+            self._spread = max(self._spread, spread)
+        self.mixing = scales * _inverted(matrices)
+
+    def apply(self, du: Array) -> Array:
+        return self._product(du) if self._product else _multiplied(self.blocks, du)
+
+    def solve(self, residual: Array) -> Array:
+        if self.is_exact or (self._spread <= _GOOD_CONTRACTION and not self._product):
+            return self._precondition(residual)
+        scales = abs(residual).max(axis=1, keepdims=True)
+        scales = np.maximum(scales, 1e-3 * scales.max())
+        if self._units is not None:
+            scales = self._units * abs(residual / self._units).max()
+        if not 0 < scales.max() < np.inf:
+            return self._precondition(residual)
+
+        def field(reals: Array) -> Array:
+            return scales * np.ascontiguousarray(reals, float).view(residual.dtype).reshape(
+                residual.shape
+            )
+
+        def preconditioned(reals: Array) -> Array:
+            change, load = self._precondition(field(reals))
+            return ((self._d0 * change + load - self.apply(change)) / scales).ravel().view(float)
+
+        target = (residual / scales).ravel().view(float)
+        # The residual is largest where the slope is stiff, so ask for more to reach the rest.
+        accuracy = max(1e-3 / (1 + self._spread) ** 2, 1e-12)
+        return self._precondition(field(_by_gmres(preconditioned, target, accuracy)))
+
+    @property
+    def may_grow(self) -> bool:
+        return bool((self.size >= self._d0.ravel()).any() and self._growing.any())
+
+    def outgrows(self, change: Array, load: Array) -> bool:
+        if not (self._product or self.may_grow):
+            return False
+        if self.is_exact:
+            return bool(change[:, self._growing].any())
+        energy = change.conj() * (self._d0 * change + load - self.apply(change))
+        return bool(energy.real.sum() < 0) and not self._product
+
+    @cached_property
+    def _growing(self) -> Array:
+        """The nodes at which J has a real eigenvalue past the pole of the step."""
+        pair = len(self.blocks) // len(self._parts)
+        limits = np.empty(self.blocks.shape[1:])
+        for c, part in enumerate(self._parts):
+            limits[c * pair : (c + 1) * pair] = part.d0 + (
+                part.slowest if part.local is None else part.local
+            )
+        if len(limits) == 1:
+            return self.blocks[0, 0] > limits[0]
+        matrices = np.moveaxis(self.blocks / limits[:, None], 2, 0)
+        return np.asarray(_is_past_the_pole(np.linalg.eigvals(matrices)).any(axis=1))
+
+    def _precondition(self, residual: Array) -> Array:
+        right = _multiplied(self.mixing, residual)
+        change = np.empty_like(right)
+        for part, shift, b, out in zip(self._parts, self.shifts, right, change, strict=True):
+            part.resolvent(shift)(b, out)
+        return np.array([change, right - self.shifts[:, None] * change])
+
+
+class DenseSlope:
+    """`matrix` is J, for the reals of a field in the order of memory."""
+
+    def __init__(self, parts: Sequence[LinearPart], matrix: Array) -> None:
+        self._parts = parts
+        pair = len(matrix) // sum(len(part.matrix) for part in parts)
+        loads = linalg.block_diag(*(np.kron(part.matrix, np.eye(pair)) for part in parts))
+        d0 = np.repeat([part.d0 for part in parts], len(matrix) // len(parts))
+        self._rates = (matrix - loads) / d0[:, None]
+        system = np.diag(d0) + loads - matrix
+        self._units = _natural_units(system)
+        system *= self._units / self._units[:, None]
+        self._factors, self._pivots, _ = linalg.lapack.dgetrf(system)
+
+    def solve(self, residual: Array) -> Array:
+        right = residual.ravel().view(float) / self._units
+        reals = self._units * linalg.lapack.dgetrs(self._factors, self._pivots, right)[0]
+        change = reals.view(residual.dtype).reshape(residual.shape)
+        return np.array(
+            [change, [part.load(u) for part, u in zip(self._parts, change, strict=True)]]
+        )
+
+    def outgrows(self, change: Array, load: Array) -> bool:
+        reals = change.ravel().view(float)
+        return bool((abs(self._growing @ reals) > 1e-8 * abs(reals).max()).any())
+
+    @cached_property
+    def _growing(self) -> Array:
+        """The left eigenvectors, as rows, of the real eigenvalues past the pole of the step."""
+        diagonal = np.diag(self._rates)
+        if (abs(self._rates).sum(axis=1) - abs(diagonal) + diagonal).max() < 1:  # Gershgorin
+            return self._rates[:0]
+        values, vectors = np.linalg.eig(self._rates.T)
+        return vectors.T[_is_past_the_pole(values)]
+
+
+def _by_gmres(product: Scaled, target: Array, accuracy: float) -> Array:
+    """The x with product(x) = target, or the best that is found before progress stalls."""
+    from scipy.sparse.linalg import LinearOperator, gmres  # slow to import
+
+    matrix = LinearOperator((len(target), len(target)), product, dtype=float)
+    restart = min(max(2**23 // len(target), 20), 500)
+    solution, left = np.zeros_like(target), float(np.linalg.norm(target))
+    for _ in range(_MOST_RESTARTS):
+        solution, has_failed = gmres(
+            matrix, target, solution, rtol=accuracy, restart=restart, maxiter=1
+        )
+        if not has_failed:
+            break
+        before, left = left, float(np.linalg.norm(target - product(solution)))
+        if not left < _STALLED * before:
+            break
+    return solution
+
+
+def dense_matrix(product: Scaled, u: Array) -> Array:
+    """The matrix of a real-linear map of fields like u."""
+    units = np.eye(u.nbytes // 8).view(u.dtype).reshape(-1, *u.shape)
+    return np.array([product(unit).ravel().view(float) for unit in units]).T
+
+
+def _is_past_the_pole(eigenvalues: Array) -> Array:
+    return (eigenvalues.real > 1) & (abs(eigenvalues.imag) < 0.1 * eigenvalues.real)
+
+
+def directional(g: Scaled, u: Array, values: Array, strides: Array) -> Scaled:
+    """J times a field, by a difference that moves no unknown by more than its stride."""
+
+    def product(du: Array) -> Array:
+        length = (abs(du) / strides).max()
+        return length * _difference(g, u, values, du / length) if length else du
+
+    return product
+
+
+def _difference(g: Scaled, u: Array, values: Array, du: Array) -> Array:
+    """g(u + du) - g(u), from the other side where g is not finite there."""
+    forward = g(u + du) - values
+    if np.isfinite(forward).all():
+        return forward
+    either = np.where(np.isfinite(forward), forward, values - g(u - du))
+    return np.where(np.isfinite(either), either, 0)
+
+
+def _by_part(field: Array) -> Array:
+    """A field's real and imaginary parts as components of their own."""
+    if field.dtype.kind != "c":
+        return field
+    return np.stack([field.real, field.imag], axis=1).reshape(-1, field.shape[1])
+
+
+def _multiplied(blocks: Array, field: Array) -> Array:
+    parts = np.einsum("abn,bn->an", blocks, _by_part(field))
+    return parts[::2] + 1j * parts[1::2] if field.dtype.kind == "c" else parts
+
+
+def _natural_units(matrix: Array) -> Array:
+    """For the unknowns, so that no entry is chosen as a pivot for the units of its row alone."""
+    if not np.isfinite(matrix).all():
+        return np.ones(len(matrix))
+    return np.asarray(linalg.lapack.dgebal(matrix, scale=1)[3])
+
+
+def _inverted(blocks: Array) -> Array:
+    if len(blocks) == 1:
+        return 1 / blocks
+    if len(blocks) == 2:
+        (a, b), (c, d) = blocks
+        return np.array([[d, -b], [-c, a]]) / (a * d - b * c)
+    units = _natural_units(abs(blocks).max(axis=2))
+    ratios = units / units[:, None]
+    try:
+        return np.moveaxis(np.linalg.inv(np.moveaxis(blocks, 2, 0) * ratios) / ratios, 0, 2)
+    except np.linalg.LinAlgError:
+        return np.full(blocks.shape, np.nan)

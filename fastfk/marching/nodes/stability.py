@@ -1,0 +1,140 @@
+"""Whether the order of a run keeps it stable, if A may have complex eigenvalues.
+
+BDFk multiplies a mode by 1/ξ at each step, for each ξ with δ(ξ)^γ = -τ^γ λ. From k = 3 on, that can
+make a decaying mode grow. No list of eigenvalues settles whether it will: a strong drift amplifies
+waves that belong to none. So the run itself is watched. A growing wave soon rules a high difference
+of its steps, and Arnoldi's method then tells which λ that difference is made of.
+"""
+
+import math
+
+import numpy as np
+
+from fastfk.errors import InputError
+from fastfk.marching.implicit.linear_part import LinearPart
+from fastfk.marching.scheme import Scheme
+from fastfk.operators.resolvent import batched, is_diagonalised
+from fastfk.operators.spectrum import Estimates, poles, ritz_values
+from fastfk.runtime.arrays import Array
+
+ALWAYS_STABLE = 2
+
+_WINDOW = 8  # the steps in one difference
+_ROUNDING = 1e-13  # of a difference, relative to the solution
+_GROWTH = 3  # since the quietest window, that calls for a look
+_PAUSE = 32  # steps between looks, which cost a solve for each vector
+_VECTORS, _FEW_VECTORS = 12, 3
+_LOUD = 1e-4  # a difference this large, relative to the solution, costs more than a lower order
+# In e-foldings: by which a mode may outgrow the true one, after which it is gone, and that a dying
+# one must make in each step. The slowest for a real λ, with BDF6, is 0.147.
+_SLACK, _GONE, _LEAST_DECAY, _BRISK_DECAY = 0.5, 20, 0.01, 0.14
+_LEAST_SHARE = 0.1
+
+
+class Unstable(Exception):
+    """The run must start again, with this order or a lower one."""
+
+    def __init__(self, order: int) -> None:
+        self.order = order
+
+
+def needs_watching(scheme: Scheme) -> bool:
+    if is_diagonalised(scheme.problem.operator):
+        return False
+    operator = batched(scheme.problem.operator)
+    return operator.cannot_grow or (scheme.order > ALWAYS_STABLE and not operator.has_real_spectrum)
+
+
+class Watch:
+    """For one component. It raises `Unstable`, or `InputError` if no order would do."""
+
+    def __init__(self, scheme: Scheme, part: LinearPart) -> None:
+        self._scheme, self._part = scheme, part
+        self._cannot_grow = batched(scheme.problem.operator).cannot_grow
+        self._increments = np.zeros((_WINDOW, scheme.columns), scheme.dtype)
+        lags = np.arange(_WINDOW)
+        binomials = np.array([[(-1) ** j * math.comb(_WINDOW - 1, j)] for j in lags])
+        self._weights = binomials * scheme.tempering.powers(lags)
+        self._decay = abs(scheme.tempering.powers(np.array([_WINDOW]))).max()
+        self._quietest, self._looked, self._peak = [math.inf] * 2, [0] * 2, 0.0
+
+    def add(self, n: int, increment: Array, value: Array) -> None:
+        lag = (self._scheme.steps - n) % _WINDOW  # so that a window ends with the run
+        self._increments[lag] = increment
+        if lag:
+            return
+        size = abs(value).max()
+        self._peak = max(self._decay * self._peak, size)
+        # The difference shows what rings, and the increment what grows smoothly.
+        ringing = (self._weights * self._increments).sum(axis=0)
+        is_loud = bool(abs(ringing).max() > _LOUD * self._peak)
+        if self._scheme.order > ALWAYS_STABLE and self._is_due(0, n, ringing, size, is_loud):
+            self._refuse_ringing(ringing, is_loud)
+        if self._cannot_grow and self._is_due(1, n, increment, size, False):
+            self._refuse_artefacts(self._modes(increment, _VECTORS))
+
+    def _is_due(self, kind: int, n: int, sign: Array, value: float, is_loud: bool) -> bool:
+        """Whether to look at what this sign of trouble is made of."""
+        size, rounding = abs(sign).max(), _ROUNDING * value
+        quietest = self._decay * self._quietest[kind]
+        is_due = n == self._scheme.steps or size > _GROWTH**3 * quietest
+        if n >= self._looked[kind] + _PAUSE:
+            is_due = is_due or is_loud or size > _GROWTH * quietest
+        is_due = is_due and rounding < size < math.inf
+        if is_due:
+            self._looked[kind], quietest = n, size
+        self._quietest[kind] = min(quietest, max(size, rounding))
+        return is_due
+
+    def _modes(self, u: Array, vectors: int) -> Estimates:
+        """The eigenvalues of τ^γ A that have a fair share in u."""
+        resolvent = self._part.resolvent(self._part.d0)
+
+        def solve(b: Array) -> Array:
+            out = np.empty_like(b)
+            resolvent(b, out)
+            return out
+
+        modes = ritz_values(solve, self._part.d0, u, vectors)
+        return Estimates(*(column[modes.shares >= _LEAST_SHARE] for column in modes))
+
+    def _refuse_ringing(self, ringing: Array, is_loud: bool) -> None:
+        scheme, values = self._scheme, self._modes(ringing, _VECTORS).values
+        if is_loud:  # many vectors tend to true eigenvalues, and few describe a passing wave
+            values = np.append(values, self._modes(ringing, _FEW_VECTORS).values)
+        order, rates = scheme.order, poles(values, scheme.problem.gamma)
+        decay = _BRISK_DECAY if is_loud else _LEAST_DECAY
+        while not all(_is_stable(order, rate, scheme.steps, decay) for rate in rates):
+            order -= 1
+        if order < scheme.order:
+            raise Unstable(order)
+
+    def _refuse_artefacts(self, modes: Estimates) -> None:
+        scheme = self._scheme
+        growth = scheme.steps * poles(modes.values, scheme.problem.gamma).real
+        # An operator that keeps a mass or a maximum has no such value, even within this doubt.
+        is_certain = -modes.values.real > 2 * math.sqrt(scheme.columns) * modes.doubts
+        if np.any(is_certain & (growth > 1e-3)):
+            worst = modes.values[np.where(is_certain, growth, 0).argmax()] / scheme.scale
+            raise InputError(
+                "operator has too coarse a grid for its drift: the mode with the eigenvalue "
+                f"{worst:.3g} grows, as no walk's can; use more nodes or a smaller domain, and "
+                "walls if the drift jumps across a periodic side"
+            )
+
+
+def step_growth(order: int, rates: Array) -> Array:
+    """The e-foldings that one step gives to each term e^{rate·n}, by the roots of δ(ξ) = rate."""
+    # δ is a polynomial in 1 - ξ, and these are its companion matrices.
+    companions = np.tile(np.eye(order, k=-1, dtype=complex), (len(rates), 1, 1))
+    companions[:, 0, :-1] = -order / np.arange(order - 1, 0, -1)
+    companions[:, 0, -1] = order * rates
+    return -np.log(abs(1 - np.linalg.eigvals(companions)).min(axis=1))
+
+
+def _is_stable(order: int, rate: complex, steps: int, decay: float) -> bool:
+    """Whether a term e^{rate·n} grows no faster than it should, and dies away if it should."""
+    if order <= ALWAYS_STABLE or not np.isfinite(rate):
+        return True
+    growth = steps * step_growth(order, np.array([rate]))[0]
+    return bool(growth <= max(steps * rate.real + _SLACK, -min(steps * decay, _GONE)))

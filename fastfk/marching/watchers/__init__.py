@@ -1,0 +1,1 @@
+"""What follows a run with a reaction, so that it can be judged afterwards."""

@@ -1,0 +1,200 @@
+"""The kernels of Newton's method on a window of steps, for a few unknowns.
+
+Complex unknowns count as pairs of reals, which allows terms such as |u|² u. Real number r is the
+part of unknown r // pair that lies along units[r % pair].
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from fastfk.history.tempering import decay_and_add
+from fastfk.marching.implicit.magnitudes import DIFFERENCE
+from fastfk.runtime.arrays import Array
+from fastfk.runtime.jit import inline, kernel
+
+GIVEN, OLD_SLOPES, NEW_SLOPES = range(3)  # what a sweep is told of the reaction
+OWN, OVERALL, SPURIOUS = range(3)  # its report
+
+
+class Block(NamedTuple):
+    """Row i is for step i + 1 of a block, except where row 0 is the step before the block."""
+
+    known: Array  # F_n, less the part of H_n that earlier blocks add
+    increments: Array  # by unknown and step
+    values: Array  # from the step before
+    carries: Array  # likewise
+    trials: Array  # the values at which the reaction was last called
+    nudges: Array
+    slopes: Array  # of g, by step
+    factors: Array  # LU of d_0 + τ^γ A - slope, by step
+    pivots: Array
+    weights: Array  # d_j ρ^j by unknown, with j descending to 1
+    rho: Array  # rows (keep, change)
+    loads: Array  # τ^γ A
+    constants: Array  # rows d_0 and τ^γ, and a row for each unknown's size
+    units: Array
+    right: Array
+    report: Array
+
+
+@kernel
+def extrapolate(values: Array, first: int, stop: int, before: Array, last: Array) -> None:
+    for i in range(first, stop):
+        for a in range(len(last)):
+            values[i + 1, a] = last[a] + (i + 1 - first) * (last[a] - before[a])
+
+
+@kernel
+def make_probes(block: Block, first: int, stop: int, probes: Array) -> None:
+    """The values of steps first..stop-1 along the last axis; then with each real nudged in turn."""
+    width, pair, sizes = stop - first, len(block.units), block.constants[2]
+    largest = 0.0
+    for a in range(len(sizes)):
+        sizes[a] = 0
+        for i in range(first, stop + 1):
+            sizes[a] = max(sizes[a], abs(block.values[i, a]))
+        largest = max(largest, sizes[a])
+    for a in range(len(sizes)):
+        floor = 1e-3 * (sizes[a] if sizes[a] else largest if largest else 1.0)
+        for i in range(first, stop):
+            u = block.trials[i, a] = block.values[i + 1, a]
+            nudge = block.nudges[i, a] = DIFFERENCE * (abs(u) + floor) + 1e-305
+            for probe in range(probes.shape[1] // width):
+                is_nudged = probe > 0 and (probe - 1) // pair == a
+                nudged = u + nudge * block.units[(probe - 1) % pair] if is_nudged else u
+                probes[a, probe * width + i - first] = nudged
+
+
+@kernel
+def sweep(block: Block, first: int, stop: int, reactions: Array, mode: int) -> None:
+    """Take the steps, with g = τ^γ r linearised about the trial values U. By `scheme.py`,
+
+    (d_0 + τ^γ A - J) Δ_n = F_n - H_n - τ^γ A ρ G^{n-1} + g(U) + J (ρ G^{n-1} - U).
+    """
+    values, units, right, report = block.values, block.units, block.right[0], block.report
+    keep, change, offset = block.rho[0], block.rho[1], block.right[1]
+    scales, sizes = block.constants[1], block.constants[2]
+    count, pair, largest = len(scales), len(units), 1e-305
+    report[OWN] = report[OVERALL] = report[SPURIOUS] = 0
+    for i in range(first, stop):
+        system = first if mode == GIVEN else i
+        if mode == NEW_SLOPES or (mode == GIVEN and i == first):
+            _linearise(block, i, reactions, i - first, stop - first if mode == NEW_SLOPES else 0)
+            if _factorise(block.factors[i], block.pivots[i], sizes, offset) < 0:
+                report[SPURIOUS] = 1
+
+        for a in range(count):
+            total = block.known[i, a] - _memory(block.weights[a], block.increments[a], i)
+            for b in range(count):
+                total -= block.loads[a, b] * (keep[b] * values[i, b] + change[b] * values[i, b])
+            lag = (keep[a] * values[i, a] - block.trials[i, a]) + change[a] * values[i, a]
+            if mode != GIVEN:
+                total += scales[a] * reactions[a, i - first]
+            for part in range(pair):
+                right[a * pair + part] = (total * units[part].conjugate()).real
+                offset[a * pair + part] = (lag * units[part].conjugate()).real
+        for r in range(len(right) * (mode != GIVEN)):
+            for s in range(len(right)):
+                right[r] += block.slopes[i, r, s] * offset[s]
+        _substitute(block.factors[system], block.pivots[system], right)
+
+        for a in range(count):
+            increment = right[a * pair] * units[0]
+            for part in range(1, pair):
+                increment += right[a * pair + part] * units[part]
+            block.increments[a, i] = increment
+            value, carry = decay_and_add(
+                values[i, a], block.carries[i, a], keep[a], change[a], increment
+            )
+            values[i + 1, a], block.carries[i + 1, a] = value, carry
+            update = abs(value - block.trials[i, a]) if value == value else math.inf
+            size = max(sizes[a], abs(value), 1e-290)
+            report[OWN], largest = max(report[OWN], update / size), max(largest, size)
+            report[OVERALL] = max(report[OVERALL], update)
+    report[OVERALL] /= largest
+
+
+@kernel
+def keep_reactions(block: Block, first: int, reactions: Array, kept: Array) -> None:
+    """r as the last sweep took it: r(U) + J (G^n - U) / τ^γ."""
+    units, pair = block.units, len(block.units)
+    for i in range(first, first + len(kept)):
+        for a in range(kept.shape[1]):
+            kept[i - first, a] = reactions[a, i - first]
+        for s in range(kept.shape[1] * pair):
+            update = block.values[i + 1, s // pair] - block.trials[i, s // pair]
+            part = (update * units[s % pair].conjugate()).real
+            for r in range(kept.shape[1] * pair):
+                change = block.slopes[i, r, s] * part / block.constants[1, r // pair]
+                kept[i - first, r // pair] += change * units[r % pair]
+
+
+@inline
+def _memory(weights: Array, increments: Array, step: int) -> Any:
+    """Σ_j d_j ρ^j Δ_{n-j} within the block, as two sums that can run side by side."""
+    lags = weights[len(weights) - step :]
+    even = odd = 0 * weights[0]
+    for j in range(1, step, 2):
+        even += lags[j - 1] * increments[j - 1]
+        odd += lags[j] * increments[j]
+    return even + odd + (lags[step - 1] * increments[step - 1] if step % 2 else 0)
+
+
+@inline
+def _linearise(block: Block, i: int, reactions: Array, column: int, width: int) -> None:
+    """J by differences, or zero if there is no width, and the matrix of step i."""
+    pair, d0, scales = len(block.units), block.constants[0], block.constants[1]
+    for r in range(len(d0) * pair):
+        a, along = r // pair, block.units[r % pair].conjugate()
+        for s in range(len(d0) * pair):
+            b, slope = s // pair, 0.0
+            if width:
+                difference = reactions[a, (s + 1) * width + column] - reactions[a, column]
+                slope = scales[a] * (difference * along).real / block.nudges[i, b]
+            linear = block.loads[a, b] + d0[a] * (a == b) if r % pair == s % pair else 0.0
+            block.slopes[i, r, s], block.factors[i, r, s] = slope, linear - slope
+
+
+@inline
+def _factorise(matrix: Array, pivots: Array, sizes: Array, row_sizes: Array) -> int:
+    """LU with row pivoting, in place. Returns -1 if growth has passed the pole of the step.
+
+    That turns the sign of the determinant, or of an unknown's own entry if it stands alone.
+    `sizes` are the unknowns', and `row_sizes` is room to work in.
+    """
+    size, sign, is_alone = len(matrix), 1, False
+    for r in range(size):
+        others, row_sizes[r] = 0.0, sizes[r * len(sizes) // size] + 1e-300
+        for s in range(size):
+            others += abs(matrix[r, s])
+        is_alone |= others + 2 * matrix[r, r] < 0
+    for r in range(size):
+        best, largest = r, abs(matrix[r, r])
+        for s in range(r + 1, size):
+            # An entry that is large only by the units of its row makes a poor pivot.
+            if abs(matrix[s, r]) > largest:
+                entry = abs(matrix[s, r]) * min(row_sizes[r] / row_sizes[s], 1)
+                best, largest = (s, entry) if entry > largest else (best, largest)
+        pivots[r], row_sizes[best] = best, row_sizes[r]
+        for s in range(size * (best != r)):
+            matrix[r, s], matrix[best, s] = matrix[best, s], matrix[r, s]
+        sign *= 1 if (matrix[r, r] > 0) == (best == r) else -1
+        matrix[r, r] = 1 / matrix[r, r]
+        for s in range(r + 1, size):
+            factor = matrix[s, r] = matrix[s, r] * matrix[r, r]
+            for t in range(r + 1, size if factor else 0):
+                matrix[s, t] -= factor * matrix[r, t]
+    return -1 if is_alone else sign
+
+
+@inline
+def _substitute(factors: Array, pivots: Array, x: Array) -> None:
+    for r in range(len(x)):
+        x[r], x[pivots[r]] = x[pivots[r]], x[r]
+    for r in range(len(x)):
+        for s in range(r):
+            x[r] -= factors[r, s] * x[s]
+    for r in range(len(x) - 1, -1, -1):
+        for s in range(r + 1, len(x)):
+            x[r] -= factors[r, s] * x[s]
+        x[r] *= factors[r, r]

@@ -1,0 +1,1 @@
+"""The diagonalisation of one axis of a box, in each basis."""
