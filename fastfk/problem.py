@@ -17,6 +17,7 @@ from fastfk.inputs.sources import SourceTerms
 from fastfk.operators.base import Operator, checked_eigenvalues
 from fastfk.operators.resolvent import AnyOperator, ResolventOperator, is_diagonalised
 from fastfk.operators.sides import BySide
+from fastfk.quadrature.memory_kernel import MemoryKernel, PowerKernel
 from fastfk.runtime.arrays import Array, frozen
 
 
@@ -92,6 +93,7 @@ class Problem:
     breaks: ArrayLike = ()
     boundary_data: SideData | Mapping[str, SideData] | None = None
 
+    memory_kernel: MemoryKernel = field(init=False)
     # The data on the grid. A constant σ is a 0-d array, however it was given.
     initial_values: Array = field(init=False)
     sigma_values: Array = field(init=False)
@@ -113,6 +115,7 @@ class Problem:
         is_constant = isinstance(self.sigma, float) or (sigma == sigma.flat[0]).all()
         self.__dict__.update(
             gamma=gamma,
+            memory_kernel=PowerKernel(gamma),
             sigma=_snapshot("sigma", self.sigma),
             initial=_snapshot("initial", self.initial),
             source=source,

@@ -8,13 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastfk.control.given_steps import solve_with_steps
-from fastfk.control.planning import output_bytes
+from fastfk.control.marches import Tally
+from fastfk.control.model import Model
+from fastfk.control.planning import Resources, output_bytes
 from fastfk.control.runs import Runner
 from fastfk.control.tolerance import solve_to_tolerance
-from fastfk.errors import InputError
+from fastfk.errors import ConvergenceError, InputError
 from fastfk.history import KINDS
 from fastfk.inputs import checks
-from fastfk.marching.scheme import Corrected
+from fastfk.marching.method import Corrected, Method
+from fastfk.marching.signals import RunFailed
 from fastfk.problem import Problem
 from fastfk.quadrature.weights import MAX_ORDER
 from fastfk.runtime import memory
@@ -111,36 +114,39 @@ def solve(
     t_end = checks.positive("t_end", t_end)
     if (steps is None) == (tol is None):
         raise InputError("give exactly one of steps and tol")
-    runner = Runner(
-        checked_equations(problem),
-        checks.whole("order", order, highest=MAX_ORDER),
-        _checked_corrected(corrected),
-        checks.choice("history", history, ("auto", *KINDS)),
-        usable_cpus() if workers is None else checks.whole("workers", workers),
-        Progress(None if progress is None else checks.flag("progress", progress)),
-        checks.flag("compress", compress),
+    model = Model.of(checked_equations(problem))
+    order = checks.whole("order", order, highest=MAX_ORDER)
+    method = Method(order, _checked_corrected(corrected), model.dtype)
+    resources = Resources(
+        history=checks.choice("history", history, ("auto", *KINDS)),
+        workers=usable_cpus() if workers is None else checks.whole("workers", workers),
+        compress=checks.flag("compress", compress),
     )
-    error = None
-    with runner.progress:
-        if tol is None:
-            count = _checked_steps(steps, history)
-            times = _saved_times(t_eval, t_end, count, runner)
-            u = solve_with_steps(runner, t_end, times, count)
-        else:
-            tol = checks.positive("tol", tol)
-            times = _saved_times(t_eval, t_end, None, runner)
-            most = MAX_DIRECT_STEPS if history == "direct" else MAX_TOL_STEPS
-            u, error, count = solve_to_tolerance(runner, times.max() or t_end, times, tol, most)
-    seconds = time.perf_counter() - started
-    stats = Stats(
-        count, runner.order, runner.history_used, runner.team.size, seconds, runner.points
-    )
-    metadata = describe_run(problem, t_end=t_end, corrected=runner.corrected, tol=tol)
-    if runner.order < runner.wanted_order:
-        metadata["order_lowered_from"] = runner.wanted_order
+    tally = Tally(Progress(None if progress is None else checks.flag("progress", progress)))
+    try:
+        with tally.progress:
+            if tol is None:
+                count = _checked_steps(steps, history)
+                times = _saved_times(t_eval, t_end, count, model)
+                runner = Runner(model, t_end, times, resources, tally)
+                outcome = solve_with_steps(runner, method, count)
+            else:
+                tol = checks.positive("tol", tol)
+                times = _saved_times(t_eval, t_end, None, model)
+                runner = Runner(model, times.max() or t_end, times, resources, tally)
+                most = MAX_DIRECT_STEPS if history == "direct" else MAX_TOL_STEPS
+                outcome = solve_to_tolerance(runner, method, tol, most)
+    except RunFailed as failure:
+        raise ConvergenceError(str(failure)) from None
+
+    used, seconds = outcome.method, time.perf_counter() - started
+    stats = Stats(outcome.steps, used.order, tally.history, tally.team.size, seconds, tally.points)
+    metadata = describe_run(problem, t_end=t_end, corrected=used.corrected, tol=tol)
+    if used.order < order:
+        metadata["order_lowered_from"] = order
     components = len(problem.components) if isinstance(problem, System) else None
     grid = problem.components[0].operator.grid
-    return Solution(times, u, grid, error, stats, metadata, components)
+    return Solution(times, outcome.values, grid, outcome.error, stats, metadata, components)
 
 
 def _checked_corrected(corrected: Any) -> Corrected:
@@ -165,10 +171,10 @@ def _checked_steps(steps: Any, history: str) -> int:
     return count
 
 
-def _saved_times(t_eval: Any, t_end: float, steps: int | None, runner: Runner) -> Array:
+def _saved_times(t_eval: Any, t_end: float, steps: int | None, model: Model) -> Array:
     def require_room(count: int, request: str) -> None:
         results = 1 if steps else 2  # to meet a tol, each is compared with the one before
-        size = output_bytes(count, results * runner.initial.size, runner.dtype.itemsize)
+        size = output_bytes(count, results * model.initial.size, model.dtype.itemsize)
         memory.require(size, request, "list fewer times in t_eval")
 
     if isinstance(t_eval, str):

@@ -136,7 +136,7 @@ def _gathered(components: list[Problem]) -> tuple[Problem, ...]:
     if (
         first.operator.shape
         or count <= _FEW_ODES
-        or any(p.gamma != first.gamma for p in components)
+        or any(p.memory_kernel != first.memory_kernel for p in components)
     ):
         return tuple(components)
     source: list[Separable] = []

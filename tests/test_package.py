@@ -1,37 +1,85 @@
 """The shape of the package."""
 
 import ast
+import graphlib
 import importlib
 from pathlib import Path
 
 import fastfk as fk
 
-LAYERS = [
-    "errors",
-    "runtime",
-    "inputs output",
-    "quadrature operators",
-    "history boundary",
-    "problem",
-    "system",
-    "marching solution examples",
-    "control",
-    "solver",
-    "analysis",
-    "cli",
-    "__main__",
-]
+# From the bottom up. A module belongs to the longest name that it starts with, and may import only
+# from its own name or from a lower line.
+LAYERS = """
+errors
+runtime
+lagrange inputs output
+quadrature operators.linalg operators.sides operators.base
+operators.box operators.diagonal
+operators.axes operators.resolvent
+operators.spectral operators.riesz operators.matrix operators.sparse operators.copies
+operators.drift operators.spectrum
+operators.fokker_planck
+operators.adjoints
+history boundary
+problem
+system
+marching solution examples
+marching.watchers
+marching.implicit
+marching.modes marching.nodes marching.window
+control.model control.data control.planning control.outcome
+control.finer control.marches control.oscillation
+control.runs
+control.guards
+control
+solver
+analysis.closed_form analysis.laws
+analysis
+cli
+__main__
+"""
+RANKS = {name: rank for rank, line in enumerate(LAYERS.splitlines()) for name in line.split()}
 
 
-def test_imports_point_one_way():
-    rank = {name: index for index, layer in enumerate(LAYERS) for name in layer.split()}
-    package = Path(fk.__file__).parent
-    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
-        own = path.relative_to(package).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("fastfk"):
-                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert name == own or rank.get(name, rank["analysis"]) < rank[own], (path, name)
+def layer_of(module):
+    return max(
+        (name for name in RANKS if f"{module}.".startswith(f"{name}.")), key=len, default=None
+    )
+
+
+def imports():
+    """For each module of the package, the others that it imports, even inside a function."""
+    package, found = Path(fk.__file__).parent, {}
+    paths = {
+        ".".join(p.relative_to(package).with_suffix("").parts): p for p in package.rglob("*.py")
+    }
+    for module, path in paths.items():
+        nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+        statements = [
+            x for x in nodes if isinstance(x, ast.ImportFrom) and x.module.startswith("fastfk")
+        ]
+        names = [
+            f"{x.module}.{alias.name}".removeprefix("fastfk.")
+            for x in statements
+            for alias in x.names
+        ]
+        found[module] = {name if name in paths else name.rpartition(".")[0] for name in names} - {
+            ""
+        }
+    return {module: others for module, others in found.items() if module != "__init__"}
+
+
+def test_imports_point_down_the_layers():
+    for module, others in imports().items():
+        for other in others:
+            own, layer = layer_of(module), layer_of(other)
+            assert layer == own or RANKS[layer] < RANKS[own], f"{module} imports {other}"
+
+
+def test_no_modules_import_each_other():
+    graph = imports()
+    assert "marching.nodes.state" in graph["marching.nodes.march"]
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_type_checkers_see_every_public_name():
@@ -50,6 +98,11 @@ RELEASED = {
     "history.online": "History",
     "operators.base": "Operator",
     "operators.diagonal": "DiagonalOperator",
+    "operators.fokker_planck": "FokkerPlanck",
+    "operators.resolvent": "ResolventOperator",
+    "operators.sides": "Robin",
+    "operators.sparse": "SparseOperator",
+    "system": "System",
     "operators.matrix": "MatrixOperator",
     "operators.riesz": "RieszLaplacian",
     "operators.spectral": "SpectralLaplacian",

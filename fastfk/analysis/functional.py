@@ -11,12 +11,14 @@ from numpy.typing import ArrayLike
 
 from fastfk.analysis.laws.batches import map_batches
 from fastfk.analysis.laws.law import Walk, law
-from fastfk.control.oscillation import oscillation_rate
-from fastfk.control.refinement import Attempt, refine
-from fastfk.control.tolerance import operator_noise
-from fastfk.errors import InputError
+from fastfk.control.oscillation import operator_rate
+from fastfk.control.refinement import refine
+from fastfk.control.resolution import operator_noise
+from fastfk.control.series import Attempt, Goal
+from fastfk.errors import ConvergenceError, InputError
 from fastfk.inputs import checks
 from fastfk.inputs.fields import Field, field_values
+from fastfk.marching.signals import RunFailed
 from fastfk.operators.adjoints import dual, point_source
 from fastfk.operators.box import BoxOperator
 from fastfk.operators.copies import copies
@@ -91,10 +93,15 @@ class Functional:
         return self._for_each_p(problem, p, t, checks.positive("tol", tol), executor)
 
     def density(
-        self, p: ArrayLike, t: ArrayLike, *,
-        start: ArrayLike | None = None, initial: Field | None = None,
-        tol: float | None = None, executor: Executor | None = None,
-    ) -> Array:  # fmt: skip
+        self,
+        p: ArrayLike,
+        t: ArrayLike,
+        *,
+        start: ArrayLike | None = None,
+        initial: Field | None = None,
+        tol: float | None = None,
+        executor: Executor | None = None,
+    ) -> Array:
         """The forward equation: E[e^{-pA}; x(t) ∈ dx] / dx at each node x, within `tol`.
 
         With p = 0 it is the density of the walkers. On a mesh, dx is measured by the mass matrix.
@@ -163,15 +170,20 @@ class Functional:
             taylor = np.fft.irfft(values.conj(), count, axis=0)[: n + 1]
             return Attempt(taylor * factorials / radius**powers, noise=noise)
 
-        fewest = t * oscillation_rate(walk, np.array([t]))
+        fewest = t * operator_rate(walk, np.array([t]))
         return (
-            refine(scaled_moments, tol, _ORDER, _MOST_STEPS, lambda: fewest).values * bound**powers
+            _refined(scaled_moments, Goal(tol, _ORDER, _MOST_STEPS, lambda: fewest)) * bound**powers
         )
 
     def cdf(
-        self, a: ArrayLike, t: float, *, start: ArrayLike,
-        tol: float = 1e-4, executor: Executor | None = None,
-    ) -> Array:  # fmt: skip
+        self,
+        a: ArrayLike,
+        t: float,
+        *,
+        start: ArrayLike,
+        tol: float = 1e-4,
+        executor: Executor | None = None,
+    ) -> Array:
         """P(A ≤ a; alive), within `tol`.
 
         All values of `a` share their solves, so ask for them in one call.
@@ -195,9 +207,14 @@ class Functional:
         return self._law(a, t, start, tol, executor, density=False)
 
     def pdf(
-        self, a: ArrayLike, t: float, *, start: ArrayLike,
-        tol: float = 1e-3, executor: Executor | None = None,
-    ) -> Array:  # fmt: skip
+        self,
+        a: ArrayLike,
+        t: float,
+        *,
+        start: ArrayLike,
+        tol: float = 1e-3,
+        executor: Executor | None = None,
+    ) -> Array:
         """The density of A on surviving paths. The arguments are those of `cdf`.
 
         It leaves atoms out, and refuses the two ends of A's range, where it is often infinite.
@@ -263,9 +280,13 @@ class Functional:
         return Problem(copies(self._backward, len(p)), self.gamma, sigma=sigma, initial=1.0)
 
     def _for_each_p(
-        self, problem: Callable[[Array], Problem], p: ArrayLike, t: ArrayLike,
-        tol: float, executor: Executor | None,
-    ) -> Array:  # fmt: skip
+        self,
+        problem: Callable[[Array], Problem],
+        p: ArrayLike,
+        t: ArrayLike,
+        tol: float,
+        executor: Executor | None,
+    ) -> Array:
         p, times = checks.finite("p", p), checks.times("t", t)
         results = self._map(
             partial(_at_times, problem, times, tol), times.max(), executor, p.ravel()
@@ -284,14 +305,27 @@ class Functional:
             return Attempt(self._at_start(_solve(problem, t, steps).u[-1], start) / tols)
 
         rate = max(
-            abs(p).max() * np.ptp(potential) / _RESOLVED, oscillation_rate(problem, np.array([t]))
+            abs(p).max() * np.ptp(potential) / _RESOLVED, operator_rate(problem, np.array([t]))
         )
         fewest = max(t * rate, _FEWEST_STEPS)
         is_sure = is_diagonalised(self._backward)  # other operators may need a lower order
-        return (
-            refine(in_tols, 1, _ORDER, _MOST_STEPS, lambda: fewest, has_its_order=is_sure).values
-            * tols
-        )
+        goal = Goal(1, _ORDER, _MOST_STEPS, lambda: fewest, has_its_order=is_sure)
+        return _refined(in_tols, goal) * tols
+
+
+def _refined(compute: Callable[[int], Attempt], goal: Goal) -> Array:
+    """`refine` over public solves, whose errors say only that one step count has failed."""
+
+    def attempt(steps: int) -> Attempt:
+        try:
+            return compute(steps)
+        except ConvergenceError as error:
+            raise RunFailed(str(error)) from None
+
+    try:
+        return refine(attempt, goal).values
+    except RunFailed as failure:
+        raise ConvergenceError(str(failure)) from None
 
 
 def _forward_problem(

@@ -31,14 +31,24 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--history", default="auto", help="auto (default), fft, exponential or direct")
     add("--workers", type=int, metavar="N", help="the most threads to use (default: all CPUs)")
     add("--progress", action=argparse.BooleanOptionalAction, help="draw a progress bar")
-    add("--compress", action=argparse.BooleanOptionalAction, default=True,
-        help="interpolate many modes from a few (default: yes)")  # fmt: skip
+    add(
+        "--compress",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="interpolate many modes from a few (default: yes)",
+    )
     add("--out", metavar="FILE", help="save the solution as .npz, or as NetCDF if FILE ends in .nc")
 
     converge = commands.add_parser("converge", help="print errors and observed orders")
     add = _problem_command(converge).add_argument
-    add("--steps", type=float, nargs="+", default=[40, 80, 160, 320], metavar="N",
-        help="ascending step counts (default: 40 80 160 320)")  # fmt: skip
+    add(
+        "--steps",
+        type=float,
+        nargs="+",
+        default=[40, 80, 160, 320],
+        metavar="N",
+        help="ascending step counts (default: 40 80 160 320)",
+    )
     add("--exact", action="store_true", help="compare with the exact solution, not with 2N steps")
     add("--latex", action="store_true", help="print the table as LaTeX")
 
@@ -48,14 +58,26 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 def _problem_command(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:
     add = parser.add_argument
-    add("target", metavar="TARGET",
+    add(
+        "target",
+        metavar="TARGET",
         help="a, b or c for the paper's examples, or file.py:name for a Problem, a System or a "
-        "function that returns one")  # fmt: skip
+        "function that returns one",
+    )
     add("--t-end", type=float, default=1.0, metavar="T", help="the final time (default: 1)")
     add("--order", type=int, default=5, metavar="K", help="the BDF order, 1 to 6 (default: 5)")
-    add("--corrected", action=argparse.BooleanOptionalAction, default=True,
-        help="keep the full order (default: yes)")  # fmt: skip
-    add("--paper", action="store_const", const="paper", dest="corrected",
-        help="use the published scheme and nothing more")  # fmt: skip
+    add(
+        "--corrected",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="keep the full order (default: yes)",
+    )
+    add(
+        "--paper",
+        action="store_const",
+        const="paper",
+        dest="corrected",
+        help="use the published scheme and nothing more",
+    )
     add("--plot", metavar="FILE", help="save a picture, such as u.png")
     return parser

@@ -4,12 +4,15 @@ import warnings
 
 import numpy as np
 
+from fastfk.control.data import Data, examine, unexamined
 from fastfk.control.guards import growth
 from fastfk.control.guards.doubts import Doubt
-from fastfk.control.guards.guarded import Guarded, Guards, Request
-from fastfk.control.runs import Data, Runner, examine, unexamined
+from fastfk.control.guards.guarded import Guarded, Guards
+from fastfk.control.outcome import Outcome
+from fastfk.control.runs import Request, Runner, adapting
 from fastfk.errors import AccuracyWarning
-from fastfk.runtime.arrays import Array, distance
+from fastfk.marching.method import Method
+from fastfk.runtime.arrays import distance
 
 # The source is examined at a quarter as many times as there are steps, within these bounds.
 _MOST_SAMPLES = 2**14
@@ -20,22 +23,24 @@ _FAR_OFF = {growth.missed_growth: 5, growth.spurious_growth: 2}
 _NOISE_BOUNDS = 1e-12, 1e-6
 
 
-def solve_with_steps(runner: Runner, t_end: float, times: Array, steps: int) -> Array:
-    request, guards = Request(steps, _examined(runner, t_end, steps)), Guards(runner, t_end, times)
-    run = runner.stably(lambda: guards.run(request))
-    if doubt := _doubt(run, steps, runner.order):
+def solve_with_steps(runner: Runner, wanted: Method, steps: int) -> Outcome:
+    (data, wanted), guards = _examined(runner, wanted, steps), Guards(runner)
+    run, method = adapting(wanted, lambda method: guards.run(Request(method, steps, data)))
+    if doubt := _doubt(run, steps, method.order):
         message = f"the result may be far off, as {doubt.cause}; {doubt.remedy}"
         warnings.warn(message, AccuracyWarning, stacklevel=3)
-    return run.values
+    return Outcome(run.values, method, steps)
 
 
-def _examined(runner: Runner, t_end: float, steps: int) -> Data:
-    if runner.corrected is True:
+def _examined(runner: Runner, method: Method, steps: int) -> tuple[Data, Method]:
+    """The data, and the method that they allow."""
+    equations, t_end = runner.model.equations, runner.t_end
+    if method.corrected is True:
         try:
-            return examine(runner.equations, t_end, min(steps // 4, _MOST_SAMPLES), _SPARE_POINTS)
+            return examine(equations, t_end, min(steps // 4, _MOST_SAMPLES), _SPARE_POINTS), method
         except LookupError:  # a table with entries at the steps alone, which only the paper needs
-            runner.corrected = "paper"
-    return unexamined(runner.equations, t_end)
+            method = method._replace(corrected="paper")
+    return unexamined(equations, t_end), method
 
 
 def _doubt(run: Guarded, steps: int, order: int) -> Doubt | None:

@@ -24,6 +24,14 @@ _SOURCE_COPIES = 6  # of a piece of a general source, on its way to the modes
 _BYTES_PER_TIME = 96  # the tables that say where each step goes
 
 
+class Resources(NamedTuple):
+    """Options that change the cost of a result, but not its value beyond rounding."""
+
+    history: str
+    workers: int
+    compress: bool
+
+
 class Plan(NamedTuple):
     history: str
     width: int  # columns that share a working history
@@ -41,8 +49,9 @@ def output_bytes(saved: int, columns: int, itemsize: int) -> int:
     return saved * (columns * itemsize + _BYTES_PER_TIME)
 
 
-def plan_modes(scheme: Scheme, history: str, workers: int) -> Plan:
+def plan_modes(scheme: Scheme, resources: Resources) -> Plan:
     """For independent modes, "auto" takes FFT blocks while they are small."""
+    history, workers, _ = resources
     kind = history
     if history == "auto":
         plan = _modes(scheme, "fft", workers)
@@ -53,11 +62,12 @@ def plan_modes(scheme: Scheme, history: str, workers: int) -> Plan:
     return _fitting(lambda count: _modes(scheme, kind, count), workers, scheme, history)
 
 
-def plan_nodes(schemes: Sequence[Scheme], history: str, workers: int, reacting: int | None) -> Plan:
+def plan_nodes(schemes: Sequence[Scheme], resources: Resources, reacting: int | None) -> Plan:
     """All nodes are in progress at once, and then exponentials are the faster history.
 
     `reacting` counts the steps whose reactions are kept, and is None if there is no reaction.
     """
+    history, workers, _ = resources
     kind = "exponential" if history == "auto" else history
     scheme, line = schemes[0], lanes(schemes[0].dtype)
     columns, itemsize = round_up(scheme.columns, line), scheme.dtype.itemsize

@@ -10,44 +10,37 @@ from fastfk.history.direct import DirectHistory
 from fastfk.history.exponential import ExponentialHistory
 from fastfk.history.fft import FFTHistory
 from fastfk.history.tempering import Tempering
-from fastfk.quadrature.weights import increment_weights
+from fastfk.quadrature.memory_kernel import Weights
 from fastfk.runtime.arrays import round_up
 
 KINDS = ("fft", "exponential", "direct")
 _CACHED_STEPS = 2**12
 
 
-def make_history(
-    kind: str, gamma: float, order: int, tempering: Tempering, lockstep: bool
-) -> BlockHistory:
-    """The tables of a history with the increment weights of BDFk."""
+def make_history(kind: str, weights: Weights, tempering: Tempering, lockstep: bool) -> BlockHistory:
+    """The tables of a history. `lockstep` says that many columns take each block in turn."""
     rate, steps = tempering.rate, tempering.steps
     if rate.ndim or steps > _CACHED_STEPS:
-        return _tables(kind, gamma, order, tempering, lockstep)
+        return _tables(kind, weights, tempering, lockstep)
     # The levels of a nested start, and the runs of a fit or of `tol`, need the same ones again.
     if rate.real >= 0:
         steps = round_up(steps, BLOCK)  # any more would take more memory than `storage` says
-    return _cached_tables(kind, gamma, order, rate.item(), steps, tempering.dtype, lockstep)
+    return _cached_tables(kind, weights, rate.item(), steps, tempering.dtype, lockstep)
 
 
 @functools.lru_cache(maxsize=64, typed=True)
 def _cached_tables(
-    kind: str, gamma: float, order: int, rate: complex, steps: int, dtype: Any, lockstep: bool
+    kind: str, weights: Weights, rate: complex, steps: int, dtype: Any, lockstep: bool
 ) -> BlockHistory:
-    return _tables(kind, gamma, order, Tempering(np.array(rate), steps, dtype), lockstep)
+    return _tables(kind, weights, Tempering(np.array(rate), steps, dtype), lockstep)
 
 
-def _tables(
-    kind: str, gamma: float, order: int, tempering: Tempering, lockstep: bool
-) -> BlockHistory:
+def _tables(kind: str, weights: Weights, tempering: Tempering, lockstep: bool) -> BlockHistory:
     if kind == "exponential":
-        return ExponentialHistory(gamma, order, tempering)
-    weights = increment_weights(gamma, tempering.steps - 1, order)
-    return (
-        FFTHistory(weights, tempering, lockstep)
-        if kind == "fft"
-        else DirectHistory(weights, tempering)
-    )
+        return ExponentialHistory(weights, tempering)
+    if kind == "fft":
+        return FFTHistory(weights.up_to(tempering.steps - 1), tempering, lockstep)
+    return DirectHistory(weights.up_to(tempering.steps - 1), tempering)
 
 
 @functools.lru_cache(maxsize=64)

@@ -13,9 +13,9 @@ import numpy as np
 
 from fastfk.history.base import BLOCK, NEAR_LINES, BlockHistory, absorb, emit
 from fastfk.history.tempering import Tempering, decay_and_add, of_group
-from fastfk.quadrature.exponentials import exponential_sum, most_exponentials
+from fastfk.quadrature.exponentials import most_exponentials
 from fastfk.quadrature.low_rank import RANK, SMOOTH_RANK, coordinates, rough_segments, segment_basis
-from fastfk.quadrature.weights import increment_weights
+from fastfk.quadrature.memory_kernel import Weights
 from fastfk.runtime.arrays import Array, aligned_zeros, round_up
 from fastfk.runtime.jit import implements, inline
 from fastfk.runtime.simd import PANEL, flush, lanes, load, load_panel, store, zero_panel
@@ -38,10 +38,10 @@ class _RunningSums(NamedTuple):
 
 
 class ExponentialHistory(BlockHistory):
-    def __init__(self, gamma: float, order: int, tempering: Tempering) -> None:
-        weights, self._tables = _untempered(gamma, order, 1 << (tempering.steps - 1).bit_length())
-        super().__init__(weights, tempering)
-        self._decay, self._order = tempering.split(BLOCK), order
+    def __init__(self, weights: Weights, tempering: Tempering) -> None:
+        near_weights, self._tables = _untempered(weights, 1 << (tempering.steps - 1).bit_length())
+        super().__init__(near_weights, tempering)
+        self._decay, self._order = tempering.split(BLOCK), weights.order
 
     @staticmethod
     def storage(steps: int, order: int, columns: int) -> int:
@@ -61,13 +61,14 @@ class ExponentialHistory(BlockHistory):
 
 
 @functools.lru_cache(maxsize=64)
-def _untempered(gamma: float, order: int, steps: int) -> tuple[Array, tuple[Array, ...]]:
+def _untempered(weights: Weights, steps: int) -> tuple[Array, tuple[Array, ...]]:
     """The near field's weights, and the tables of `_RunningSums` from `compression` on."""
+    order = weights.order
     kept, ages, basis = rough_segments(order), np.arange(BLOCK), segment_basis(order)
-    d = increment_weights(gamma, (kept + 1) * BLOCK - 1, order)
-    rates, weights = exponential_sum(gamma, steps, order)
+    d = weights.up_to((kept + 1) * BLOCK - 1)
+    rates, factors = weights.as_exponentials(steps)
     padding = np.zeros(-len(rates) % PANEL)
-    rates, weights = np.append(rates, padding + rates[-1]), np.append(weights, padding)
+    rates, factors = np.append(rates, padding + rates[-1]), np.append(factors, padding)
 
     # An input's age counts back from the end of its block.
     # With m blocks between them, the lag from an input to a step is m·BLOCK + 1 + age + step.
@@ -75,7 +76,7 @@ def _untempered(gamma: float, order: int, steps: int) -> tuple[Array, tuple[Arra
     recent = coordinates(coordinates(d[lags], order).swapaxes(1, 2), order)
     exponentials = coordinates(np.exp(-np.outer(rates, ages)), order)
     exponentials = exponentials[:, : round_up(SMOOTH_RANK, PANEL)]
-    older = (weights * np.exp(-(kept * BLOCK + 1) * rates))[:, None] * exponentials
+    older = (factors * np.exp(-(kept * BLOCK + 1) * rates))[:, None] * exponentials
     keep, change = Tempering(np.zeros(()), steps, np.dtype(float)).parts(BLOCK, rates)
     matrices = basis[::-1], exponentials.T, recent.reshape(-1, RANK[order]), older, basis.T
     return d[: 2 * BLOCK], (*map(_in_panels, matrices), keep.ravel(), change.ravel())

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from fastfk.inputs import intervals as panels
+from fastfk.inputs import intervals
 from fastfk.inputs.intervals import Sampler
 from fastfk.runtime.arrays import Array
 
 ALMOST_ZERO = 2.0**-70  # of t_end: the function may be infinite at 0 itself
 _ROUGH = 1e-10  # a misfit beside a break that is no rounding
-_FADING = 0.03  # of a singular point's misfit is left without the nearest quarter of the panel
+_FADING = 0.03  # of a singular point's misfit is left without the nearest quarter of the interval
 _BLUR = 4  # units in the last place, by which a named break may miss the function's own
 
 
@@ -17,12 +17,12 @@ def blur(times: Array | float) -> Array:
 
 
 def locate(sample: Sampler, suspects: Array, t_end: float) -> tuple[Array, Array]:
-    """The break in each suspect panel, and how far off it may be."""
+    """The break in each suspect interval, and how far off it may be."""
     left, right = suspects.T
     width = right - left
-    times, is_jump = (left + right) / 2, width <= panels.NARROWEST * np.spacing(right)
+    times, is_jump = (left + right) / 2, width <= intervals.NARROWEST * np.spacing(right)
     if is_jump.any():  # between two neighbouring doubles, of which the user wrote the shorter
-        shares = np.linspace(0, 1, 2 * panels.NARROWEST + 1)
+        shares = np.linspace(0, 1, 2 * intervals.NARROWEST + 1)
         doubles = left[is_jump, None] + width[is_jump, None] * shares
         values = sample(doubles.ravel()).reshape(*doubles.shape, -1)
         steps = abs(np.diff(values, axis=1)).sum(axis=2).argmax(axis=1)
@@ -54,9 +54,9 @@ def distinct(named: Array, located: Array, widths: Array, t_end: float) -> tuple
 
 
 def classify(
-    sample: Sampler, breaks: Array, widths: Array, t_end: float, scale: Array
+    sample: Sampler, breaks: Array, widths: Array, t_end: float, size: Array
 ) -> tuple[Array, Array]:
-    """Which breaks are jumps, and which are singular, from a short panel on either side."""
+    """Which breaks are jumps, and which are singular, from a short interval on either side."""
     if not len(breaks):
         return np.empty(0, bool), np.empty(0, bool)
     room = np.diff(breaks, prepend=0, append=t_end)
@@ -64,15 +64,15 @@ def classify(
     left = np.append(breaks - np.maximum(reach[:-1], 2 * widths), breaks + widths)
     right = np.append(breaks - widths, breaks + np.maximum(reach[1:], 2 * widths))
     left, right = np.clip([left, right], ALMOST_ZERO * t_end, t_end)
-    values = panels.sample_panels(sample, left, right)
-    misfits = panels.misfits(values, left, right, scale)
+    values = intervals.sample_intervals(sample, left, right)
+    misfits = intervals.misfits(values, left, right, size)
     is_rough = misfits > _ROUGH
     if is_rough.any():  # the cause may be a faint knot further out, which subdivision has missed
         quarter, is_after = (right - left) / 4, np.arange(len(left)) >= len(breaks)
         outer = left + quarter * is_after, right - quarter * ~is_after
-        further_out = panels.misfits(panels.sample_panels(sample, *outer), *outer, scale)
+        further_out = intervals.misfits(intervals.sample_intervals(sample, *outer), *outer, size)
         is_rough &= further_out < _FADING * misfits
     singular = np.logical_or(*is_rough.reshape(2, -1))
     before, after = values[:, : len(breaks), -1], values[:, len(breaks) :, 0]
-    is_sharp = widths <= panels.NARROWEST * np.spacing(breaks + widths)
-    return is_sharp & (abs(after - before) > 1e-10 * scale[:, None]).any(axis=0), singular
+    is_sharp = widths <= intervals.NARROWEST * np.spacing(breaks + widths)
+    return is_sharp & (abs(after - before) > 1e-10 * size[:, None]).any(axis=0), singular

@@ -7,16 +7,16 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from fastfk.inputs import intervals as panels
+from fastfk.inputs import intervals
 from fastfk.inputs.breaks import ALMOST_ZERO, blur, classify, distinct, locate
 from fastfk.inputs.intervals import RESOLVED, Sampler
 from fastfk.runtime.arrays import Array, frozen
 
 LEAST_POWER = 0.06  # with less, the integral has mass at times that a double cannot hold
-_SMOOTH_DECAY = 4.0**-6  # of the misfit, on a panel a quarter as wide: t^6 decays so
+_SMOOTH_DECAY = 4.0**-6  # of the misfit, on an interval a quarter as wide: t^6 decays so
 _SPIKE, _MOST_SPIKES = 2.0**-14, 64  # the widest, as a share of t_end
-SPIKE_WIDTHS = 512  # how far a spike may reach, in its narrowest panels
-# A panel this many widths from a rough point is either integrated directly or spans half a step.
+SPIKE_WIDTHS = 512  # how far a spike may reach, in its narrowest intervals
+# An interval this many widths from a rough point is integrated directly, or spans half a step.
 _SELF_SIMILAR = 128
 
 
@@ -38,13 +38,13 @@ class Survey:
     is_smooth_at_start: bool = True
     is_smooth_at_end: bool = True  # or else t_end is on a jump
     start_power: float = 1.0  # the integral up to t is at most about t to this power
-    shortest_scale: float = math.inf  # the narrowest polynomial panel that no break explains
+    shortest_scale: float = math.inf  # the narrowest polynomial interval that no break explains
     is_complete: bool = True
     # Rows (time, width) of smooth features so narrow that they count as singular breaks.
     spikes: Array = field(default_factory=lambda: _NONE.reshape(0, 2))
     is_blank: bool = False  # every sample was zero
     margins: Array | float = 0.0  # by which each kink may be off
-    allows_shields: bool = True  # see `marching/placement.py`
+    allows_shields: bool = True  # see `marching/shields.py`
 
     def with_late_kinks(self) -> "Survey":
         """Each at the latest place where it may be, so that a time on it is not after it."""
@@ -78,23 +78,23 @@ def survey(sample: Sampler, t_end: float, named: Array, samples: int) -> Survey:
     if len(named):
         named = named[np.append(True, np.diff(named) > 4 * blur(named[1:]))]
     with np.errstate(all="ignore"):
-        left, right = _first_panels(t_end, named, samples)
-        found = panels.subdivide(sample, left, right, most_splits=max(4 * samples, 2048))
-        is_smooth_at_start = _agrees_at_zero(sample, found.first_values, found.scale)
+        left, right = _first_intervals(t_end, named, samples)
+        found = intervals.subdivide(sample, left, right, most_splits=max(4 * samples, 2048))
+        is_smooth_at_start = _agrees_at_zero(sample, found.first_values, found.size)
         widest = float((found.right - found.left).max())
-        is_smooth = partial(_starts_smoothly, sample, min(widest / 4, t_end / 256), found.scale)
+        is_smooth = partial(_starts_smoothly, sample, min(widest / 4, t_end / 256), found.size)
         if len(found.left) == len(left) and not len(named):
             is_smooth_at_start = is_smooth_at_start and (right[0] > t_end / 64 or is_smooth(t_end))
             if is_smooth_at_start:
-                shortest = float(found.scales.min())
-                return Survey(t_end, shortest_scale=shortest, is_blank=not found.scale.any())
+                shortest = float(found.time_scales.min())
+                return Survey(t_end, shortest_scale=shortest, is_blank=not found.size.any())
 
         # A suspect at either end is no break.
         suspects = found.suspects[found.suspects[:, 0] > left[0]]
         located, widths = locate(sample, suspects, t_end)
         is_smooth_at_end = not (located >= t_end - 2 * blur(t_end)).any()
         breaks, widths = distinct(named, located, widths, t_end)
-        jumps, singular = classify(sample, breaks, widths, t_end, found.scale)
+        jumps, singular = classify(sample, breaks, widths, t_end, found.size)
         first_end = float(breaks[0] - widths[0] if len(breaks) else t_end - blur(t_end))
         margins = widths * (~(jumps | singular) & (widths > blur(breaks)))
         is_smooth_at_start = is_smooth_at_start and is_smooth(first_end)
@@ -114,25 +114,34 @@ def survey(sample: Sampler, t_end: float, named: Array, samples: int) -> Survey:
         )
     )
     return Survey(
-        t_end, breaks, jumps, singular, is_smooth_at_start, is_smooth_at_end, power,
-        shortest, found.is_complete, spikes, margins=margins,
-    )  # fmt: skip
+        t_end,
+        breaks,
+        jumps,
+        singular,
+        is_smooth_at_start,
+        is_smooth_at_end,
+        start_power=power,
+        shortest_scale=shortest,
+        is_complete=found.is_complete,
+        spikes=spikes,
+        margins=margins,
+    )
 
 
 def _smooth_scales(
-    found: panels.Panels, breaks: Array, rough: Array, t_end: float
+    found: intervals.Intervals, breaks: Array, rough: Array, t_end: float
 ) -> tuple[Array, float]:
-    """The isolated spikes among these panels, and the shortest scale that is left."""
-    left, right, scales = found.left, found.right, found.scales
+    """The isolated spikes among these intervals, and the shortest scale that is left."""
+    left, right, scales = found.left, found.right, found.time_scales
 
     def unexplained(points: Array, reach: Array = _SELF_SIMILAR * scales) -> Array:
-        """Panels that close in on a point are about as wide as they are far from it."""
+        """Intervals that close in on a point are about as wide as they are far from it."""
         points = np.concatenate([[-np.inf], np.sort(points), [np.inf]])
         after = points.searchsorted(left, side="right")
         distance = np.minimum(left - points[after - 1], points[after] - right)
         return np.where(distance > np.maximum(reach, 1024 * np.spacing(right)), scales, np.inf)
 
-    # Beside a regular break, only the panels that hunted it down say nothing of the function.
+    # Beside a regular break, only the intervals that hunted it down say nothing of the function.
     hunting = 16 * (right - left) * (right - left < _SPIKE * t_end)
     widths = plain = np.maximum(unexplained(rough), unexplained(breaks, hunting))
     spikes = np.empty((0, 2))
@@ -174,8 +183,8 @@ def merge(surveys: Sequence[Survey]) -> Survey:
     )
 
 
-def _first_panels(t_end: float, named: Array, samples: int) -> tuple[Array, Array]:
-    count = max(2, samples // panels.DEGREE)
+def _first_intervals(t_end: float, named: Array, samples: int) -> tuple[Array, Array]:
+    count = max(2, samples // intervals.DEGREE)
     borders = np.arange(count + 1.0)
     borders[1:-1] += 0.2 * np.sin(borders[1:-1])  # away from round times, where kinks like to be
     borders *= t_end / count
@@ -187,23 +196,25 @@ def _first_panels(t_end: float, named: Array, samples: int) -> tuple[Array, Arra
     return left[left < right], right[left < right]
 
 
-def _agrees_at_zero(sample: Sampler, beside: Array, scale: Array) -> bool:
+def _agrees_at_zero(sample: Sampler, beside: Array, size: Array) -> bool:
     try:
         (at_zero,) = sample(np.zeros(1))
     except Exception:  # as with math.log
         return False
-    return bool((abs(at_zero - beside) <= RESOLVED * np.maximum(scale, abs(beside))).all())
+    return bool((abs(at_zero - beside) <= RESOLVED * np.maximum(size, abs(beside))).all())
 
 
-def _starts_smoothly(sample: Sampler, narrowest: float, scale: Array, end: float) -> bool:
-    """Whether the misfit on ever shorter first panels vanishes faster than a power would let it.
+def _starts_smoothly(sample: Sampler, narrowest: float, size: Array, end: float) -> bool:
+    """Whether the misfit on ever shorter first intervals vanishes faster than a power would let it.
 
-    A start that needs a panel below `narrowest` is as hard on the steps as a singular one.
+    A start that needs an interval below `narrowest` is as hard on the steps as a singular one.
     """
     misfit = [math.inf, math.inf]
     while len(misfit) == 2 or end >= narrowest:
         left, right = np.array([ALMOST_ZERO * end]), np.array([end])
-        latest = panels.misfits(panels.sample_panels(sample, left, right), left, right, scale)[0]
+        latest = intervals.misfits(
+            intervals.sample_intervals(sample, left, right), left, right, size
+        )[0]
         if latest <= RESOLVED:
             return misfit[-1] * _SMOOTH_DECAY > RESOLVED or misfit[-1] < _SMOOTH_DECAY * misfit[-2]
         misfit.append(latest)

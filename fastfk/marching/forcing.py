@@ -1,7 +1,7 @@
 """What a step is given: F_n, the source at t_n with the corrections that keep order k.
 
 A smooth start takes the paper's corrections, and the steps near any other rough point those of
-`rough.py`. A step on a break takes the left value.
+`rough_steps.py`. A step on a break takes the left value.
 """
 
 import threading
@@ -12,8 +12,9 @@ from functools import partial
 import numpy as np
 
 from fastfk.marching.rough_steps import RoughSteps, is_start_plain
-from fastfk.marching.scheme import Scheme, admit
+from fastfk.marching.scheme import Scheme
 from fastfk.marching.shields import place
+from fastfk.marching.signals import admit
 from fastfk.quadrature import corrections
 from fastfk.runtime.arrays import Array, ceil_div
 

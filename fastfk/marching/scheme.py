@@ -9,58 +9,38 @@ scheme would cancel terms of size τ^{-γ} at each step, and get worse as N grow
 """
 
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from fastfk.errors import ConvergenceError
 from fastfk.history import make_history
 from fastfk.history.base import BlockHistory
 from fastfk.history.tempering import Tempering
 from fastfk.inputs.survey import Survey
-from fastfk.marching.clock import Clock
+from fastfk.marching.method import Run
 from fastfk.problem import ForwardProblem, Problem
 from fastfk.quadrature import corrections
-from fastfk.quadrature.weights import first_weight
+from fastfk.quadrature.memory_kernel import Weights
 from fastfk.runtime.arrays import Array
-
-Corrected = bool | Literal["paper"]
-
-
-class ComplexData(Exception):
-    """A callable returned complex values to a real march, which must start again as complex."""
-
-
-def admit(values: Array, dtype: np.dtype[Any]) -> Array:
-    if values.dtype.kind == "c" and dtype.kind != "c":
-        raise ComplexData
-    return values
-
-
-class Run(NamedTuple):
-    """One pass over uniform steps."""
-
-    clock: Clock
-    order: int
-    corrected: Corrected
 
 
 class Scheme:
     """`survey` describes the problem's source. A run that starts after t = 0 starts from zero."""
 
-    def __init__(self, problem: Problem, run: Run, survey: Survey, dtype: Any) -> None:
-        self.problem, self.survey, self.dtype = problem, survey, np.dtype(dtype)
-        self.clock, self.order, self.corrected = run.clock, run.order, run.corrected
-        self.steps, self.columns = run.clock.steps, problem.initial_values.size
-        self.scale = run.clock.tau**problem.gamma
-        self.d0 = first_weight(problem.gamma, run.order)
-        sigma = problem.sigma_values
-        rate = np.asarray(run.clock.tau * (sigma.ravel() if sigma.ndim else sigma))
+    def __init__(self, problem: Problem, run: Run, survey: Survey) -> None:
+        clock, memory_kernel, sigma = run.clock, problem.memory_kernel, problem.sigma_values
+        self.problem, self.survey, self.clock = problem, survey, clock
+        self.order, self.corrected, self.dtype = run.method
+        self.steps, self.columns = clock.steps, problem.initial_values.size
+        self.scale: float = memory_kernel.scale(clock.tau)  # τ^γ
+        self.weights = Weights(memory_kernel.per_step(clock.tau), self.order)
+        self.d0 = self.weights.per_step.first_weight(self.order)
+        self.a = corrections.initial_weights(self.order)[: self.steps if self.corrected else 0]
+        rate = np.asarray(clock.tau * (sigma.ravel() if sigma.ndim else sigma))
         self.tempering = Tempering(rate, self.steps, self.dtype)
-        self.is_forward = isinstance(problem, ForwardProblem) and sigma.ndim > 0  # see forward.py
-        starts_from_data = run.clock.starts_at_zero and not self.is_forward
-        self.initial = problem.initial_values * (1.0 if starts_from_data else 0.0)
-        self.a = corrections.initial_weights(run.order)[: self.steps if run.corrected else 0]
+        self.is_forward = isinstance(problem, ForwardProblem) and sigma.ndim > 0  # nodes/density.py
+        self.initial = problem.initial_values
+        if self.is_forward or not clock.starts_at_zero:
+            self.initial = np.zeros_like(self.initial)
 
     @cached_property
     def stiffness(self) -> Array:
@@ -80,14 +60,12 @@ class Scheme:
         """ρ^n at the corrected steps, of shape (steps, columns or 1)."""
         return self.tempering.powers(np.arange(1, len(self.a) + 1))
 
+    @property
+    def start_factors(self) -> Array:
+        """a_n ρ^n, of the same shape."""
+        return self.a[:, None] * self.start_decay
+
     def history(self, kind: str, columns: slice | None = None, lead: int = 0) -> BlockHistory:
         """The tables for some columns on the nodes, after `lead` empty steps, or for any modes."""
         tempering = self.tempering if columns is None else self.tempering.of(columns, lead)
-        return make_history(kind, self.problem.gamma, self.order, tempering, columns is not None)
-
-    def require_finite(self, values: Array, step: int) -> None:
-        if not np.isfinite(values).all():
-            raise ConvergenceError(
-                f"the solution overflowed before t = {self.clock.times(np.array(step)):g}; shorten "
-                "t_end, rescale the data, or take more steps if it should not grow"
-            )
+        return make_history(kind, self.weights, tempering, lockstep=columns is not None)

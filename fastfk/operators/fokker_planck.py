@@ -12,7 +12,7 @@ from fastfk.errors import InputError
 from fastfk.inputs import checks
 from fastfk.inputs.fields import Field, Function, coordinate_names, field_values, require_arguments
 from fastfk.operators.box import BoxOperator
-from fastfk.operators.drift import side_data as drift_data
+from fastfk.operators.drift import side_data
 from fastfk.operators.drift.derivatives import derivatives
 from fastfk.operators.drift.perturbed import perturbed_resolvent
 from fastfk.operators.drift.upwind import upwind_matrix
@@ -117,15 +117,15 @@ class FokkerPlanck(BuiltinResolvent):
             i, axis = side.axis, self.laplacian._axes[side.axis]
             is_given = side.kind == "dirichlet" and not self.is_backward
             if is_given:
-                jumps[name] = values * drift_data.on_side(self.diffusivity, axis, side)
+                jumps[name] = values * side_data.on_side(self.diffusivity, axis, side)
             if i in self._derivatives and (is_given or self.is_backward):
                 gradient, divergence = self._derivatives[i]
                 if self.is_backward:
-                    slope = drift_data.missed_slope(gradient, axis, self._conditions[i], side)
+                    slope = side_data.missed_slope(gradient, axis, self._conditions[i], side)
                     velocity = self.drift[i]
                 else:
-                    slope = drift_data.missed_slope(divergence, axis, drift_data.FLUX_ENDS, side)
-                    velocity = -drift_data.on_side(self.drift[i], axis, side)
+                    slope = side_data.missed_slope(divergence, axis, side_data.FLUX_ENDS, side)
+                    velocity = -side_data.on_side(self.drift[i], axis, side)
                 source = source + velocity * slope / self.laplacian._half_widths[i] * values
         rate = self.diffusivity if self.is_backward else 1
         return source + rate * self._bounded.boundary_source(jumps)

@@ -6,10 +6,12 @@ F_m is f(m) to order 2 REACH, so only the steps near a rough point need the inte
 """
 
 import functools
+from fractions import Fraction
 
 import numpy as np
 from numpy.polynomial import legendre, polynomial
 
+from fastfk import lagrange
 from fastfk.runtime.arrays import Array, frozen
 
 REACH = 4  # φ_m vanishes this many steps from m. Its order, 8, is above that of every BDF.
@@ -24,8 +26,7 @@ def shares(offsets: Array) -> Array:
 @functools.cache
 def deferral(count: int) -> Array:
     """The matrix that moves values from steps ≤ 0 to 1..count, and keeps `count` moments."""
-    powers = polynomial.polyvander(STENCIL[:REACH], count - 1)
-    return frozen((powers @ _cardinals(np.arange(1, count + 1))).T)
+    return frozen(lagrange.values(np.arange(1, count + 1), STENCIL[:REACH]).T)
 
 
 @functools.cache
@@ -38,11 +39,5 @@ def gauss(count: int) -> tuple[Array, Array]:
 @functools.cache
 def _centred_cardinals() -> Array:
     """About the middle of the cell, where no power cancels another."""
-    return frozen(_cardinals(STENCIL - 0.5))
-
-
-def _cardinals(nodes: Array) -> Array:
-    """Column j has the ascending coefficients of Lagrange's polynomial for node j."""
-    others = [np.delete(nodes, j) for j in range(len(nodes))]
-    columns = zip(nodes, others, strict=True)
-    return np.array([polynomial.polyfromroots(x) / np.prod(node - x) for node, x in columns]).T
+    nodes = [step - Fraction(1, 2) for step in STENCIL.tolist()]
+    return frozen(np.array(lagrange.coefficients(nodes), float).T)

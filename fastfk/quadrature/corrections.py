@@ -10,6 +10,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from fastfk import lagrange
 from fastfk.runtime.arrays import Array, frozen
 
 # For each order, row l weighs τ^l ∂^l f(0) at steps 1, 2, ...; entries left out are zero.
@@ -50,20 +51,10 @@ def sample_weights(order: int, samples_per_step: Fraction | int) -> Array:
     """
     table = coefficients(order)
     weights = np.zeros((order - 1, order + 1))
-    for sample in range(order + 1):
-        taylor = _cardinal_polynomial(sample, order)
+    for sample, taylor in enumerate(lagrange.coefficients(range(order + 1))):
         for step in range(order - 1):
             weights[step, sample] = sum(
                 row[step] * samples_per_step**power * math.factorial(power) * taylor[power]
                 for power, row in enumerate(table)
             )
     return frozen(weights)
-
-
-def _cardinal_polynomial(node: int, degree: int) -> list[Fraction]:
-    """Ascending coefficients of the polynomial that is 1 at `node` and 0 at 0..degree otherwise."""
-    polynomial = [Fraction(1)]
-    for root in set(range(degree + 1)) - {node}:
-        pairs = zip([Fraction(), *polynomial], [*polynomial, Fraction()], strict=True)
-        polynomial = [(shifted - root * plain) / (node - root) for shifted, plain in pairs]
-    return polynomial

@@ -7,6 +7,7 @@ import functools
 
 import numpy as np
 
+from fastfk import lagrange
 from fastfk.runtime.arrays import Array, frozen
 from fastfk.runtime.jit import kernel
 
@@ -41,10 +42,5 @@ def _restrict(fine: Array, coarse: Array, start: Array, middle: Array) -> None:
 @functools.cache
 def _weights(half: int) -> tuple[Array, Array]:
     """P's one-sided rows for the first odd steps, transposed, and its centred row."""
-    nodes = np.arange(1, 2 * half + 1)
-    points = np.arange(half + 1) + 0.5
-    rows = [
-        np.prod((points[:, None] - np.delete(nodes, j)) / (node - np.delete(nodes, j)), axis=1)
-        for j, node in enumerate(nodes)
-    ]
-    return frozen(np.array(rows)[:, :-1].copy()), frozen(np.array(rows)[:, -1].copy())
+    rows = lagrange.values(np.arange(1, 2 * half + 1), np.arange(half + 1) + 0.5)
+    return frozen(rows[:-1].T.copy()), frozen(rows[-1].copy())

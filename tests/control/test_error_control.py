@@ -7,7 +7,8 @@ from scipy import linalg
 import families
 import fastfk as fk
 import reference
-from fastfk.control.refinement import Attempt, refine
+from fastfk.control.refinement import refine
+from fastfk.control.series import Attempt, Goal
 
 
 def assert_meets(tol, solution, expected):
@@ -89,14 +90,16 @@ def test_all_steps_cannot_meet_a_tol():
 @pytest.mark.parametrize("rate", [0.4, 1, 2.5])
 def test_the_estimate_follows_the_observed_rate(rate):
     refined = refine(
-        lambda steps: Attempt(np.array(1 + steps**-rate)), 1e-2, order=5, most_steps=2**30
+        lambda steps: Attempt(np.array(1 + steps**-rate)), Goal(1e-2, order=5, most_steps=2**30)
     )
     assert refined.steps**-rate <= refined.error <= 1e-2
 
 
 def test_one_growing_difference_leaves_the_estimate_finite():
     errors = iter([1e-2, -5e-3, 2.5e-3, 2.4e-3, -6e-4, 3e-4, -1.5e-4, 7e-5, -4e-5, 2e-5])
-    refined = refine(lambda steps: Attempt(np.array(next(errors))), 0.1, order=5, most_steps=700)
+    refined = refine(
+        lambda steps: Attempt(np.array(next(errors))), Goal(0.1, order=5, most_steps=700)
+    )
     assert abs(refined.values) <= refined.error <= 0.1
 
 

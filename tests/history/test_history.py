@@ -9,6 +9,7 @@ from fastfk.history.base import BLOCK
 from fastfk.history.partition import levels
 from fastfk.history.stepwise import BlockwiseHistory, StepwiseHistory
 from fastfk.history.tempering import Tempering
+from fastfk.quadrature.memory_kernel import PowerKernel, Weights
 from fastfk.quadrature.weights import increment_weights
 
 
@@ -107,7 +108,9 @@ def test_steps_and_whole_blocks_equal_the_tempered_sum(kind, rate):
         terms = weights[step : step - known : -1] * inputs[:known]
         assert (abs(actual - terms.sum(axis=0)) <= 4e-15 * abs(terms).sum(axis=0) + 1e-300).all()
 
-    tables = make_history(kind, 0.6, 6, Tempering(rate, steps, inputs.dtype), lockstep=True)
+    tables = make_history(
+        kind, Weights(PowerKernel(0.6), 6), Tempering(rate, steps, inputs.dtype), lockstep=True
+    )
     by_steps, by_blocks = StepwiseHistory(tables, 9), BlockwiseHistory(tables, 9)
     for n in range(1, steps):
         by_steps.latest[:] = inputs[n - 1]

@@ -63,7 +63,7 @@ def test_responses_that_are_noisy_with_rounding_are_tried_only_once(steps):
     assert plain.stats.points < compressed.stats.points < 1.02 * plain.stats.points
 
 
-def test_a_narrow_panel_pays_for_the_others_on_a_short_line():
+def test_a_narrow_band_pays_for_the_others_on_a_short_line():
     compressed, plain = both(fk.examples.c(n=1023), 1, 2**14, order=6)
     assert_allclose(compressed.u, plain.u, rtol=0, atol=1e-14)
     assert compressed.stats.points < 0.3 * plain.stats.points

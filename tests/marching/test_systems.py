@@ -241,8 +241,12 @@ def test_many_coupled_oscillators(count):
     assert len(sizes) < 20_000
     expected = integrate.solve_ivp(
         lambda t, u: kuramoto(t, u) + np.append([np.cos(t), 1], np.zeros(count - 2)),
-        (0, 2), initial, "DOP853", rtol=1e-12, atol=1e-12,
-    )  # fmt: skip
+        (0, 2),
+        initial,
+        "DOP853",
+        rtol=1e-12,
+        atol=1e-12,
+    )
     assert_allclose(u, expected.y[:, -1:].T, rtol=0, atol=1e-6)
 
 

@@ -70,10 +70,14 @@ def test_a_small_mesh_equals_matrix_operator(case):
         "stiff reaction": {"reaction": lambda t, u: 1e3 * (x - u**3 - u)},
     }[case]
     ours, theirs = (
-        fk.solve(fk.Problem(kind(stiffness, mass), 0.6, initial=np.cos(x), **data), 1, 100,
-                 t_eval=[0.01, 0.41, 1]).u
+        fk.solve(
+            fk.Problem(kind(stiffness, mass), 0.6, initial=np.cos(x), **data),
+            1,
+            100,
+            t_eval=[0.01, 0.41, 1],
+        ).u
         for kind in (fk.SparseOperator, fk.MatrixOperator)
-    )  # fmt: skip
+    )
     assert abs(ours - theirs).max() < 1e-11
 
 
@@ -82,11 +86,17 @@ def test_a_system_mixes_both_kinds_of_operator():
     dense = fk.MatrixOperator(stiffness, mass)
     ours, theirs = (
         fk.solve(
-            fk.System([0.5, 0.8, 1], initial=[x, 1, 0], operator=[first, dense, None],
-                      reaction=lambda t, u: [u[1], -u[0] * u[1], u[0]]), 1, 128,
+            fk.System(
+                [0.5, 0.8, 1],
+                initial=[x, 1, 0],
+                operator=[first, dense, None],
+                reaction=lambda t, u: [u[1], -u[0] * u[1], u[0]],
+            ),
+            1,
+            128,
         ).u
         for first in (fk.SparseOperator(stiffness, mass), dense)
-    )  # fmt: skip
+    )
     assert abs(ours - theirs).max() < 1e-10
 
 

@@ -17,7 +17,8 @@ import fastfk as fk
 from fastfk.control import planning
 from fastfk.inputs.survey import Survey
 from fastfk.marching.clock import Clock
-from fastfk.marching.scheme import Run, Scheme
+from fastfk.marching.method import Method, Run
+from fastfk.marching.scheme import Scheme
 from fastfk.runtime import memory
 from limits import linux_only
 from reference import run_python
@@ -116,8 +117,10 @@ def test_auto_takes_fft_until_it_is_large(monkeypatch):
     monkeypatch.setattr(memory, "available", lambda: 1e12)
 
     def choice(problem, steps):
-        scheme = Scheme(problem, Run(Clock(1, steps, steps), 6, True), Survey(1), float)
-        return planning.plan_modes(scheme, "auto", 2).history
+        scheme = Scheme(
+            problem, Run(Clock(1, steps, steps), Method(6, True, np.dtype(float))), Survey(1)
+        )
+        return planning.plan_modes(scheme, planning.Resources("auto", 2, True)).history
 
     assert choice(fk.examples.c(n=1023), 2**20) == "fft"
     assert choice(fk.examples.c(n=15), 30_000_000) == "exponential"

@@ -104,7 +104,7 @@ def _integrals(gamma: float, z: Array) -> tuple[Array, Array]:
 
 @functools.lru_cache(maxsize=1)
 def _graded_rule(finest: float) -> tuple[Array, Array]:
-    """Gauss panels on [-46, 6], which shrink to the width `finest` at 0."""
+    """Gauss rules on pieces of [-46, 6], which shrink to the width `finest` at 0."""
     graded = 0.5 ** np.arange(1, 1 - math.log2(finest))
     edges = np.unique([*range(-46, -6, 4), *range(-6, 7), *graded, *-graded])
     nodes, weights = legendre.leggauss(16)

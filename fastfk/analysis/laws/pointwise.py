@@ -20,6 +20,7 @@ import numpy as np
 from scipy import linalg, special
 
 from fastfk.analysis.laws.levels import SAME
+from fastfk.operators.linalg.arnoldi import arnoldi
 from fastfk.runtime.arrays import Array
 
 _LOG_STEPS = 2.0 ** -np.arange(7)
@@ -146,29 +147,24 @@ def _f(
 
 
 def _project(
-    resolve: Callable[[Array], Array], pole: float, u: Array, reader: Array,
-    rules: _Rules, tol: float,
-) -> Array:  # fmt: skip
+    resolve: Callable[[Array], Array],
+    pole: float,
+    u: Array,
+    reader: Array,
+    rules: _Rules,
+    tol: float,
+) -> Array:
     """reader · E_γ(-M) u by Arnoldi's method on (pole + M)⁻¹, for which stiffness is no harder."""
-    most = min(len(u), _KRYLOV_SIZES[-1])
-    basis, hessenberg = np.zeros((most + 1, len(u)), complex), np.zeros((most + 1, most), complex)
-    length = np.linalg.norm(u)
-    basis[0], earlier = u / length, np.inf
-    for m in range(1, most + 1):
-        image = resolve(basis[m - 1])
-        for _ in range(2):  # one pass loses orthogonality
-            overlaps = (basis[:m] @ image.conj()).conj()
-            image = image - overlaps @ basis[:m]
-            hessenberg[:m, m - 1] += overlaps
-        hessenberg[m, m - 1] = remainder = np.linalg.norm(image)
-        is_exact = m == len(u) or remainder <= 1e-15 * abs(hessenberg[:m, m - 1]).max()
-        if is_exact or m in _KRYLOV_SIZES:
-            columns = _resolvent_columns(hessenberg[:m, :m], rules.shifts - pole)
-            values = rules.weights @ (length * (basis[:m] @ reader) @ columns)
-            if is_exact or m == most or abs(values[0] - earlier) <= tol:
+    most, length, earlier = min(len(u), _KRYLOV_SIZES[-1]), np.linalg.norm(u), np.inf
+    for space in arnoldi(resolve, u, most):
+        size = len(space.basis)
+        is_exact = size == len(u) or space.is_closed(rounding=1e-15)
+        if is_exact or size in _KRYLOV_SIZES:
+            columns = _resolvent_columns(space.hessenberg, rules.shifts - pole)
+            values = rules.weights @ (length * (space.basis @ reader) @ columns)
+            if is_exact or size == most or abs(values[0] - earlier) <= tol:
                 break
             earlier = values[0]
-        basis[m] = image / remainder
     return np.append(values, values[0] if is_exact else earlier)
 
 

@@ -10,18 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastfk.control.finer.effort import SETTLED_STEPS, Effort
 from fastfk.inputs.survey import Survey
 from fastfk.marching.clock import SHORTEST_STEP, Clock
-from fastfk.marching.recording import Saves
-from fastfk.marching.scheme import Run
+from fastfk.marching.method import Run
+from fastfk.marching.sink import Sink
 from fastfk.runtime.arrays import Array
 
 BREAK_STEPS = 16  # the fewest between a jump and a saved time
-SETTLED_STEPS = 768  # after this many, BDF5 has forgotten a rough start to rounding
-_RATIO = 4
-_SHORTEST_LEAD = 400
+_RATIO = 4  # of a run's step to that of the next finer one
+_SHORTEST_LEAD = 400  # steps, in which even BDF6 forgets a sudden start
 _FORGOTTEN = 1e-13  # n steps after a rough point, its error is about n^-k
-_STENCIL = 6
+_STENCIL = 6  # steps past a saved time that its interpolation may need
+
+Fill = Callable[[Run, Sink], object]
 
 
 class Zones(NamedTuple):
@@ -33,9 +35,9 @@ class Zones(NamedTuple):
     lead: float = _SHORTEST_LEAD  # in which a run forgets that it began in the middle of the source
 
 
-def plan_zones(run: Run, survey: Survey, growth: float, is_controlled: bool) -> Zones:
+def plan_zones(run: Run, survey: Survey, effort: Effort) -> Zones:
     """Order 1 and the published scheme stay as they are, unless they must meet a tolerance."""
-    is_full = run.corrected is True and run.order > 1
+    (is_controlled, boost), is_full = effort, run.method.keeps_order
     start = run.clock.steps / 4
     if not is_controlled:
         start = min(max(start, 32), SETTLED_STEPS) * is_full
@@ -44,51 +46,51 @@ def plan_zones(run: Run, survey: Survey, growth: float, is_controlled: bool) -> 
     lengths = np.append(np.diff(survey.breaks), survey.t_end) / run.clock.tau
     # Kinks close together act as a jump, which no affordable run resolves. So under a tolerance
     # they count as jumps. With given steps, a dense table keeps the cost that was asked for.
-    steps = np.maximum(lengths / 8, BREAK_STEPS * growth * (survey.is_sharp | is_controlled))
-    to_rounding = _FORGOTTEN ** (-1 / run.order)
+    steps = np.maximum(lengths / 8, BREAK_STEPS * boost * (survey.is_sharp | is_controlled))
+    to_rounding = _FORGOTTEN ** (-1 / run.method.order)
     most = max(to_rounding, 256)
     steps = np.minimum(steps, most if is_controlled else min(most, SETTLED_STEPS))
     lead = max(min(run.clock.steps / 3, to_rounding), _SHORTEST_LEAD)
     return Zones(start, np.where(steps < 4, 0, steps), survey, lead)
 
 
-def zoom(march: Callable[[Clock, Saves], object], clock: Clock, saves: Saves, zones: Zones) -> None:
-    """Fill `saves`, by march(clock, saves) on this clock and on finer ones."""
-    while len(saves.times):
-        positions = clock.positions(saves.times)
-        again = (positions < zones.start * clock.starts_at_zero) & (saves.times < clock.t_end)
-        windows = _windows(clock, saves.times, positions, zones)
-        if not (windows or again.any()):
-            march(_up_to(clock, 0, positions), saves)
+def with_finer_runs(march: Fill, run: Run, sink: Sink, zones: Zones) -> None:
+    """Fill the sink by march(run, sink), on this run's clock and on finer ones."""
+    clock, method = run
+    while len(sink):
+        positions = clock.positions(sink.times)
+        is_early = (positions < zones.start * clock.starts_at_zero) & (sink.times < clock.t_end)
+        patches = _patches(clock, sink.times, positions, zones)
+        if clock.tau < SHORTEST_STEP or not (patches or is_early.any()):
+            march(Run(_up_to(clock, 0, positions), method), sink)
             return
-        if windows and windows[0][0] < _SHORTEST_LEAD * clock.starts_at_zero:
-            again[windows.pop(0)[1]] = True
-        if clock.tau < SHORTEST_STEP:
-            again, windows = again & False, []
+        if patches and patches[0][0] < _SHORTEST_LEAD * clock.starts_at_zero:
+            is_early[patches.pop(0)[1]] = True  # it may as well begin at the start
 
-        if not again.all():
-            march(_up_to(clock, 0, positions[~again]), saves.where(~again))
-        for first, members in windows:
-            members = members[~again[members]]
-            if len(members):
-                part = _up_to(clock, first, positions[members])
-                rows = saves.rows[members]
-                shape = (2, len(rows), saves.out.shape[1])
-                (coarse, fine), own = np.zeros(shape, saves.out.dtype), np.arange(len(rows))
-                march(part, Saves(saves.times[members], coarse, own))
-                zoom(march, part.finer(_RATIO), Saves(saves.times[members], fine, own), zones)
-                saves.out[rows] += fine - coarse
-        if not again.any():
+        if not is_early.all():
+            march(Run(_up_to(clock, 0, positions[~is_early]), method), sink.where(~is_early))
+        for first, members in patches:
+            if len(members := members[~is_early[members]]):
+                patch = Run(_up_to(clock, first, positions[members]), method)
+                _replace_recent_response(march, patch, sink.where(members), zones)
+        if not is_early.any():
             return
-        clock, saves = _up_to(clock, 0, positions[again]).finer(_RATIO), saves.where(again)
+        clock, sink = _up_to(clock, 0, positions[is_early]).finer(_RATIO), sink.where(is_early)
+
+
+def _replace_recent_response(march: Fill, patch: Run, sink: Sink, zones: Zones) -> None:
+    coarse, fine = sink.blank(), sink.blank()
+    march(patch, coarse)
+    with_finer_runs(march, patch._replace(clock=patch.clock.finer(_RATIO)), fine, zones)
+    sink.add(fine.table - coarse.table)
 
 
 def _up_to(clock: Clock, first: int, positions: Array) -> Clock:
     return clock.part(first, int(positions.max()) + _STENCIL)
 
 
-def _windows(clock: Clock, times: Array, positions: Array, zones: Zones) -> list[tuple[int, Array]]:
-    """The first step of each span to refine, and the indices of its times."""
+def _patches(clock: Clock, times: Array, positions: Array, zones: Zones) -> list[tuple[int, Array]]:
+    """The first step of each patch of steps that is redone, and the indices of its times."""
     if not len(zones.breaks):
         return []
     breaks = clock.positions(zones.survey.breaks)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from fastfk.control.model import Model
 from fastfk.inputs.reactions import OUT_OF_DOMAIN, Altered, Rates, Reaction
 from fastfk.runtime.arrays import Array
 
@@ -27,28 +28,30 @@ class _Balances(NamedTuple):
 
     rows: Array
     weights: Array
-    slopes: Array  # these times |u| are the sizes of its terms
+    jacobians: Array  # these times |u| are the sizes of its terms
 
 
-def conserving(reaction: Reaction, initial: Array, t_end: float, gamma: float) -> Reaction:
-    """This reaction, or one that keeps its totals exactly if the run is long enough to need it."""
+def conserving(model: Model, t_end: float) -> Reaction | None:
+    """A reaction that keeps the model's totals exactly, if the run is long enough to need it."""
+    reaction, initial = model.reaction, model.initial
     count = initial.size if initial.size <= _FEW_UNKNOWNS else len(initial)
-    if count == 1:
-        return reaction
+    if reaction is None or count == 1:
+        return None
+    least_rate = _MANY_TURNOVERS / t_end**model.lowest_power
     try:
-        balances = _balances(reaction, initial, count, t_end, _MANY_TURNOVERS / t_end**gamma)
+        with np.errstate(all="ignore"):
+            balances = _balances(reaction, initial, count, t_end, least_rate)
     except OUT_OF_DOMAIN:
-        return reaction
-    return Altered(reaction, partial(_balanced_rates, balances)) if balances else reaction
+        return None
+    return Altered(reaction, partial(_balanced_rates, balances)) if balances else None
 
 
 def _balanced_rates(balances: _Balances, rates: Rates, u: Array) -> Array:
     count = balances.weights.shape[1]
     values = rates(u).reshape(count, -1)
     defects = balances.weights @ values
-    is_rounding = abs(defects) <= _ROUNDINGS * _EPSILON * balances.slopes @ abs(u).reshape(
-        count, -1
-    )
+    terms = balances.jacobians @ abs(u).reshape(count, -1)
+    is_rounding = abs(defects) <= _ROUNDINGS * _EPSILON * terms
     values = values.astype(defects.dtype)
     values[balances.rows] -= np.where(is_rounding, defects, 0)
     return values.reshape(u.shape)
@@ -75,8 +78,8 @@ def _balances(
         return None
     rows, weights = found
     changes = [rates(t_end, first * (1 - unit[:, None] / 8)) - at_first for unit in np.eye(count)]
-    slopes = (8 * abs(np.array(changes) / first[:, None])).max(axis=2).T
-    return _Balances(rows, weights, abs(weights) @ np.nan_to_num(slopes, posinf=0))
+    jacobians = (8 * abs(np.array(changes) / first[:, None])).max(axis=2).T
+    return _Balances(rows, weights, abs(weights) @ np.nan_to_num(jacobians, posinf=0))
 
 
 def _dependent_rows(samples: Array) -> tuple[Array, Array] | None:

@@ -1,4 +1,4 @@
-"""Whether a run may have stepped over a barrier of `marching/barriers.py`.
+"""Whether a run may have stepped over a barrier of `marching/implicit/barriers.py`.
 
 To check every step costs several calls of the reaction. So a run goes unchecked at first, and only
 a few long lines through the states that it reached are searched.
@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from fastfk.control.guards.doubts import Doubt
-from fastfk.control.runs import Runner
+from fastfk.control.model import Model
 from fastfk.marching.implicit import barriers
 from fastfk.marching.watchers.trail import Trail
 from fastfk.runtime.arrays import Array
@@ -25,9 +25,9 @@ def crossing(time: float) -> Doubt:
     )
 
 
-def meets_barrier(runner: Runner, trail: Trail, t_end: float, has_failed: bool) -> bool:
+def meets_barrier(model: Model, trail: Trail, t_end: float, has_failed: bool) -> bool:
     """A run that has failed may have been stopped by a barrier just beyond its states."""
-    if runner.dtype.kind == "c":  # a path in the plane goes round a pole
+    if trail.dtype.kind == "c":  # a path in the plane goes round a pole
         return False
     margin = (trail.high - trail.low) / 2 * has_failed
     low, high = trail.low - margin, trail.high + margin
@@ -37,24 +37,22 @@ def meets_barrier(runner: Runner, trail: Trail, t_end: float, has_failed: bool) 
         reach = np.minimum(-low, high)
         start, end = np.where(changes_sign, [-reach, reach], high)
         lines.append((t_end, start, end))
-    scales = np.array([[t_end**problem.gamma] for problem in runner.components])
+    scales = np.array([[problem.memory_kernel.scale(t_end)] for problem in model.components])
     if low.size > _FEW_UNKNOWNS:
-        return any(_is_barred_on_nodes(runner, scales, *line) for line in lines)
+        return any(_is_barred_on_nodes(model, scales, *line) for line in lines)
 
     # A barrier may depend on several unknowns, and so lie off the diagonal of their ranges.
     path = [trail.initial, *(snapshot.value for snapshot in trail.snapshots)]
     lines += zip((snapshot.time for snapshot in trail.snapshots), path, path[1:], strict=False)
     times, starts, ends = (np.array(column).T for column in zip(*lines, strict=True))
-    assert runner.calls is not None
-    evaluate = barriers.at_times(runner.calls, times, scales.repeat(runner.initial.shape[1]))
+    assert model.calls is not None
+    evaluate = barriers.at_times(model.calls, times, scales.repeat(model.initial.shape[1]))
     return bool(barriers.clear_shares(evaluate, starts, ends, is_one_step=False).min() < 1)
 
 
-def _is_barred_on_nodes(
-    runner: Runner, scales: Array, time: float, start: Array, end: Array
-) -> bool:
-    assert runner.reaction is not None
-    reaction, shape = partial(runner.reaction, time), runner.initial.shape
+def _is_barred_on_nodes(model: Model, scales: Array, time: float, start: Array, end: Array) -> bool:
+    assert model.reaction is not None
+    reaction, shape = partial(model.reaction, time), model.initial.shape
     shares = barriers.clear_shares_on_nodes(
         lambda u: scales * reaction(u.copy()),
         start.reshape(shape),

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from fastfk.errors import ConvergenceError
+from fastfk.marching.signals import RunFailed
 
 
 class Doubt(NamedTuple):
@@ -12,5 +12,5 @@ class Doubt(NamedTuple):
     remedy: str
 
 
-class Amplified(ConvergenceError):
+class Amplified(RunFailed):
     """A run has failed because its rounding grew, so more steps are unlikely to help."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastfk.control.guards.doubts import Doubt
 from fastfk.control.guards.poles import PathPoles
-from fastfk.marching.nodes.stability import step_growth
+from fastfk.quadrature.amplification import step_growth
 from fastfk.runtime.arrays import Array
 
 _FOLLOWED = 0.05  # radians a step, below which no order goes far wrong

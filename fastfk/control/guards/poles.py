@@ -1,6 +1,6 @@
 """The poles along a run's path: the s for which a small disturbance goes as e^{st}.
 
-With the slope J of the reaction, they solve det(diag(s^γ) + A - J) = 0. A few unknowns get that
+With the Jacobian J of the reaction, they solve det(diag(s^γ) + A - J) = 0. A few unknowns get that
 whole matrix. On a grid, the node that grows fastest stands for all that are like it, and A for a
 rate of loss from that region.
 """
@@ -13,22 +13,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from fastfk.control.runs import Runner
+from fastfk.control.guards.matrix_poles import Kernels, matrix_poles
+from fastfk.control.model import Model
 from fastfk.errors import ConvergenceError
 from fastfk.inputs.reactions import OUT_OF_DOMAIN
-from fastfk.marching.implicit import jacobians as slopes
-from fastfk.marching.implicit import magnitudes as scales
+from fastfk.marching.implicit import jacobians, magnitudes
 from fastfk.marching.watchers.trail import Snapshot, Trail
 from fastfk.operators.diagonal import DiagonalOperator
 from fastfk.operators.resolvent import Map, matrix_of, resolvent_of, spreads_rounding
-from fastfk.operators.spectrum import matrix_poles
 from fastfk.runtime.arrays import Array
 
 _DENSE_REALS, _DENSE_ODES = 24, 128
 _SLOW = 4  # radians or e-foldings in a whole run, which can hide nothing
 _STILL = 0.05  # an unknown's speed, over what it would be if it were the growing disturbance itself
 _SAMPLED_NODES = 32
-_ALIKE = 0.25  # the most by which the slopes in one region differ, relative
+_ALIKE = 0.25  # the most by which the Jacobians in one region differ, relative
 _SHIFT_RATIO = 16.0  # between the resolvents that are kept
 
 
@@ -42,86 +41,86 @@ class PathPoles(NamedTuple):
     hidden_rates: Array  # the fastest growth among unknowns that look still
 
 
-def path_poles(runner: Runner, trail: Trail) -> PathPoles | None:
+def path_poles(model: Model, trail: Trail) -> PathPoles | None:
     """None if the reaction is too slow for any pole to matter."""
     if not trail.snapshots:
         return None
-    reals = runner.initial.size * runner.dtype.itemsize // 8
-    has_grid = bool(runner.equations.components[0].operator.shape)
+    reals = model.initial.size * trail.dtype.itemsize // 8
+    has_grid = bool(model.equations.components[0].operator.shape)
     is_dense = reals <= (_DENSE_REALS if has_grid else _DENSE_ODES)
     found = None
     with suppress(*OUT_OF_DOMAIN):  # a nudge may leave the reaction's domain
-        found = _dense_poles(runner, trail) if is_dense else _Regions(runner, trail).poles()
+        found = _dense_poles(model, trail) if is_dense else _Regions(model, trail).poles()
     if found is None:
         return None
     times, taus = np.array([snapshot[:2] for snapshot in trail.snapshots]).T
-    tempering = max(problem.sigma_values.real.max() for problem in runner.components)
+    tempering = max(problem.sigma_values.real.max() for problem in model.components)
     poles, hidden = found
     return PathPoles(times, taus, poles, tempering, hidden.real.max(axis=-1) - tempering)
 
 
-def rounding_scales(runner: Runner, u: Array) -> Array:
+def rounding_sizes(model: Model, u: Array) -> Array:
     """What each unknown's rounding is relative to, for u of shape (unknowns, ...).
 
     A transform spreads the rounding of the largest value over all the nodes.
     """
-    sizes = abs(u).reshape(*runner.initial.shape, -1)
-    for size, problem in zip(sizes, runner.components, strict=True):
+    sizes = abs(u).reshape(*model.initial.shape, -1)
+    for size, problem in zip(sizes, model.components, strict=True):
         if spreads_rounding(problem.operator):
             size[:] = size.max(axis=0)
     return sizes.reshape(u.shape)
 
 
-def _dense_poles(runner: Runner, trail: Trail) -> tuple[Array, Array] | None:
-    pair = runner.dtype.itemsize // 8
-    gammas = np.repeat([p.gamma for p in runner.components], runner.initial.shape[1] * pair)
-    matrices = _dense_slopes(runner, trail)
-    if _is_slow(abs(matrices).sum(axis=2), gammas, trail):
+def _dense_poles(model: Model, trail: Trail) -> tuple[Array, Array] | None:
+    pair = trail.dtype.itemsize // 8
+    kernels = _kernels(model, model.initial.shape[1] * pair)
+    matrices = _dense_jacobians(model, trail)
+    if _is_slow(abs(matrices).sum(axis=2), kernels, trail):
         return None
-    loads = linalg.block_diag(*(matrix_of(problem.operator) for problem in runner.components))
-    matrices = _among(matrices - np.kron(loads, np.eye(pair)), trail.has_moved.repeat(pair))
-    poles = matrix_poles(matrices, gammas)
+    operators = linalg.block_diag(*(matrix_of(problem.operator) for problem in model.components))
+    matrices = _among(matrices - np.kron(operators, np.eye(pair)), trail.has_moved.repeat(pair))
+    poles = matrix_poles(matrices, kernels)
     hidden = np.full_like(poles, -np.inf)
     for i in np.flatnonzero(poles.real.max(axis=1) > 0):
-        if (is_still := _is_still(_paces(runner, trail.snapshots[i]), poles[i])).any():
-            hidden[i] = matrix_poles(_among(matrices[i], is_still), gammas)
+        if (is_still := _is_still(_paces(model, trail.snapshots[i]), poles[i])).any():
+            hidden[i] = matrix_poles(_among(matrices[i], is_still), kernels)
     return poles, hidden
 
 
-def _dense_slopes(runner: Runner, trail: Trail) -> Array:
+def _dense_jacobians(model: Model, trail: Trail) -> Array:
     """J for the reals of each snapshot, from one block of calls."""
-    assert runner.calls is not None
+    assert model.calls is not None
     times = np.array([snapshot.time for snapshot in trail.snapshots])
-    states = np.array([snapshot.value for snapshot in trail.snapshots], runner.dtype)
-    nudges = scales.nudges(states.T).T.repeat(runner.dtype.itemsize // 8, axis=1)
+    states = np.array([snapshot.value for snapshot in trail.snapshots], trail.dtype)
+    nudges = magnitudes.nudges(states.T).T.repeat(trail.dtype.itemsize // 8, axis=1)
     reals = nudges.shape[1]
     probes = states.view(float)[:, None] + np.eye(reals + 1, reals, -1) * nudges[:, None]
-    columns = probes.view(runner.dtype).reshape(-1, states.shape[1]).T
-    values = runner.calls(times.repeat(reals + 1), columns).T
-    values = np.ascontiguousarray(values, runner.dtype).view(float).reshape(probes.shape)
+    columns = probes.view(trail.dtype).reshape(-1, states.shape[1]).T
+    values = model.calls(times.repeat(reals + 1), columns).T
+    values = np.ascontiguousarray(values, trail.dtype).view(float).reshape(probes.shape)
     return _finite((values[:, 1:] - values[:, :1]) / nudges[..., None]).swapaxes(1, 2)
 
 
 class _Regions:
     """The poles of a reaction on a grid. Matrices are by node, with a row for each real."""
 
-    def __init__(self, runner: Runner, trail: Trail) -> None:
-        self._runner, self._trail, self._pair = runner, trail, runner.dtype.itemsize // 8
-        self._gammas = np.repeat([problem.gamma for problem in runner.components], self._pair)
+    def __init__(self, model: Model, trail: Trail) -> None:
+        self._model, self._trail, self._pair = model, trail, trail.dtype.itemsize // 8
+        self._kernels = _kernels(model, self._pair)
         self._has_moved = self._by_node(trail.has_moved)
         self._resolvents = functools.cache(self._make_resolvents)
 
     def poles(self) -> tuple[Array, Array] | None:
         snapshots = self._trail.snapshots
-        few = (self._slopes(snapshots[i]) for i in (0, -min(8, len(snapshots)), -1))
-        if all(_is_slow(abs(each).sum(axis=2), self._gammas, self._trail) for each in few):
+        few = (self._jacobians(snapshots[i]) for i in (0, -min(8, len(snapshots)), -1))
+        if all(_is_slow(abs(each).sum(axis=2), self._kernels, self._trail) for each in few):
             return None
         poles, hidden = np.array([self._at(snapshot) for snapshot in snapshots]).swapaxes(0, 1)
         return poles, hidden
 
     def _at(self, snapshot: Snapshot) -> tuple[Array, Array]:
-        matrices = self._slopes(snapshot)
-        for c, problem in enumerate(self._runner.components):
+        matrices = self._jacobians(snapshot)
+        for c, problem in enumerate(self._model.components):
             if isinstance(problem.operator, DiagonalOperator):
                 own = range(c * self._pair, (c + 1) * self._pair)
                 matrices[:, own, own] -= problem.operator.eigenvalues.reshape(-1, 1)
@@ -129,60 +128,66 @@ class _Regions:
         local, poles = self._fastest(matrices)
         if not local.real.max() > 0:
             return poles, poles
-        paces = self._by_node(_paces(self._runner, snapshot)[:: self._pair])
+        paces = self._by_node(_paces(self._model, snapshot)[:: self._pair])
         return poles, self._fastest(_among(matrices, _is_still(paces, local)))[1]
 
-    def _slopes(self, snapshot: Snapshot) -> Array:
-        reaction, u = self._runner.reaction, snapshot.value.reshape(self._runner.initial.shape)
+    def _jacobians(self, snapshot: Snapshot) -> Array:
+        reaction, u = self._model.reaction, snapshot.value.reshape(self._model.initial.shape)
 
         def r(v: Array) -> Array:
             assert reaction is not None
             return reaction(snapshot.time, v.copy()).astype(u.dtype)
 
-        nudges = scales.Scales(self._runner.components).nudges(u)
-        return np.moveaxis(_finite(slopes.pointwise_blocks(r, u, r(u), nudges)), 2, 0)
+        nudges = magnitudes.Magnitudes(self._model.components).nudges(u)
+        return np.moveaxis(_finite(jacobians.pointwise_blocks(r, u, r(u), nudges)), 2, 0)
 
     def _fastest(self, matrices: Array) -> tuple[Array, Array]:
         """The poles of the node that grows fastest: by itself, and with its region's loss."""
         spread = np.linspace(0, len(matrices) - 1, _SAMPLED_NODES).astype(int)
         sampled = matrices[np.append(spread, np.einsum("naa->n", matrices).argmax())]
-        poles = matrix_poles(sampled, self._gammas)
+        poles = matrix_poles(sampled, self._kernels)
         best = poles.real.max(axis=1).argmax()
         local, matrix, size = poles[best], sampled[best], abs(sampled[best]).max()
         if not local.real.max() > 0:  # and only growth is evidence without the modes of A
             return (np.full_like(local, -np.inf),) * 2
         region = abs(matrices - matrix).max(axis=(1, 2)) <= _ALIKE * size
         losses = np.repeat(self._losses(region, size), self._pair)
-        return local, matrix_poles(matrix - np.diag(losses), self._gammas)
+        return local, matrix_poles(matrix - np.diag(losses), self._kernels)
 
     def _losses(self, region: Array, rate: float) -> list[float]:
         """For each component, the λ whose 1 / (rate + λ) is the region's mean of (rate + A)⁻¹."""
         shift = _SHIFT_RATIO ** round(math.log(rate, _SHIFT_RATIO))
-        losses = [0.0] * len(self._runner.components)
+        losses = [0.0] * len(self._model.components)
         with suppress(ConvergenceError):
             for c, solve in self._resolvents(shift).items():
-                field = region.reshape(self._runner.components[c].operator.shape)
+                field = region.reshape(self._model.components[c].operator.shape)
                 kept = solve(field.astype(float))[field].mean()
                 losses[c] = 1 / kept - shift if kept > 0 else 0.0
         return losses
 
     def _make_resolvents(self, shift: float) -> dict[int, Map]:
-        operators = enumerate(problem.operator for problem in self._runner.components)
+        operators = enumerate(problem.operator for problem in self._model.components)
         moving = ((c, op) for c, op in operators if not isinstance(op, DiagonalOperator))
         return {c: resolvent_of(operator, shift) for c, operator in moving}
 
     def _by_node(self, flat: Array) -> Array:
-        return flat.reshape(self._runner.initial.shape).repeat(self._pair, axis=0).T
+        return flat.reshape(self._model.initial.shape).repeat(self._pair, axis=0).T
 
 
-def _is_slow(row_sums: Array, gammas: Array, trail: Trail) -> bool:
-    return bool((row_sums < (_SLOW / trail.snapshots[-1].time) ** gammas).all())
+def _kernels(model: Model, rows: int) -> Kernels:
+    """For each row of a matrix in which each component has this many."""
+    return [problem.memory_kernel for problem in model.components for _ in range(rows)]
 
 
-def _paces(runner: Runner, snapshot: Snapshot) -> Array:
+def _is_slow(row_sums: Array, kernels: Kernels, trail: Trail) -> bool:
+    slow_rate = _SLOW / trail.snapshots[-1].time
+    return bool((row_sums < [kernel.symbol(slow_rate) for kernel in kernels]).all())
+
+
+def _paces(model: Model, snapshot: Snapshot) -> Array:
     """For each real, the rate at which it moves, for the size that its rounding goes by."""
-    paces = snapshot.speed / (rounding_scales(runner, snapshot.value) + np.finfo(float).tiny)
-    return paces.repeat(runner.dtype.itemsize // 8)
+    paces = snapshot.speed / (rounding_sizes(model, snapshot.value) + np.finfo(float).tiny)
+    return paces.repeat(snapshot.value.itemsize // 8)
 
 
 def _is_still(paces: Array, poles: Array) -> Array:

@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 
 from fastfk.control.guards.doubts import Doubt
-from fastfk.control.guards.poles import rounding_scales
-from fastfk.control.runs import Runner
+from fastfk.control.guards.poles import rounding_sizes
+from fastfk.control.model import FIRST_INSTANT, Model
 from fastfk.inputs.reactions import OUT_OF_DOMAIN, Altered, Rates, Reaction
 from fastfk.marching.implicit.magnitudes import SHAKE
 from fastfk.marching.watchers.trail import Trail
@@ -24,25 +24,25 @@ _LEAST_ANSWER = 1e-11  # relative to the reaction
 _PARTED = 1e-4
 
 
-def shaken(runner: Runner, trail: Trail) -> Reaction:
-    assert runner.reaction is not None
-    return Altered(runner.reaction, partial(_shaken_rates, runner, trail.has_moved[:, None]))
+def shaken(model: Model, trail: Trail) -> Reaction:
+    assert model.reaction is not None
+    return Altered(model.reaction, partial(_shaken_rates, model, trail.has_moved[:, None]))
 
 
-def _shaken_rates(runner: Runner, has_moved: Array, rates: Rates, u: Array) -> Array:
-    return rates(u + SHAKE * has_moved * rounding_scales(runner, u))
+def _shaken_rates(model: Model, has_moved: Array, rates: Rates, u: Array) -> Array:
+    return rates(u + SHAKE * has_moved * rounding_sizes(model, u))
 
 
-def has_cusp(runner: Runner, trail: Trail) -> bool:
+def has_cusp(model: Model, trail: Trail) -> bool:
     """Whether the reaction feels the last bits of the first or the last state, as a root does."""
-    assert runner.reaction is not None
+    assert model.reaction is not None
     ends = [(s.time, s.value) for s in trail.snapshots[-1:]]
-    ends += [(s.time / 2**20, trail.initial.astype(runner.dtype)) for s in trail.snapshots[:1]]
+    ends += [(FIRST_INSTANT * s.time, trail.initial) for s in trail.snapshots[:1]]
     for time, u in ends:
-        change = trail.has_moved * rounding_scales(runner, u) * uneven_weights(u.shape)
-        states = ((u + size * change).reshape(runner.initial.shape) for size in (0, SHAKE, _NUDGE))
+        change = trail.has_moved * rounding_sizes(model, u) * uneven_weights(u.shape)
+        states = ((u + size * change).reshape(model.initial.shape) for size in (0, SHAKE, _NUDGE))
         try:
-            held, moved, nudged = (runner.reaction(time, state).copy() for state in states)
+            held, moved, nudged = (model.reaction(time, state).copy() for state in states)
         except OUT_OF_DOMAIN:
             continue
         answer, reference, size = (abs(x).max(axis=1) for x in (moved - held, nudged - held, held))
@@ -62,16 +62,16 @@ def parting(trail: Trail, shadow: Trail) -> float:
     return extent if max(gaps, default=0) > _PARTED * extent else 0.0
 
 
-def amplification(runner: Runner, trail: Trail, is_growth: bool) -> Doubt:
+def amplification(model: Model, trail: Trail, is_growth: bool) -> Doubt:
     """Names the likeliest way in which rounding gets in."""
     if not is_growth:
         return Doubt(
             "reaction loses digits, as a root of a small difference does",
             "solve for that difference instead",
         )
-    sizes = np.maximum(abs(trail.low), abs(trail.high)).reshape(runner.initial.shape)
+    sizes = np.maximum(abs(trail.low), abs(trail.high)).reshape(model.initial.shape)
     least = np.minimum(abs(trail.low), abs(trail.initial)).reshape(sizes.shape)
-    for problem, size, low in zip(runner.components, sizes, least, strict=True):
+    for problem, size, low in zip(model.components, sizes, least, strict=True):
         if spreads_rounding(problem.operator) and low.min() < _NUDGE * size.max():
             return Doubt(
                 "reaction amplifies the rounding of the operator's transforms where u is nearly 0",

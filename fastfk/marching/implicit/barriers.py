@@ -134,7 +134,7 @@ class _Lines:
         """The rounding of the terms that cancel in each row, as they do at an equilibrium.
 
         A nudge shows the size of those terms. A row that is nothing but the rounding of others has
-        no slope, but it jumps about when their last bits change.
+        no Jacobian, but it jumps about when their last bits change.
         """
         ends = np.array([self._start, self._start + self._span])
         changes = np.array([0, DIFFERENCE, *_SHAKES])[:, None, None, None]

@@ -1,7 +1,7 @@
-"""The slope J of g = τ^γ r, and the solution of Newton's system (d_0 + τ^γ A - J) δ = residual.
+"""The Jacobian J of g = τ^γ r, and the solution of Newton's system (d_0 + τ^γ A - J) δ = residual.
 
-Fields have shape (components, columns). Slopes are real, and see a complex number as a pair of
-reals, which allows terms such as |u|² u. A solution comes with its *load* τ^γ A δ.
+Fields have shape (components, columns). Jacobians are real, and see a complex number as a pair of
+reals, which allows terms such as |u|² u. A solution comes with its *image* τ^γ A δ.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,27 +12,27 @@ import numpy as np
 from scipy import linalg
 
 from fastfk.marching.implicit.linear_part import LinearPart
-from fastfk.marching.implicit.magnitudes import Scales, nudges
+from fastfk.marching.implicit.magnitudes import Magnitudes, nudges
 from fastfk.runtime.arrays import Array
 
-Scaled = Callable[[Array], Array]  # g at one time
+FieldMap = Callable[[Array], Array]  # such as g at one time
 
-_DENSE_REALS = 64
+_DENSE_REALS = 64  # up to here, one LU beats the preconditioned iteration
 _HARD_DENSE_REALS = 300  # where the preconditioner is poor: for coupled nodes, and for growth
-_GOOD_CONTRACTION = 0.2
+_SMALL_SPREAD = 0.2  # of J over the nodes, for which the preconditioner is solver enough
 _MOST_RESTARTS = 10
 _STALLED = 0.9  # of the residual is left after a restart
 
 
-class Slope(Protocol):
+class Jacobian(Protocol):
     def solve(self, residual: Array) -> Array:
-        """δ and its load, stacked."""
+        """δ and its image, stacked."""
 
-    def outgrows(self, change: Array, load: Array) -> bool:
+    def outgrows(self, change: Array, image: Array) -> bool:
         """Whether the system is indefinite along a change, which is then on a spurious branch."""
 
 
-def couples_nodes(g: Scaled, u: Array) -> bool:
+def couples_nodes(g: FieldMap, u: Array) -> bool:
     """Whether changing u on some nodes changes g on others."""
     nudge = 1e3 * nudges(u)
     some = np.random.default_rng(0).permutation(u.shape[1]) % 2 == 0
@@ -48,7 +48,7 @@ def no_blocks(u: Array) -> Array:
     return np.zeros((reals, reals, u.shape[1]))
 
 
-def pointwise_blocks(g: Scaled, u: Array, values: Array, nudge: Array) -> Array:
+def pointwise_blocks(g: FieldMap, u: Array, values: Array, nudge: Array) -> Array:
     """∂g_a/∂u_b at each node, of shape (reals, reals, columns)."""
     units = (1, 1j) if u.dtype.kind == "c" else (1,)
     blocks = no_blocks(u)
@@ -59,25 +59,29 @@ def pointwise_blocks(g: Scaled, u: Array, values: Array, nudge: Array) -> Array:
     return blocks
 
 
-def make_slope(
-    parts: Sequence[LinearPart], g: Scaled, u: Array, values: Array, scales: Scales,
+def make_jacobian(
+    parts: Sequence[LinearPart],
+    g: FieldMap,
+    u: Array,
+    values: Array,
+    magnitudes: Magnitudes,
     is_coupled: bool,
-) -> Slope:  # fmt: skip
+) -> Jacobian:
     reals = u.nbytes // 8
     if not is_coupled:
-        slope = PointwiseSlope(parts, pointwise_blocks(g, u, values, scales.nudges(u)))
-        is_small = reals <= (_HARD_DENSE_REALS if slope.may_grow else _DENSE_REALS)
-        if slope.is_exact or not is_small:
-            return slope
-        return DenseSlope(parts, dense_matrix(slope.apply, u))
-    strides = scales.of(scales.nudges(u))
+        jacobian = PointwiseJacobian(parts, pointwise_blocks(g, u, values, magnitudes.nudges(u)))
+        is_small = reals <= (_HARD_DENSE_REALS if jacobian.may_grow else _DENSE_REALS)
+        if jacobian.is_exact or not is_small:
+            return jacobian
+        return DenseJacobian(parts, dense_matrix(jacobian.apply, u))
+    strides = magnitudes.of(magnitudes.nudges(u))
     product = directional(g, u, values, strides)
     if reals <= _HARD_DENSE_REALS:
-        return DenseSlope(parts, dense_matrix(product, u))
-    return PointwiseSlope(parts, no_blocks(u), product, strides if scales.are_own else None)
+        return DenseJacobian(parts, dense_matrix(product, u))
+    return PointwiseJacobian(parts, no_blocks(u), product, strides if magnitudes.are_own else None)
 
 
-class PointwiseSlope:
+class PointwiseJacobian:
     """J as a small block at each node. If J is more than that, `product` multiplies by it.
 
     `units` has the relative size of each unknown, where one for a whole field will not do.
@@ -88,9 +92,12 @@ class PointwiseSlope:
     """
 
     def __init__(
-        self, parts: Sequence[LinearPart], blocks: Array, product: Scaled | None = None,
+        self,
+        parts: Sequence[LinearPart],
+        blocks: Array,
+        product: FieldMap | None = None,
         units: Array | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self._parts, self.blocks, self._product, self._units = parts, blocks, product, units
         self.is_exact = product is None and all(part.local is not None for part in parts)
         reals = len(blocks)
@@ -98,7 +105,7 @@ class PointwiseSlope:
         self._d0 = np.array([[part.d0] for part in parts])
         self.size = abs(blocks).sum(axis=1).max(axis=1).reshape(-1, pair).max(axis=1)
         self.shifts = np.empty(len(parts))
-        matrices, scales, self._spread = -blocks, np.empty((reals, 1, blocks.shape[2])), 0.0
+        matrices, factors, self._spread = -blocks, np.empty((reals, 1, blocks.shape[2])), 0.0
         for c, part in enumerate(parts):
             own = range(c * pair, (c + 1) * pair)
             low, high = (part.d0 - f(blocks[own, own]) for f in (np.max, np.min))
@@ -110,36 +117,35 @@ class PointwiseSlope:
                 matrices[a, a] += part.d0 + weight
                 if part.local is None:  # growth that only A restrains must not make this singular
                     np.maximum(matrices[a, a], shift, out=matrices[a, a])
-                scales[a] = shift + weight
+                factors[a] = shift + weight
             coupling = self.size[c] if reals > 1 else 0
             spread = (max(high - shift, shift - low) + coupling) / (2 * shift)
             self._spread = max(self._spread, spread)
-        self.mixing = scales * _inverted(matrices)
+        self.mixing = factors * _inverted(matrices)
 
     def apply(self, du: Array) -> Array:
         return self._product(du) if self._product else _multiplied(self.blocks, du)
 
     def solve(self, residual: Array) -> Array:
-        if self.is_exact or (self._spread <= _GOOD_CONTRACTION and not self._product):
+        if self.is_exact or (self._spread <= _SMALL_SPREAD and not self._product):
             return self._precondition(residual)
-        scales = abs(residual).max(axis=1, keepdims=True)
-        scales = np.maximum(scales, 1e-3 * scales.max())
+        factors = abs(residual).max(axis=1, keepdims=True)
+        factors = np.maximum(factors, 1e-3 * factors.max())
         if self._units is not None:
-            scales = self._units * abs(residual / self._units).max()
-        if not 0 < scales.max() < np.inf:
+            factors = self._units * abs(residual / self._units).max()
+        if not 0 < factors.max() < np.inf:
             return self._precondition(residual)
 
         def field(reals: Array) -> Array:
-            return scales * np.ascontiguousarray(reals, float).view(residual.dtype).reshape(
-                residual.shape
-            )
+            values = np.ascontiguousarray(reals, float).view(residual.dtype)
+            return factors * values.reshape(residual.shape)
 
         def preconditioned(reals: Array) -> Array:
-            change, load = self._precondition(field(reals))
-            return ((self._d0 * change + load - self.apply(change)) / scales).ravel().view(float)
+            change, image = self._precondition(field(reals))
+            return ((self._d0 * change + image - self.apply(change)) / factors).ravel().view(float)
 
-        target = (residual / scales).ravel().view(float)
-        # The residual is largest where the slope is stiff, so ask for more to reach the rest.
+        target = (residual / factors).ravel().view(float)
+        # The residual is largest where the Jacobian is stiff, so ask for more to reach the rest.
         accuracy = max(1e-3 / (1 + self._spread) ** 2, 1e-12)
         return self._precondition(field(_by_gmres(preconditioned, target, accuracy)))
 
@@ -147,12 +153,12 @@ class PointwiseSlope:
     def may_grow(self) -> bool:
         return bool((self.size >= self._d0.ravel()).any() and self._growing.any())
 
-    def outgrows(self, change: Array, load: Array) -> bool:
+    def outgrows(self, change: Array, image: Array) -> bool:
         if not (self._product or self.may_grow):
             return False
         if self.is_exact:
             return bool(change[:, self._growing].any())
-        energy = change.conj() * (self._d0 * change + load - self.apply(change))
+        energy = change.conj() * (self._d0 * change + image - self.apply(change))
         return bool(energy.real.sum() < 0) and not self._product
 
     @cached_property
@@ -177,16 +183,16 @@ class PointwiseSlope:
         return np.array([change, right - self.shifts[:, None] * change])
 
 
-class DenseSlope:
+class DenseJacobian:
     """`matrix` is J, for the reals of a field in the order of memory."""
 
     def __init__(self, parts: Sequence[LinearPart], matrix: Array) -> None:
         self._parts = parts
         pair = len(matrix) // sum(len(part.matrix) for part in parts)
-        loads = linalg.block_diag(*(np.kron(part.matrix, np.eye(pair)) for part in parts))
+        images = linalg.block_diag(*(np.kron(part.matrix, np.eye(pair)) for part in parts))
         d0 = np.repeat([part.d0 for part in parts], len(matrix) // len(parts))
-        self._rates = (matrix - loads) / d0[:, None]
-        system = np.diag(d0) + loads - matrix
+        self._rates = (matrix - images) / d0[:, None]
+        system = np.diag(d0) + images - matrix
         self._units = _natural_units(system)
         system *= self._units / self._units[:, None]
         self._factors, self._pivots, _ = linalg.lapack.dgetrf(system)
@@ -196,10 +202,10 @@ class DenseSlope:
         reals = self._units * linalg.lapack.dgetrs(self._factors, self._pivots, right)[0]
         change = reals.view(residual.dtype).reshape(residual.shape)
         return np.array(
-            [change, [part.load(u) for part, u in zip(self._parts, change, strict=True)]]
+            [change, [part.apply(u) for part, u in zip(self._parts, change, strict=True)]]
         )
 
-    def outgrows(self, change: Array, load: Array) -> bool:
+    def outgrows(self, change: Array, image: Array) -> bool:
         reals = change.ravel().view(float)
         return bool((abs(self._growing @ reals) > 1e-8 * abs(reals).max()).any())
 
@@ -213,7 +219,7 @@ class DenseSlope:
         return vectors.T[_is_past_the_pole(values)]
 
 
-def _by_gmres(product: Scaled, target: Array, accuracy: float) -> Array:
+def _by_gmres(product: FieldMap, target: Array, accuracy: float) -> Array:
     """The x with product(x) = target, or the best that is found before progress stalls."""
     from scipy.sparse.linalg import LinearOperator, gmres  # slow to import
 
@@ -232,7 +238,7 @@ def _by_gmres(product: Scaled, target: Array, accuracy: float) -> Array:
     return solution
 
 
-def dense_matrix(product: Scaled, u: Array) -> Array:
+def dense_matrix(product: FieldMap, u: Array) -> Array:
     """The matrix of a real-linear map of fields like u."""
     units = np.eye(u.nbytes // 8).view(u.dtype).reshape(-1, *u.shape)
     return np.array([product(unit).ravel().view(float) for unit in units]).T
@@ -242,7 +248,7 @@ def _is_past_the_pole(eigenvalues: Array) -> Array:
     return (eigenvalues.real > 1) & (abs(eigenvalues.imag) < 0.1 * eigenvalues.real)
 
 
-def directional(g: Scaled, u: Array, values: Array, strides: Array) -> Scaled:
+def directional(g: FieldMap, u: Array, values: Array, strides: Array) -> FieldMap:
     """J times a field, by a difference that moves no unknown by more than its stride."""
 
     def product(du: Array) -> Array:
@@ -252,7 +258,7 @@ def directional(g: Scaled, u: Array, values: Array, strides: Array) -> Scaled:
     return product
 
 
-def _difference(g: Scaled, u: Array, values: Array, du: Array) -> Array:
+def _difference(g: FieldMap, u: Array, values: Array, du: Array) -> Array:
     """g(u + du) - g(u), from the other side where g is not finite there."""
     forward = g(u + du) - values
     if np.isfinite(forward).all():

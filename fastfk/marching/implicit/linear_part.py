@@ -2,27 +2,39 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 
+from fastfk.errors import ConvergenceError
 from fastfk.marching.scheme import Scheme
+from fastfk.marching.signals import RunFailed
 from fastfk.operators.base import Operator, Scaler, mode_scaler
-from fastfk.operators.diagonal import DiagonalOperator
+from fastfk.operators.diagonal import DiagonalOperator, Immobile
 from fastfk.operators.resolvent import BuiltinResolvent, batched, is_diagonalised, matrix_of
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.threads import Team
 
 _SHIFT_RATIO = 8  # a preconditioner this far from its best shift is cheaper than new factors
 
+Argument = TypeVar("Argument")
+Result = TypeVar("Result")
+
 
 class LinearPart(ABC):
     """For one component."""
 
-    local: Array | None = None  # τ^γ A, where that acts on each node by itself
+    @cached_property
+    def local(self) -> Array | None:
+        """τ^γ A, where that acts on each node by itself."""
+        is_local = isinstance(self._scheme.problem.operator, DiagonalOperator)
+        return self._scheme.stiffness.ravel() if is_local else None
 
     def __init__(self, scheme: Scheme) -> None:
         self._scheme, self.d0 = scheme, scheme.d0
+        self.is_zero = isinstance(scheme.problem.operator, Immobile)
 
     @property
     @abstractmethod
@@ -37,7 +49,7 @@ class LinearPart(ABC):
         return self._scheme.scale * matrix_of(self._scheme.problem.operator)
 
     @abstractmethod
-    def load(self, u: Array) -> Array:
+    def apply(self, u: Array) -> Array:
         """τ^γ A u"""
 
     def shift_near(self, wanted: float) -> float:
@@ -60,24 +72,21 @@ class _ByModes(LinearPart):
     def __init__(self, scheme: Scheme, operator: Operator, team: Team) -> None:
         super().__init__(scheme)
         self._operator, self._team = operator, team
-        if isinstance(operator, DiagonalOperator):
-            self.local = scheme.stiffness.ravel()
-        self._shift = math.nan
-        self._resolvent: Scaler
+        self._resolvents: dict[float, Scaler] = {}  # the latest
 
     @property
     def slowest(self) -> float:
         return float(self._scheme.stiffness.min())
 
-    def load(self, u: Array) -> Array:
+    def apply(self, u: Array) -> Array:
         out = np.empty_like(u)
         self._apply(u, out)
         return out
 
     def resolvent(self, shift: float) -> Scaler:
-        if shift != self._shift:
-            self._shift, self._resolvent = shift, self._scaler(1 / (shift + self._scheme.stiffness))
-        return self._resolvent
+        if shift not in self._resolvents:
+            self._resolvents = {shift: self._scaler(1 / (shift + self._scheme.stiffness))}
+        return self._resolvents[shift]
 
     @cached_property
     def _apply(self) -> Scaler:
@@ -104,7 +113,7 @@ class _ByResolvent(LinearPart):
     def slowest(self) -> float:
         return 0.0
 
-    def load(self, u: Array) -> Array:
+    def apply(self, u: Array) -> Array:
         return self._scheme.scale * self._operator.apply(u.reshape(self._operator.shape)).ravel()
 
     def shift_near(self, wanted: float) -> float:
@@ -118,7 +127,7 @@ class _ByResolvent(LinearPart):
             if shift != self.d0:
                 self._resolvents = {s: kept for s, kept in self._resolvents.items() if s == self.d0}
             scale, shape = self._scheme.scale, self._operator.shape
-            solve = self._operator.resolvent(shift / scale)
+            solve = _signalling(_signalling(self._operator.resolvent)(shift / scale))
 
             def scaled(b: Array, out: Array) -> None:
                 # Dividing first keeps the result clear of underflow when the step is tiny.
@@ -126,3 +135,15 @@ class _ByResolvent(LinearPart):
 
             self._resolvents[shift] = scaled
         return self._resolvents[shift]
+
+
+def _signalling(function: Callable[[Argument], Result]) -> Callable[[Argument], Result]:
+    """An operator that fails with this shift may succeed with that of a shorter step."""
+
+    def call(argument: Argument) -> Result:
+        try:
+            return function(argument)
+        except ConvergenceError as error:
+            raise RunFailed(str(error)) from error
+
+    return call

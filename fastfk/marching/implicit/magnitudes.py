@@ -1,7 +1,7 @@
 """What the iteration for a reaction measures its updates against.
 
-A field has one scale, its largest value. But the nodes of a field may be separate ODEs, each in
-units of its own. Then each has its own scale, unless some are no more than the others' rounding.
+A field has one magnitude, its largest value. But the nodes of a field may be separate ODEs, each in
+units of its own. Then each has its own, unless some are no more than the others' rounding.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,7 +28,7 @@ def nudges(u: Array) -> Array:
     return DIFFERENCE * (size + 1e-6 * floors) + np.finfo(float).tiny
 
 
-class Scales:
+class Magnitudes:
     """For one march. Fields have shape (components, columns)."""
 
     def __init__(self, components: Sequence[Problem]) -> None:
@@ -53,8 +53,8 @@ class Scales:
     def finds_noise(self, change: Callable[[Array], Array], u: Array) -> bool:
         """change(u) is what the reaction adds to u in a step. Do the last bits of u upset that?"""
         if not self.has_noise:
-            scales = self.of(abs(u))
-            felt = change(u + SHAKE * scales * uneven_weights(u.shape)) - change(u)
-            if (abs(felt) > NOISE * scales).any():
+            units = self.of(abs(u))
+            felt = change(u + SHAKE * units * uneven_weights(u.shape)) - change(u)
+            if (abs(felt) > NOISE * units).any():
                 self.admit_noise()
         return self.has_noise

@@ -1,83 +1,94 @@
-"""What the two marches for coupled unknowns share: their inputs, and what they leave."""
+"""What a march on the nodes or in windows is given, and what it leaves for a coarser one."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from fastfk.control.finer.nested_start import Start
 from fastfk.errors import InputError
 from fastfk.inputs.reactions import Reaction
 from fastfk.marching.forcing import Forcing, paper_corrections
 from fastfk.marching.implicit.barriers import BarrierWatch
 from fastfk.marching.implicit.linear_part import linear_part
-from fastfk.marching.implicit.magnitudes import Scales
-from fastfk.marching.recording import Recording
-from fastfk.marching.scheme import Scheme, admit
-from fastfk.marching.watchers.prediction_gaps import Strain
+from fastfk.marching.implicit.magnitudes import Magnitudes
+from fastfk.marching.scheme import Scheme
+from fastfk.marching.signals import admit
+from fastfk.marching.watchers.prediction_gaps import PredictionGaps
 from fastfk.marching.watchers.trail import Trail
-from fastfk.operators.diagonal import Immobile
 from fastfk.runtime.arrays import Array
-from fastfk.runtime.progress import Progress
 from fastfk.runtime.threads import Team
 
 
 class Watchers(NamedTuple):
     """What follows all the marches of one run with a reaction."""
 
-    strain: Strain | None = None
+    gaps: PredictionGaps | None = None
     trail: Trail | None = None
     barriers: BarrierWatch | None = None
 
 
-@dataclass
+class Start(NamedTuple):
+    """What one level of a nested start hands to the next."""
+
+    reactions: Array  # r at the first steps, of shape (steps, components, columns)
+    value: Array  # u soon after them, as a guess
+    unit: Array  # what `reactions` would be for r = 1, as the first steps make up for step 0
+
+
+class Handover(NamedTuple):
+    """A march's place in a nested start."""
+
+    start: Start | None = None  # from the finer level
+    keeps: bool = False  # whether a coarser level needs this one's reactions
+
+
 class Task:
     """One run of all components. Fields have shape (components, columns)."""
 
-    schemes: Sequence[Scheme]
-    reaction: Reaction | None
-    history: str
-    recording: Recording
-    start: Start | None
-    keeps: bool  # whether a coarser run needs this one's reactions
-    watchers: Watchers
-    team: Team
-    progress: Progress
-
-    def __post_init__(self) -> None:
-        scheme = self.schemes[0]
-        self.strain, self.trail, self.barriers = self.watchers
-        self.shape, self.dtype = (len(self.schemes), scheme.columns), scheme.dtype
-        self.parts = [linear_part(scheme, self.team) for scheme in self.schemes]
-        self.sizes = Scales([scheme.problem for scheme in self.schemes])
-        self.scales = np.array([[scheme.scale] for scheme in self.schemes])
+    def __init__(
+        self,
+        schemes: Sequence[Scheme],
+        reaction: Reaction | None,
+        handover: Handover,
+        watchers: Watchers,
+        team: Team,
+    ) -> None:
+        first = schemes[0]
+        self.schemes, self.reaction, self.watchers, self.team = schemes, reaction, watchers, team
+        self.start, self.keeps = start, keeps = handover
+        self.clock, self.order, self.dtype = first.clock, first.order, first.dtype
+        self.shape = len(schemes), first.columns
+        self.parts = [linear_part(scheme, team) for scheme in schemes]
+        self.scales = np.array([[scheme.scale] for scheme in schemes])
+        self.magnitudes = Magnitudes([scheme.problem for scheme in schemes])
         self._forcings = [
             (c, Forcing(scheme, scheme.problem.source_terms))
-            for c, scheme in enumerate(self.schemes)
+            for c, scheme in enumerate(schemes)
             if scheme.problem.source_terms
         ]
         # The first `given` steps are linear, as a finer run has their reaction.
-        self.given = 0 if self.start is None else len(self.start.reactions)
-        self.reactions = np.empty((scheme.steps * self.keeps, *self.shape), self.dtype)
-        self._added = self._held_corrections() if self.start is None else self._balanced(self.start)
-        if scheme.is_forward:
-            self._added = scheme.problem.initial_values.reshape(1, *self.shape) / scheme.scale
-        if self.keeps and self.start:
-            self.reactions[: self.given] = self.start.reactions
+        self.given = len(start.reactions) if start else 0
+        self.reactions = np.empty((first.steps if keeps else 0, *self.shape), self.dtype)
+        if keeps and start:
+            self.reactions[: self.given] = start.reactions
+        # What the first steps get beside the source, over τ^γ.
+        if first.is_forward:
+            self._added = first.problem.initial_values.reshape(1, *self.shape) / first.scale
+        else:
+            self._added = self._balanced(start) if start else self._held_corrections()
 
     def handed_on(self, last_value: Array) -> Start:
         """What a coarser run begins with, once this one is done."""
         unit = np.ones(len(self.reactions))
         if self.keeps and self.start:
             unit[: self.given] = self.start.unit
-        return Start(self.reactions, last_value, unit)
+        return Start(self.reactions, last_value.reshape(self.shape).copy(), unit)
 
     @cached_property
-    def start_values(self) -> Array:
-        """ρ^n G^0 at the corrected steps."""
-        return np.stack([s.start_decay * s.initial.ravel() for s in self.schemes], axis=1)
+    def start_terms(self) -> Array:
+        """a_n ρ^n G^0 at the corrected steps."""
+        return np.stack([s.start_factors * s.initial.ravel() for s in self.schemes], axis=1)
 
     def is_forced(self, first: int) -> bool:
         return bool(self._forcings) or first < len(self._added)
@@ -96,13 +107,11 @@ class Task:
 
         Other weights would upset an equilibrium, and so make the error grow with its level.
         """
-        if not self._forcings and all(
-            isinstance(s.problem.operator, Immobile) for s in self.schemes
-        ):
+        if not self._forcings and all(part.is_zero for part in self.parts):
             return start.reactions
         pairs = zip(self.parts, self.schemes, strict=True)
-        loads = [part.load(s.initial.ravel().astype(self.dtype)) for part, s in pairs]
-        opposed = np.array(loads) / self.scales
+        images = [part.apply(s.initial.ravel().astype(self.dtype)) for part, s in pairs]
+        opposed = np.array(images) / self.scales
         for c, forcing in self._forcings:
             opposed[c] -= forcing.held_value
         reals = opposed.view(float)
@@ -115,16 +124,16 @@ class Task:
 
     def _held_corrections(self) -> Array:
         """The paper's scheme corrects a reaction as a source, with u held at ρ^n G^0."""
-        corrections = np.zeros(
-            (len(self.schemes[0].a) * bool(self.reaction), *self.shape), self.dtype
-        )
+        count = len(self.schemes[0].a) if self.reaction else 0
+        corrections = np.zeros((count, *self.shape), self.dtype)
         for n, correction in enumerate(corrections):
             correction[:] = paper_corrections(self.schemes[0], partial(self._held, n=n))[n]
         return corrections
 
     def _held(self, times: Array, n: int) -> Array:
         assert self.reaction is not None
-        values = np.array([self.reaction(t, self.start_values[n].copy()).copy() for t in times])
+        held = np.array([s.start_decay[n] * s.initial.ravel() for s in self.schemes])
+        values = np.array([self.reaction(t, held.copy()).copy() for t in times])
         if not np.isfinite(values).all():
             raise InputError("reaction is NaN or infinite for the initial data; make it finite")
         return admit(values, self.dtype)

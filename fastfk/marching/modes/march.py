@@ -1,16 +1,18 @@
-"""The march by modes, for constant σ and no reaction."""
+"""The march by modes: cut them into tiles, and spread those over a team."""
 
 import functools
 import threading
+from collections.abc import Callable
 
 import numpy as np
 
 from fastfk.history.base import BLOCK, BlockHistory
+from fastfk.marching.driver import drive
 from fastfk.marching.forcing import Forcing
 from fastfk.marching.modes.tile import Tile
-from fastfk.marching.recording import Recording, Saves
-from fastfk.marching.scheme import Scheme, admit
-from fastfk.operators.base import Operator
+from fastfk.marching.recording import Recording
+from fastfk.marching.scheme import Scheme
+from fastfk.marching.signals import admit
 from fastfk.runtime.arrays import Array, aligned_zeros, ceil_div, round_up
 from fastfk.runtime.progress import Progress
 from fastfk.runtime.simd import lanes
@@ -21,6 +23,8 @@ CACHED_STEPS = 2**20  # of time factors, for later tiles
 _GENERAL_POINTS = 2**22  # of a general source, held at once
 PIECE_POINTS = 2**18  # evaluated or transformed in one call
 
+Factors = Callable[[int, int], Array]  # of the separable terms, for the steps first < n ≤ stop
+
 
 def general_chunk(scheme: Scheme) -> int:
     """The steps for which a general source is held at once."""
@@ -28,54 +32,40 @@ def general_chunk(scheme: Scheme) -> int:
     return round_up(steps, BLOCK)
 
 
-def to_nodes(operator: Operator, saves: Saves, team: Team | None = None) -> None:
-    """Transform the saved modes in place."""
-    piece = ceil_div(PIECE_POINTS, saves.out.shape[1])
-
-    def transform(first: int) -> None:
-        rows = saves.rows[first : first + piece]
-        modes = saves.out[rows].reshape(len(rows), *operator.shape)
-        saves.out[rows] = operator.from_modes(modes).reshape(len(rows), -1)
-
-    (team or Team(1)).run(transform, range(0, len(saves.rows), piece))
-
-
-class ModeMarch:
-    """Splits the modes into tiles of `width`, and spreads them over a team."""
+class Modes:
+    """The modes of one run, in tiles of `width`."""
 
     def __init__(
         self, scheme: Scheme, tables: BlockHistory, width: int, recording: Recording
     ) -> None:
         self._scheme, self._tables, self._width, self._recording = scheme, tables, width, recording
-        problem = scheme.problem
-        self._spaces = self._to_modes(
-            np.concatenate([problem.source_terms.spaces, scheme.initial[None]])
-        )
+        source = scheme.problem.source_terms
+        self._spaces = _to_modes(scheme, np.concatenate([source.spaces, scheme.initial[None]]))
         self._initial = self._spaces[-1].copy()
         self._spaces[-1] *= -scheme.stiffness.ravel()  # the term in a_n
-        source = problem.source_terms
         self._factor_forcing = Forcing(scheme, source.factors) if source.time_factors else None
-        self._tiles = [
+        self._columns = [
             range(first, min(first + width, scheme.columns))
             for first in range(0, scheme.columns, width)
         ]
 
-    def run(self, team: Team, progress: Progress) -> None:
+    def march(self, team: Team, progress: Progress) -> None:
         """Fill the recording with values on the nodes."""
+        scheme, operator = self._scheme, self._scheme.problem.diagonalised
         if team.size > 1:  # Ctrl-C cannot interrupt a compilation on a worker thread
             self._tile(range(1), self._tables.allocate(1)).compile()
         self._recording.add_initial(self._initial)
-        if self._scheme.problem.source_terms.functions:
-            self._march_together(team, progress)
+        if scheme.problem.source_terms.functions:
+            tiles = [self._tile(own, self._tables.allocate(self._width)) for own in self._columns]
+            drive(_TilesInStep(scheme, tiles, self._factors, team), progress)
         else:
             self._march_apart(team, progress)
-        to_nodes(self._scheme.problem.diagonalised, self._recording.saves, team)
+        self._recording.sink.transform(operator.from_modes, operator.shape, team)
 
     def _march_apart(self, team: Team, progress: Progress) -> None:
         """Take each tile through all the steps, so that a worker holds only one history."""
-        steps = self._scheme.steps
-        factors = self._factors
-        if len(self._tiles) > 1:
+        factors: Factors = self._factors
+        if len(self._columns) > 1:
             factors = functools.lru_cache(CACHED_STEPS // _CHUNK_STEPS)(factors)
         worker = threading.local()
 
@@ -84,43 +74,14 @@ class ModeMarch:
                 worker.history.reset()
             else:
                 worker.history = self._tables.allocate(self._width)
-            tile = self._tile(columns, worker.history)
-            for first in range(0, steps, _CHUNK_STEPS):
-                stop = min(first + _CHUNK_STEPS, steps)
-                tile.advance(factors(first, stop))
-                progress.advance((stop - first) * len(columns))
+            drive(_LoneTile(self._scheme, self._tile(columns, worker.history), factors), progress)
 
-        team.run(march, self._tiles)
-
-    def _march_together(self, team: Team, progress: Progress) -> None:
-        """Keep all tiles in step, so that the source is evaluated and transformed only once."""
-        scheme = self._scheme
-        forcing = Forcing(scheme, scheme.problem.source_terms.general)
-        tiles = [self._tile(columns, self._tables.allocate(self._width)) for columns in self._tiles]
-        chunk = general_chunk(scheme)
-        piece = ceil_div(PIECE_POINTS, scheme.columns)
-        line = lanes(scheme.dtype)
-        groups = ceil_div(self._width, line)
-        general = aligned_zeros((len(tiles), groups, chunk, line), scheme.dtype)
-        by_step = general.reshape(-1, chunk, line).swapaxes(0, 1)
-
-        def transform(first: int, stop: int, row: int) -> None:
-            modes = self._to_modes(forcing(first + row, min(first + row + piece, stop)))
-            padded = np.zeros((len(modes), by_step[0].size), scheme.dtype)
-            padded[:, : scheme.columns] = modes
-            by_step[row : row + len(modes)] = padded.reshape(len(modes), -1, line)
-
-        def advance(factors: Array, index: int) -> None:
-            tiles[index].advance(factors, general[index])
-
-        for first in range(0, scheme.steps, chunk):
-            stop = min(first + chunk, scheme.steps)
-            team.run(functools.partial(transform, first, stop), range(0, stop - first, piece))
-            team.run(functools.partial(advance, self._factors(first, stop)), range(len(tiles)))
-            progress.advance((stop - first) * scheme.columns)
+        team.run(march, self._columns)
 
     def _tile(self, columns: range, history: BlockHistory) -> Tile:
-        return Tile(self._scheme, history, self._recording, columns, self._initial, self._spaces)
+        own = slice(columns.start, columns.stop)
+        data = self._initial[own], self._spaces[:, own]
+        return Tile(self._scheme, history, self._recording, columns, *data)
 
     def _factors(self, first: int, stop: int) -> Array:
         """The factors of `_spaces`. The last, a_n ρ^n, is left out where it can be."""
@@ -131,9 +92,56 @@ class ModeMarch:
         if forcing:
             factors[:, :-1] = forcing(first, stop)
         if first == 0:
-            factors[: len(scheme.a), -1] = scheme.a * scheme.start_decay[:, 0]
+            factors[: len(scheme.a), -1:] = scheme.start_factors
         return factors
 
-    def _to_modes(self, fields: Array) -> Array:
-        modes = admit(self._scheme.problem.diagonalised.to_modes(fields), self._scheme.dtype)
-        return modes.reshape(-1, self._scheme.columns)
+
+class _LoneTile:
+    """The march of one tile, where the source is separable."""
+
+    def __init__(self, scheme: Scheme, tile: Tile, factors: Factors) -> None:
+        self.clock, self.unknowns, self.latest = scheme.clock, len(tile.columns), tile.latest
+        self._tile, self._factors = tile, factors
+
+    def advance(self, done: int) -> int:
+        stop = min(done + _CHUNK_STEPS, self.clock.steps)
+        self._tile.take_steps(done, self._factors(done, stop))
+        return stop
+
+
+class _TilesInStep:
+    """The march of all tiles together, so that a general source is evaluated only once."""
+
+    def __init__(self, scheme: Scheme, tiles: list[Tile], factors: Factors, team: Team) -> None:
+        self.clock, self.unknowns = scheme.clock, scheme.columns
+        self._scheme, self._tiles, self._factors, self._team = scheme, tiles, factors, team
+        self._forcing = Forcing(scheme, scheme.problem.source_terms.general)
+        self._chunk, self._piece = general_chunk(scheme), ceil_div(PIECE_POINTS, scheme.columns)
+        shape = len(tiles), len(tiles[0].latest), self._chunk, lanes(scheme.dtype)
+        self._general = aligned_zeros(shape, scheme.dtype)  # F_n by tile, group, step and lane
+
+    @property
+    def latest(self) -> Array:
+        return np.array([tile.latest for tile in self._tiles])
+
+    def advance(self, done: int) -> int:
+        stop = min(done + self._chunk, self.clock.steps)
+        evaluate = functools.partial(self._evaluate_source, done, stop)
+        self._team.run(evaluate, range(0, stop - done, self._piece))
+        factors, pairs = self._factors(done, stop), zip(self._tiles, self._general, strict=True)
+        self._team.run(lambda pair: pair[0].take_steps(done, factors, pair[1]), pairs)
+        return stop
+
+    def _evaluate_source(self, done: int, stop: int, row: int) -> None:
+        """For a piece of the chunk, from this row on."""
+        scheme, line = self._scheme, self._general.shape[-1]
+        modes = _to_modes(scheme, self._forcing(done + row, min(done + row + self._piece, stop)))
+        by_step = self._general.reshape(-1, self._chunk, line).swapaxes(0, 1)
+        padded = np.zeros((len(modes), by_step[0].size), scheme.dtype)
+        padded[:, : scheme.columns] = modes
+        by_step[row : row + len(modes)] = padded.reshape(len(modes), -1, line)
+
+
+def _to_modes(scheme: Scheme, fields: Array) -> Array:
+    modes = admit(scheme.problem.diagonalised.to_modes(fields), scheme.dtype)
+    return modes.reshape(-1, scheme.columns)

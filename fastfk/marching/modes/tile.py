@@ -1,6 +1,6 @@
 """The stepping kernel: a tile of independent modes, which are the SIMD lanes."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,15 @@ from fastfk.runtime.threads import stop_if_cancelled
 
 # The lines of a group's state.
 VALUE, CARRY, STIFFNESS, GAIN, SPACES = range(5)
+
+
+class _Modes(NamedTuple):
+    states: Array  # by group, line of the state, and lane
+    rho: Array  # (keep, change), which sum to ρ
+    steps: int
+    stencils: Stencils
+    table: Array  # of the sink
+    first_column: int  # in that table
 
 
 @inline
@@ -56,19 +65,19 @@ def _step_block(
 
 
 @kernel
-def _march(
-    states: Array, rho: Array, factors: Array, generals: Array, offset: int, done: int, steps: int,
-    near: NearField, far: Any, stencils: Stencils, out: Array, first_column: int,
-) -> None:  # fmt: skip
-    """Take every group from step `done` through the rows of `factors`, block by block."""
+def _take_steps(
+    modes: _Modes, near: NearField, far: Any, done: int, factors: Array, generals: Array, skip: int
+) -> None:
+    """Take every group through the rows of `factors`, and those of `generals` after `skip`."""
+    states = modes.states
     for group in range(len(states)):
-        column = first_column + group * states.shape[2]
+        column = modes.first_column + group * states.shape[2]
         for row in range(0, len(factors), BLOCK):
-            index, general = (done + row) // BLOCK, generals[group, offset + row :]
+            index, general = (done + row) // BLOCK, generals[group, skip + row :]
             open_block(near, far, group, index)
-            _step_block(states[group], rho, factors[row : row + BLOCK], general, near, group)
-            record(stencils, done + row + 1, near.sums[group, :BLOCK], out, column)
-            if done + row + BLOCK < steps:
+            _step_block(states[group], modes.rho, factors[row : row + BLOCK], general, near, group)
+            record(modes.stencils, done + row + 1, near.sums[group, :BLOCK], modes.table, column)
+            if done + row + BLOCK < modes.steps:
                 close_block(near, far, group, index)
 
 
@@ -76,40 +85,42 @@ class Tile:
     """Some neighbouring modes on their way through the steps."""
 
     def __init__(
-        self, scheme: Scheme, history: BlockHistory, recording: Recording,
-        columns: range, initial: Array, spaces: Array,
-    ) -> None:  # fmt: skip
-        """`initial` and `spaces` hold all modes. `history` is a working one with no inputs."""
-        self._scheme, self._history, self._recording = scheme, history, recording
-        self._first_column = columns.start
-        own = slice(columns.start, columns.stop)
-        mu, value = scheme.stiffness.ravel()[own], initial[own]
-        state = np.array([value, 0 * value, mu, 1 / (scheme.d0 + mu), *spaces[:, own]])
-        self._state = to_lines(state, scheme.dtype, history.groups)
-        self._rho = scheme.rho.ravel()
+        self,
+        scheme: Scheme,
+        history: BlockHistory,
+        recording: Recording,
+        columns: range,
+        initial: Array,
+        spaces: Array,
+    ) -> None:
+        """`initial` and `spaces` are for these columns. `history` is a working one, and empty."""
+        self.columns, self._history = columns, history
+        mu = scheme.stiffness.ravel()[columns.start : columns.stop]
+        rows = np.array([initial, 0 * initial, mu, 1 / (scheme.d0 + mu), *spaces])
+        self._modes = _Modes(
+            states=to_lines(rows, scheme.dtype, history.groups),
+            rho=scheme.rho.ravel(),
+            steps=scheme.steps,
+            stencils=recording.stencils,
+            table=recording.sink.table,
+            first_column=columns.start,
+        )
+        self.latest = self._modes.states[:, VALUE]  # a view
         self._no_general = np.empty((history.groups, 0, lanes(scheme.dtype)), scheme.dtype)
-        self._done = 0
 
-    def advance(self, factors: Array, general: Array | None = None) -> None:
-        """Take one step for each row of `factors`: whole blocks, except at the end of the run."""
-        history, offset = self._history, 0
-        while offset < len(factors):
+    def take_steps(self, done: int, factors: Array, general: Array | None = None) -> None:
+        """One for each row of `factors`: whole blocks, except at the end of the run."""
+        history, row = self._history, 0
+        general = self._no_general if general is None else general
+        while row < len(factors):
             stop_if_cancelled()
-            if self._done % history.span == 0:
-                history.start_span(self._done)
-            rows = factors[offset : offset + history.span - self._done % history.span]
-            self._run_kernel(rows, self._no_general if general is None else general, offset)
-            offset += len(rows)
-        self._scheme.require_finite(self._state[:, VALUE], self._done)
+            in_span = (done + row) % history.span
+            if in_span == 0:
+                history.start_span(done + row)
+            rows = factors[row : row + history.span - in_span]
+            _take_steps(self._modes, history.near, history.far, done + row, rows, general, row)
+            row += len(rows)
 
     def compile(self) -> None:
-        self._run_kernel(np.zeros((0, 1), self._scheme.dtype), self._no_general, 0)
-
-    def _run_kernel(self, factors: Array, general: Array, offset: int) -> None:
-        history, recording, stop = self._history, self._recording, self._done + len(factors)
-        _march(
-            self._state, self._rho, factors, general, offset, self._done, self._scheme.steps,
-            history.near, history.far, recording.stencils, recording.saves.out,
-            self._first_column,
-        )  # fmt: skip
-        self._done = stop
+        history, no_factors = self._history, np.zeros((0, 1), self._no_general.dtype)
+        _take_steps(self._modes, history.near, history.far, 0, no_factors, self._no_general, 0)

@@ -9,7 +9,7 @@ derivative of W, the transposed corrections then give
 
 import numpy as np
 
-from fastfk.marching.nodes.state import INCREMENT, MEMORY, State
+from fastfk.marching.nodes.state import State
 from fastfk.marching.scheme import Scheme
 from fastfk.runtime.arrays import Array
 
@@ -17,16 +17,16 @@ from fastfk.runtime.arrays import Array
 class Density:
     """P_n from the state of the march for W, a step at a time."""
 
-    def __init__(self, scheme: Scheme, state: State) -> None:
-        self._flat, self._d0 = state.flat, scheme.d0
+    def __init__(self, scheme: Scheme) -> None:
+        self._d0 = scheme.d0
         self.initial = scheme.problem.initial_values.ravel()
         self._keep, self._change = scheme.tempering.parts(1, np.zeros(1))
-        self._corrections = scheme.a[:, None] * scheme.start_decay
+        self._corrections = scheme.start_factors
         self._sum = np.zeros((1, scheme.columns), scheme.dtype)
         self._latest = np.zeros((max(len(scheme.a), 1), scheme.columns), scheme.dtype)
 
-    def add(self, n: int) -> None:
-        self._latest[n % len(self._latest)] = self._d0 * self._flat[INCREMENT] + self._flat[MEMORY]
+    def add(self, n: int, state: State) -> None:
+        self._latest[n % len(self._latest)] = self._d0 * state.increment + state.memory
         total = self._sum + self._latest[n % len(self._latest)]
         self._sum = self._keep * total + self._change * total
 

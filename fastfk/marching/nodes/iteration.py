@@ -1,25 +1,43 @@
-"""The array work of `corrector.py`: the prediction, and passes of the preconditioner.
+"""Solve a step's equation, with the reaction linearised, by passes of a preconditioner.
 
-All of it is real-linear, so the kernels see complex fields as pairs of reals.
+With g = τ^γ r, the residual of a change D is R = known + g(B + D) - (d_0 + τ^γ A) D. For the shift
+s and the pointwise mixing M of `PointwiseJacobian`, one *pass* takes
+
+    D ← D + (s + τ^γ A)⁻¹ M R,      R ← R - (d_0 + τ^γ A - J) (the update).
+
+It costs one resolvent, and no call of the reaction. All of it is real-linear, so the kernels see
+complex fields as pairs of reals.
 """
 
-import math
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastfk.marching.implicit.jacobians import PointwiseSlope
+from fastfk.marching.implicit.jacobians import PointwiseJacobian
 from fastfk.marching.implicit.linear_part import LinearPart
-from fastfk.marching.nodes.state import CHANGE, CHANGE_LOAD, KNOWN, LOAD, VALUE, Fields, State
+from fastfk.marching.nodes.predictor import Prediction
+from fastfk.marching.nodes.state import (
+    CHANGE,
+    CHANGE_IMAGE,
+    IMAGE,
+    KNOWN,
+    TRIAL,
+    VALUE,
+    Fields,
+    State,
+)
+from fastfk.operators.base import Scaler
 from fastfk.runtime.arrays import Array, aligned_zeros
 from fastfk.runtime.jit import inline, kernel
 from fastfk.runtime.simd import lanes, larger, load, store, swapped
 from fastfk.runtime.threads import Team
 
-PREDICTED, TRIAL, REACTION, RESIDUAL, RIGHT, SOLVED, PAST = range(7)
-LEFT, GAP, SIZE, TERMS = range(4)
+RATES, RESIDUAL, RIGHT, SOLVED = range(
+    4
+)  # rows of the work: r, R, and the two sides of a resolvent
+D0, SCALE, SHIFT = range(3)  # rows of the constants, each with an entry for each component
+RESIDUALS, GAPS, SIZES, TERMS = range(4)  # as in `Norms`
 
 
 class Norms(NamedTuple):
@@ -28,66 +46,71 @@ class Norms(NamedTuple):
     residuals: list[float]
     gaps: list[float]  # between D and its prediction
     sizes: list[float]  # of u
-    terms: list[float]  # of the load and of g, whose rounding the residual cannot go below
+    terms: list[float]  # of the image and of g, whose rounding the residual cannot go below
 
 
-class Passes:
-    """Improves the state's change D and its load, in place."""
+class Preconditioner(NamedTuple):
+    """A Jacobian, laid out for the kernels."""
 
-    def __init__(self, state: State, parts: Sequence[LinearPart], order: int, team: Team) -> None:
-        self._state, self._parts, self._order, self._team = state, parts, order, team
-        _, count, columns = state.flat.shape
-        self._work = work = Fields(PAST + 2 * order, count, columns, state.flat.dtype)
-        self.predicted, self.trial, self.reaction = work.flat[: REACTION + 1]
+    blocks: Array
+    mixing: Array
+    constants: Array
+    resolvents: list[Scaler]
+
+
+class Iteration:
+    """Improves the state's change, its image and the trial value, in place."""
+
+    def __init__(self, state: State, parts: Sequence[LinearPart], team: Team) -> None:
+        self._state, self._parts, self._team = state, parts, team
+        self._work = work = Fields(SOLVED + 1, state.value.shape, state.value.dtype)
+        self.rates = work.flat[RATES]  # the caller sets them, for the state's trial value
         self._systems = list(zip(work.flat[RIGHT], work.flat[SOLVED], strict=True))
-        self._extrapolations = [
-            np.array([(-1) ** j * math.comb(known, j + 1) for j in range(known)], float)
-            for known in range(order + 1)
-        ]
-        self.known = self._newest = 0  # of the past changes
-        self._norms = aligned_zeros((len(state.pieces), 4 * count, lanes(float)))
+        self._norms = aligned_zeros((len(state.pieces), 4 * len(parts), lanes(float)))
         self._pieces = [
             (norms, *piece) for norms, piece in zip(self._norms, state.pieces, strict=True)
         ]
 
-    def count_change(self, is_regular: bool) -> None:
-        """Call this before `predict`. Only changes from step to step predict anything."""
-        self.known = min(self.known + 1, self._order) if is_regular else 0
-        self._newest = (self._newest + 1) % self._order
+    def preconditioner(self, jacobian: PointwiseJacobian) -> Preconditioner:
+        state, pair = self._state, len(jacobian.blocks) // len(self._parts)
+        tables = np.array([jacobian.blocks, jacobian.mixing])
+        blocks, mixing = _as_lines(tables, pair, state.lines.shape[2])
+        resolvents = [p.resolvent(s) for p, s in zip(self._parts, jacobian.shifts, strict=True)]
+        constants = np.array([state.d0, state.scales, jacobian.shifts])
+        return Preconditioner(blocks, mixing, constants, resolvents)
 
-    def predict(self, first: int, stop: int) -> None:
-        weights = self._extrapolations[self.known]
-        _predict(self._state.reals, self._work.reals, weights, self._newest, first, stop)
+    def measure(self, using: Preconditioner) -> Norms:
+        """Find R from new `rates`."""
+        fields = self._state.reals, self._work.reals, using.constants
+        self._team.run(lambda piece: _find_residual(*fields, *piece), self._pieces)
+        return self._largest()
 
-    def use(self, slope: PointwiseSlope) -> None:
-        state, pair = self._state, len(slope.blocks) // len(self._parts)
-        blocks, mixing = _as_lines(
-            np.array([slope.blocks, slope.mixing]), pair, state.lines.shape[2]
-        )
-        arguments = state.reals, self._work.reals
-        self._before = partial(
-            _precondition, *arguments, mixing, state.d0, state.scales, slope.shifts
-        )
-        self._after = partial(_update, *arguments, blocks, state.d0, slope.shifts)
-        self._resolvents = [p.resolvent(s) for p, s in zip(self._parts, slope.shifts, strict=True)]
+    def take_pass(self, using: Preconditioner, guess: Prediction, has_new_rates: bool) -> Norms:
+        fields = self._state.reals, self._work.reals, using.constants
 
-    def begin(self, is_called: bool) -> None:
-        """Prepare a pass. After a call of the reaction, the residual is computed anew."""
-        self._team.run(lambda piece: self._before(is_called, *piece), self._pieces)
+        def prepare(piece: tuple[Array, int, int]) -> None:
+            if has_new_rates:  # here, so that threads meet once less
+                _find_residual(*fields, *piece)
+            _find_right_side(*fields, using.mixing, *piece[1:])
 
-    def finish(self) -> None:
-        for resolvent, (right, solved) in zip(self._resolvents, self._systems, strict=True):
+        def update(piece: tuple[Array, int, int]) -> None:
+            _update(*fields, using.blocks, guess.reals, *piece)
+
+        self._team.run(prepare, self._pieces)
+        for resolvent, (right, solved) in zip(using.resolvents, self._systems, strict=True):
             resolvent(right, solved)
-        self._team.run(lambda piece: self._after(*piece), self._pieces)
+        self._team.run(update, self._pieces)
+        return self._largest()
 
-    def norms(self) -> Norms:
-        norms = self._norms.max(axis=(0, 2)).tolist()
-        return Norms(norms[LEFT::4], norms[GAP::4], norms[SIZE::4], norms[TERMS::4])
-
-    def relative_norms(self, floor: float) -> Norms:
+    def relative_norms(self, guess: Prediction, floor: float) -> Norms:
         """For one field of separate ODEs, with each unknown divided by its own size."""
-        norms = _relative_norms(self._state.flat, self._work.flat, self._state.scales[0], floor)
+        state = self._state
+        norms = _relative_norms(state.flat, self._work.flat, guess.change, state.scales[0], floor)
         return Norms(*([norm] for norm in norms))
+
+    def _largest(self) -> Norms:
+        norms = self._norms.max(axis=(0, 2)).tolist()
+        return Norms(norms[RESIDUALS::4], norms[GAPS::4], norms[SIZES::4], norms[TERMS::4])
 
 
 def _as_lines(blocks: Array, pair: int, groups: int) -> Array:
@@ -103,36 +126,6 @@ def _as_lines(blocks: Array, pair: int, groups: int) -> Array:
     return lines
 
 
-@kernel
-def _relative_norms(state: Array, work: Array, scale: float, floor: float) -> tuple[float, ...]:
-    left = gap = terms = 0.0
-    for i in range(state.shape[2]):
-        weight = 1 / (max(abs(work[TRIAL, 0, i]), abs(state[VALUE, 0, i]), floor) + 1e-300)
-        left = max(left, weight * abs(work[RESIDUAL, 0, i]))
-        gap = max(gap, weight * abs(state[CHANGE, 0, i] - work[PREDICTED, 0, i]))
-        terms = max(terms, weight * max(scale * abs(work[REACTION, 0, i]), abs(state[LOAD, 0, i])))
-    return left, gap, 1.0, terms
-
-
-@kernel
-def _predict(state: Array, work: Array, weights: Array, newest: int, first: int, stop: int) -> None:
-    """Keep D and its load, and replace both by their extrapolations."""
-    slots = (len(work) - PAST) // 2
-    for c in range(state.shape[1]):
-        for row in range(2):
-            latest = state[CHANGE + row, c]
-            for i in range(first, stop):
-                store(work[PAST + 2 * newest + row, c], i, load(latest, i))
-                total, slot = load(latest, i) - load(latest, i), newest
-                for age in range(len(weights)):
-                    total += load(weights, age) * load(work[PAST + 2 * slot + row, c], i)
-                    slot = slot - 1 if slot else slots - 1
-                store(latest, i, total)
-        for i in range(first, stop):
-            store(work[PREDICTED, c], i, load(state[CHANGE, c], i))
-            store(work[TRIAL, c], i, load(state[VALUE, c], i) + load(state[CHANGE, c], i))
-
-
 @inline
 def _block_product(table: Array, fields: Array, a: int, i: int) -> Any:
     total = load(table[0, a, 0], i) * load(fields[0], i)
@@ -144,54 +137,81 @@ def _block_product(table: Array, fields: Array, a: int, i: int) -> Any:
 
 
 @kernel
-def _precondition(
-    state: Array, work: Array, mixing: Array, d0: Array, scales: Array, shifts: Array,
-    is_called: bool, norms: Array, first: int, stop: int,
-) -> None:  # fmt: skip
-    """The right side whose resolvent is the next D."""
-    for c in range(len(d0) * is_called):
-        left = terms = load(d0, c) - load(d0, c)
+def _find_residual(
+    state: Array, work: Array, constants: Array, norms: Array, first: int, stop: int
+) -> None:
+    for c in range(state.shape[1]):
+        d0, scale = load(constants[D0], c), load(constants[SCALE], c)
+        largest = terms = d0 - d0
         for i in range(first, stop):
-            g = load(scales, c) * load(work[REACTION, c], i)
-            stepped = load(d0, c) * load(state[CHANGE, c], i) + load(state[CHANGE_LOAD, c], i)
+            g = scale * load(work[RATES, c], i)
+            stepped = d0 * load(state[CHANGE, c], i) + load(state[CHANGE_IMAGE, c], i)
             residual = load(state[KNOWN, c], i) + g - stepped
             store(work[RESIDUAL, c], i, residual)
-            left, terms = larger(left, residual), larger(larger(terms, g), load(state[LOAD, c], i))
-        store(norms, 4 * c + LEFT, left)
+            largest = larger(largest, residual)
+            terms = larger(larger(terms, g), load(state[IMAGE, c], i))
+        store(norms, 4 * c + RESIDUALS, largest)
         store(norms, 4 * c + TERMS, terms)
-    for c in range(len(d0)):
+
+
+@kernel
+def _find_right_side(
+    state: Array, work: Array, constants: Array, mixing: Array, first: int, stop: int
+) -> None:
+    """(s + τ^γ A) D + M R. The whole D is solved for, as a predicted image is not exact."""
+    for c in range(state.shape[1]):
+        shift = load(constants[SHIFT], c)
         for i in range(first, stop):
-            # The whole D is solved for again, as a predicted load is not exactly its load.
-            present = load(shifts, c) * load(state[CHANGE, c], i) + load(state[CHANGE_LOAD, c], i)
+            present = shift * load(state[CHANGE, c], i) + load(state[CHANGE_IMAGE, c], i)
             store(work[RIGHT, c], i, present + _block_product(mixing, work[RESIDUAL], c, i))
 
 
 @kernel
 def _update(
-    state: Array, work: Array, slope: Array, d0: Array, shifts: Array, norms: Array,
-    first: int, stop: int,
-) -> None:  # fmt: skip
+    state: Array,
+    work: Array,
+    constants: Array,
+    jacobian: Array,
+    predicted: Array,
+    norms: Array,
+    first: int,
+    stop: int,
+) -> None:
     """Take the solved D, and find the residual that is left if g is linear."""
-    for c in range(len(d0)):
-        gap = size = load(d0, c) - load(d0, c)
+    for c in range(state.shape[1]):
+        d0, shift = load(constants[D0], c), load(constants[SHIFT], c)
+        gap = size = d0 - d0
         for i in range(first, stop):
             change = load(work[SOLVED, c], i)
-            change_load = load(work[RIGHT, c], i) - load(shifts, c) * change
+            change_image = load(work[RIGHT, c], i) - shift * change
             update = change - load(state[CHANGE, c], i)
-            stepped = load(d0, c) * update + (change_load - load(state[CHANGE_LOAD, c], i))
+            stepped = d0 * update + (change_image - load(state[CHANGE_IMAGE, c], i))
             value = load(state[VALUE, c], i) + change
             store(work[RESIDUAL, c], i, load(work[RESIDUAL, c], i) - stepped)
-            store(work[SOLVED, c], i, update)
-            store(work[TRIAL, c], i, value)
+            store(work[SOLVED, c], i, update)  # for the loop below, which mixes the components
+            store(state[TRIAL, c], i, value)
             store(state[CHANGE, c], i, change)
-            store(state[CHANGE_LOAD, c], i, change_load)
-            gap, size = larger(gap, change - load(work[PREDICTED, c], i)), larger(size, value)
-        store(norms, 4 * c + GAP, gap)
-        store(norms, 4 * c + SIZE, size)
-    for c in range(len(d0)):
-        left = load(d0, c) - load(d0, c)
+            store(state[CHANGE_IMAGE, c], i, change_image)
+            gap, size = larger(gap, change - load(predicted[c], i)), larger(size, value)
+        store(norms, 4 * c + GAPS, gap)
+        store(norms, 4 * c + SIZES, size)
+    for c in range(state.shape[1]):
+        largest = load(constants[D0], c) - load(constants[D0], c)
         for i in range(first, stop):
-            residual = load(work[RESIDUAL, c], i) + _block_product(slope, work[SOLVED], c, i)
+            residual = load(work[RESIDUAL, c], i) + _block_product(jacobian, work[SOLVED], c, i)
             store(work[RESIDUAL, c], i, residual)
-            left = larger(left, residual)
-        store(norms, 4 * c + LEFT, left)
+            largest = larger(largest, residual)
+        store(norms, 4 * c + RESIDUALS, largest)
+
+
+@kernel
+def _relative_norms(
+    state: Array, work: Array, predicted: Array, scale: float, floor: float
+) -> tuple[float, ...]:
+    residual = gap = terms = 0.0
+    for i in range(state.shape[2]):
+        weight = 1 / (max(abs(state[TRIAL, 0, i]), abs(state[VALUE, 0, i]), floor) + 1e-300)
+        residual = max(residual, weight * abs(work[RESIDUAL, 0, i]))
+        gap = max(gap, weight * abs(state[CHANGE, 0, i] - predicted[0, i]))
+        terms = max(terms, weight * max(scale * abs(work[RATES, 0, i]), abs(state[IMAGE, 0, i])))
+    return residual, gap, 1.0, terms

@@ -1,145 +1,152 @@
 """The march on the nodes, a step at a time: for a σ that varies, or a reaction on a grid.
 
-Neither commutes with A, so the history lives on the nodes. `state.py` has the formula.
+Neither commutes with A, so the history lives on the nodes. `state.py` has the formula. A step
+*gathers* its right side from the history, *solves* for the change D, and *accepts* that.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import islice
 from operator import call
 
 import numpy as np
 
-from fastfk.history.base import BLOCK
+from fastfk.history.base import BLOCK, STRETCH
 from fastfk.history.stepwise import StepwiseHistory
+from fastfk.marching.implicit.newton import Step
 from fastfk.marching.implicit.task import Task
-from fastfk.marching.nodes.corrector import Corrector
+from fastfk.marching.nodes.corrector import Corrector, Gaps
 from fastfk.marching.nodes.density import Density
-from fastfk.marching.nodes.iteration import Passes
-from fastfk.marching.nodes.stability import Watch, needs_watching
-from fastfk.marching.nodes.state import (
-    CHANGE,
-    CHANGE_LOAD,
-    FORCING,
-    INCREMENT,
-    KNOWN,
-    LOAD,
-    MEMORY,
-    VALUE,
-    State,
-    accept,
-    gather_known,
-)
+from fastfk.marching.nodes.predictor import Predictor
+from fastfk.marching.nodes.stability import StabilityWatch, needs_watching
+from fastfk.marching.nodes.state import INCREMENT, MEMORY, State, accept, gather_known
+from fastfk.marching.recording import Recording
 from fastfk.runtime.arrays import Array, ceil_div
 from fastfk.runtime.simd import lanes
-from fastfk.runtime.threads import stop_if_cancelled
 
 _SOURCE_POINTS = 2**16  # evaluated in one call
+_LARGE_FIELD = 2**13  # from here on a block of steps would keep the progress bar waiting
 _TRAIL_STRIDE = 8  # steps between looks at the field, each of which is a pass through memory
 
 
 class NodeMarch:
-    def __init__(self, task: Task) -> None:
-        self._task, self._scheme = task, task.schemes[0]
-        self._state = state = State(task.schemes)
-        self._gathers = [_Gather(task, state, *piece) for piece in state.pieces]
+    def __init__(self, task: Task, history: str, recording: Recording) -> None:
+        scheme, state = task.schemes[0], State(task.schemes)
+        self.clock, self.unknowns, self.latest = task.clock, state.value.size, state.value
+        self._task, self._state, self._recording = task, state, recording
+        self._inputs = _times_and_forcing(task)
+        self._gathers = [_Gather(task, history, state, *piece) for piece in state.pieces]
         # A applied to rough data would leak rounding into the slow modes, so these steps avoid it.
-        self._bases = [*(-self._scheme.a[:, None, None] * task.start_values), np.zeros(task.shape)]
-        self._linear_steps, self._corrector = self._scheme.steps, None
-        if task.reaction:
-            self._linear_steps = task.given
-            self._corrector = Corrector(task, task.reaction, state)
+        self._first_bases = [*-task.start_terms, np.zeros(task.shape)]
+
+        self._linear_steps = task.given if task.reaction else task.clock.steps
         resolvents = (part.resolvent(part.d0) for part in task.parts if self._linear_steps)
-        self._systems = list(zip(resolvents, state.flat[KNOWN], state.flat[CHANGE], strict=False))
-        self._gaps, self._sizes = np.zeros((2, BLOCK, len(task.schemes)))
-        self._n = 0
+        self._linear_systems = list(zip(resolvents, state.known, state.change, strict=False))
+        self._predictor = Predictor(state, task.order) if task.reaction else None
+        self._corrector = Corrector(task, task.reaction, state) if task.reaction else None
 
-    def run(self) -> Array:
-        """Fill the task's recording, and return the last value."""
-        task, scheme, flat = self._task, self._scheme, self._state.flat
-        value, recording = flat[VALUE], task.recording
-        density = Density(scheme, self._state) if scheme.is_forward else None
-        watched = ((c, each) for c, each in enumerate(task.schemes) if needs_watching(each))
-        watches = {c: Watch(each, task.parts[c]) for c, each in watched}
+        self._density = Density(scheme) if scheme.is_forward else None
+        self._stability = {
+            c: StabilityWatch(each, task.parts[c])
+            for c, each in enumerate(task.schemes)
+            if needs_watching(each)
+        }
+        recording.add_initial(self._density.initial if self._density else state.value.ravel())
+        self._next_saved = recording.next_step(0)
 
-        recording.add_initial(density.initial if density else value.ravel())
-        next_saved = recording.next_step(0)
-        for n, (time, forcing) in enumerate(_times_and_forcing(task), 1):
-            self._n = n
+    def advance(self, done: int) -> int:
+        count, gaps = STRETCH if self.unknowns >= _LARGE_FIELD else BLOCK, []
+        for n, (time, forcing) in enumerate(islice(self._inputs, count), done + 1):
             if forcing is not None:
-                flat[FORCING] = forcing
-            self._step(time)
-            for c, watch in watches.items():
-                watch.add(n, flat[INCREMENT, c], value[c])
-            if density:
-                density.add(n)
-            if n == next_saved:
-                recording.add(n, density.at(n) if density else value.reshape(1, -1))
-                next_saved = recording.next_step(n)
-            if task.trail and n > task.given and (scheme.steps - n) % _TRAIL_STRIDE == 0:
-                fields = value.reshape(1, -1), flat[INCREMENT].reshape(1, -1)
-                task.trail.add(scheme.clock, n - 1, *fields)
-            if n % BLOCK == 0 or n == scheme.steps:
-                self._check()
-            task.progress.advance(value.size)
-        return value.copy()
+                self._state.forcing[:] = forcing
+            if n <= self._linear_steps:
+                self._solve_linear(n)
+            else:
+                gaps.append(self._solve_with_reaction(n, time))
+            self._accept(n)
+            self._observe(n)
+        if gaps and self._task.watchers.gaps:
+            by_step, sizes = np.array(gaps).swapaxes(0, 1)
+            self._task.watchers.gaps.add(n - len(gaps), by_step, sizes.max(axis=0))
+        return n
 
-    def _step(self, time: float) -> None:
-        task, state, corrector, n = self._task, self._state, self._corrector, self._n
-        value, is_regular = state.flat[VALUE], n > len(self._bases)
-        safe = task.start.value if task.start and n == task.given + 1 else None
-        if not is_regular:
-            safe = value.copy()
-            state.rebase(self._bases[n - 1])
-        elif n == len(self._bases) + 1 or n % BLOCK == 0:  # before rounding adds up in the load
-            state.flat[LOAD] = [part.load(u) for part, u in zip(task.parts, value, strict=True)]
+    def _solve_linear(self, n: int) -> None:
+        self._set_base(n)
+        self._task.team.run(call, self._gathers)
+        for resolvent, known, change in self._linear_systems:
+            resolvent(known, change)
 
-        if corrector is None or n <= self._linear_steps:
-            task.team.run(call, self._gathers)
-            for resolvent, known, change in self._systems:
-                resolvent(known, change)
-        else:
-            # The reaction cannot be split among threads, but it can run beside the history.
-            task.team.run(call, [partial(corrector.evaluate, time)] * is_regular + self._gathers)
-            corrector.solve(n, time, safe)
-            self._keep(corrector)
-
-        passes = None
-        if corrector and n > self._linear_steps - self._scheme.order:
-            passes = corrector.passes
-            passes.count_change(is_regular)
-        task.team.run(partial(self._accept, passes), state.pieces)
-
-    def _accept(self, passes: Passes | None, piece: tuple[int, int]) -> None:
-        accept(self._state.lines, self._state.d0, self._n <= self._linear_steps, *piece)
-        if passes:
-            passes.predict(*piece)
-
-    def _keep(self, corrector: Corrector) -> None:
-        """What a coarser run, and `tol`, need to know of this step."""
-        task, flat, index = self._task, self._state.flat, self._n - 1
+    def _solve_with_reaction(self, n: int, time: float) -> Gaps:
+        task, state, corrector = self._task, self._state, self._corrector
+        assert corrector is not None
+        assert self._predictor is not None
+        safe, guess = self._safe_value(n), self._predictor.prediction
+        self._set_base(n)
+        # The reaction cannot be split among threads, but it can run beside the history.
+        is_evaluated: list[bool] = []
+        jobs: list[Callable[[], None]] = list(self._gathers)
+        if guess.points:
+            jobs.insert(0, lambda: is_evaluated.append(corrector.evaluate(time)))
+        task.team.run(call, jobs)
+        step = Step(n, time, state.value, state.known)
+        gaps = corrector.solve(step, guess, any(is_evaluated), safe)
         if task.keeps:
-            stepped = self._state.d0[:, None] * flat[CHANGE] + flat[CHANGE_LOAD]
-            task.reactions[index] = (stepped - flat[KNOWN]) / task.scales
-        if task.strain:
-            self._gaps[index % BLOCK], self._sizes[index % BLOCK] = corrector.gaps, corrector.sizes
+            task.reactions[n - 1] = state.reaction_taken() / task.scales
+        return gaps
 
-    def _check(self) -> None:
-        stop_if_cancelled()
-        self._scheme.require_finite(self._state.flat[VALUE], self._n)
-        if strain := self._task.strain:
-            count = (self._n - 1) % BLOCK + 1
-            strain.add(self._n - count, self._gaps[:count], self._sizes.max(axis=0))
+    def _safe_value(self, n: int) -> Array:
+        """A value near step n that is known to be on the solution's own branch."""
+        task, last = self._task, self._state.value
+        if n <= len(self._first_bases):  # the base is about to take its place
+            return last.copy()
+        return task.start.value if task.start and n == task.given + 1 else last  # given steps ring
+
+    def _set_base(self, n: int) -> None:
+        """After the first steps the base is the last value, which `accept` has left in place."""
+        state, parts = self._state, self._task.parts
+        if n <= len(self._first_bases):
+            state.rebase(self._first_bases[n - 1])
+        elif n == len(self._first_bases) + 1 or n % BLOCK == 0:  # before its rounding adds up
+            state.image[:] = [part.apply(u) for part, u in zip(parts, state.value, strict=True)]
+
+    def _accept(self, n: int) -> None:
+        """Finish step n, and predict the next while each piece is in the cache."""
+        predictor = self._predictor if n > self._linear_steps - self._task.order else None
+        if predictor:
+            predictor.open_slot(is_from_last_value=n > len(self._first_bases))
+        finish = partial(self._accept_piece, n <= self._linear_steps, predictor)
+        self._task.team.run(finish, self._state.pieces)
+
+    def _accept_piece(
+        self, is_linear: bool, predictor: Predictor | None, piece: tuple[int, int]
+    ) -> None:
+        accept(self._state.lines, self._state.d0, is_linear, *piece)
+        if predictor:
+            predictor.predict(*piece)
+
+    def _observe(self, n: int) -> None:
+        task, state, density = self._task, self._state, self._density
+        for c, watch in self._stability.items():
+            watch.add(n, state.increment[c], state.value[c])
+        if density:
+            density.add(n, state)
+        if n == self._next_saved:
+            self._recording.add(n, density.at(n) if density else state.value.reshape(1, -1))
+            self._next_saved = self._recording.next_step(n)
+        trail = task.watchers.trail
+        if trail and n > task.given and (self.clock.steps - n) % _TRAIL_STRIDE == 0:
+            trail.add(self.clock, n - 1, state.value.reshape(1, -1), state.increment.reshape(1, -1))
 
 
 class _Gather:
     """Called once a step, it sets H_n from the last Δ, and the right side, on some lines."""
 
-    def __init__(self, task: Task, state: State, first: int, stop: int) -> None:
+    def __init__(self, task: Task, history: str, state: State, first: int, stop: int) -> None:
         line = lanes(task.dtype)
         columns = slice(first * line, min(stop * line, task.shape[1]))
         self._histories = [
             StepwiseHistory(
-                scheme.history(task.history, columns),
+                scheme.history(history, columns),
                 columns.stop - columns.start,
                 [state.lines[row, c, first:stop] for row in (INCREMENT, MEMORY)],
             )
@@ -157,7 +164,7 @@ class _Gather:
 
 def _times_and_forcing(task: Task) -> Iterator[tuple[float, Array | float | None]]:
     """t_n and F_n for each step. None says that F_n is zero, as at the step before."""
-    clock, was_forced = task.schemes[0].clock, False
+    clock, was_forced = task.clock, False
     chunk = ceil_div(_SOURCE_POINTS, task.shape[0] * task.shape[1])
     for first in range(0, clock.steps, chunk):
         stop = min(first + chunk, clock.steps)

@@ -13,29 +13,25 @@ import numpy as np
 from fastfk.errors import InputError
 from fastfk.marching.implicit.linear_part import LinearPart
 from fastfk.marching.scheme import Scheme
+from fastfk.marching.signals import Unstable
 from fastfk.operators.resolvent import batched, is_diagonalised
-from fastfk.operators.spectrum import Estimates, poles, ritz_values
+from fastfk.operators.spectrum import Estimates, ritz_values
+from fastfk.quadrature.amplification import step_growth
 from fastfk.runtime.arrays import Array
 
 ALWAYS_STABLE = 2
 
-_WINDOW = 8  # the steps in one difference
+_DIFFERENCED = 8  # the steps in one difference
 _ROUNDING = 1e-13  # of a difference, relative to the solution
-_GROWTH = 3  # since the quietest window, that calls for a look
+_GROWTH = 3  # since the quietest difference, that calls for a look
 _PAUSE = 32  # steps between looks, which cost a solve for each vector
 _VECTORS, _FEW_VECTORS = 12, 3
 _LOUD = 1e-4  # a difference this large, relative to the solution, costs more than a lower order
 # In e-foldings: by which a mode may outgrow the true one, after which it is gone, and that a dying
 # one must make in each step. The slowest for a real λ, with BDF6, is 0.147.
 _SLACK, _GONE, _LEAST_DECAY, _BRISK_DECAY = 0.5, 20, 0.01, 0.14
-_LEAST_SHARE = 0.1
-
-
-class Unstable(Exception):
-    """The run must start again, with this order or a lower one."""
-
-    def __init__(self, order: int) -> None:
-        self.order = order
+_LEAST_SHARE = 0.1  # of a difference, for a mode to be blamed
+_RINGS, _GROWS = range(2)  # the two signs of trouble
 
 
 def needs_watching(scheme: Scheme) -> bool:
@@ -45,21 +41,21 @@ def needs_watching(scheme: Scheme) -> bool:
     return operator.cannot_grow or (scheme.order > ALWAYS_STABLE and not operator.has_real_spectrum)
 
 
-class Watch:
+class StabilityWatch:
     """For one component. It raises `Unstable`, or `InputError` if no order would do."""
 
     def __init__(self, scheme: Scheme, part: LinearPart) -> None:
         self._scheme, self._part = scheme, part
         self._cannot_grow = batched(scheme.problem.operator).cannot_grow
-        self._increments = np.zeros((_WINDOW, scheme.columns), scheme.dtype)
-        lags = np.arange(_WINDOW)
-        binomials = np.array([[(-1) ** j * math.comb(_WINDOW - 1, j)] for j in lags])
+        self._increments = np.zeros((_DIFFERENCED, scheme.columns), scheme.dtype)
+        lags = np.arange(_DIFFERENCED)
+        binomials = np.array([[(-1) ** j * math.comb(_DIFFERENCED - 1, j)] for j in lags])
         self._weights = binomials * scheme.tempering.powers(lags)
-        self._decay = abs(scheme.tempering.powers(np.array([_WINDOW]))).max()
+        self._decay = abs(scheme.tempering.powers(np.array([_DIFFERENCED]))).max()
         self._quietest, self._looked, self._peak = [math.inf] * 2, [0] * 2, 0.0
 
     def add(self, n: int, increment: Array, value: Array) -> None:
-        lag = (self._scheme.steps - n) % _WINDOW  # so that a window ends with the run
+        lag = (self._scheme.steps - n) % _DIFFERENCED  # so that a difference ends with the run
         self._increments[lag] = increment
         if lag:
             return
@@ -68,9 +64,9 @@ class Watch:
         # The difference shows what rings, and the increment what grows smoothly.
         ringing = (self._weights * self._increments).sum(axis=0)
         is_loud = bool(abs(ringing).max() > _LOUD * self._peak)
-        if self._scheme.order > ALWAYS_STABLE and self._is_due(0, n, ringing, size, is_loud):
+        if self._scheme.order > ALWAYS_STABLE and self._is_due(_RINGS, n, ringing, size, is_loud):
             self._refuse_ringing(ringing, is_loud)
-        if self._cannot_grow and self._is_due(1, n, increment, size, False):
+        if self._cannot_grow and self._is_due(_GROWS, n, increment, size, False):
             self._refuse_artefacts(self._modes(increment, _VECTORS))
 
     def _is_due(self, kind: int, n: int, sign: Array, value: float, is_loud: bool) -> bool:
@@ -102,7 +98,7 @@ class Watch:
         scheme, values = self._scheme, self._modes(ringing, _VECTORS).values
         if is_loud:  # many vectors tend to true eigenvalues, and few describe a passing wave
             values = np.append(values, self._modes(ringing, _FEW_VECTORS).values)
-        order, rates = scheme.order, poles(values, scheme.problem.gamma)
+        order, rates = scheme.order, scheme.weights.per_step.poles(values)
         decay = _BRISK_DECAY if is_loud else _LEAST_DECAY
         while not all(_is_stable(order, rate, scheme.steps, decay) for rate in rates):
             order -= 1
@@ -111,7 +107,7 @@ class Watch:
 
     def _refuse_artefacts(self, modes: Estimates) -> None:
         scheme = self._scheme
-        growth = scheme.steps * poles(modes.values, scheme.problem.gamma).real
+        growth = scheme.steps * scheme.weights.per_step.poles(modes.values).real
         # An operator that keeps a mass or a maximum has no such value, even within this doubt.
         is_certain = -modes.values.real > 2 * math.sqrt(scheme.columns) * modes.doubts
         if np.any(is_certain & (growth > 1e-3)):
@@ -121,15 +117,6 @@ class Watch:
                 f"{worst:.3g} grows, as no walk's can; use more nodes or a smaller domain, and "
                 "walls if the drift jumps across a periodic side"
             )
-
-
-def step_growth(order: int, rates: Array) -> Array:
-    """The e-foldings that one step gives to each term e^{rate·n}, by the roots of δ(ξ) = rate."""
-    # δ is a polynomial in 1 - ξ, and these are its companion matrices.
-    companions = np.tile(np.eye(order, k=-1, dtype=complex), (len(rates), 1, 1))
-    companions[:, 0, :-1] = -order / np.arange(order - 1, 0, -1)
-    companions[:, 0, -1] = order * rates
-    return -np.log(abs(1 - np.linalg.eigvals(companions)).min(axis=1))
 
 
 def _is_stable(order: int, rate: complex, steps: int, decay: float) -> bool:

@@ -25,7 +25,8 @@ class Trail:
     """Some snapshots of a run, and the range that each unknown has covered."""
 
     def __init__(self, initial: Array, t_end: float) -> None:
-        self.initial = initial.ravel()
+        """`initial` has the type of the run, real or complex."""
+        self.initial, self.dtype = initial.ravel(), initial.dtype
         self.low, self.high = self.initial.real.copy(), self.initial.real.copy()
         self.snapshots: list[Snapshot] = []
         # A little early, so that the last step is not missed by rounding. The last is never due.
@@ -36,7 +37,7 @@ class Trail:
     def has_moved(self) -> Array:
         """For each unknown. One that has not moved is exact, however unstable."""
         moved = self.low < self.high
-        for snapshot in self.snapshots if self.initial.dtype.kind == "c" else ():
+        for snapshot in self.snapshots if self.dtype.kind == "c" else ():
             moved |= snapshot.value != self.initial
         return moved
 

@@ -5,36 +5,15 @@ part of unknown r // pair that lies along units[r % pair].
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 from fastfk.history.tempering import decay_and_add
 from fastfk.marching.implicit.magnitudes import DIFFERENCE
+from fastfk.marching.window.block import D0, OVERALL, OWN, SCALE, SIZE, SPURIOUS, Block
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.jit import inline, kernel
 
-GIVEN, OLD_SLOPES, NEW_SLOPES = range(3)  # what a sweep is told of the reaction
-OWN, OVERALL, SPURIOUS = range(3)  # its report
-
-
-class Block(NamedTuple):
-    """Row i is for step i + 1 of a block, except where row 0 is the step before the block."""
-
-    known: Array  # F_n, less the part of H_n that earlier blocks add
-    increments: Array  # by unknown and step
-    values: Array  # from the step before
-    carries: Array  # likewise
-    trials: Array  # the values at which the reaction was last called
-    nudges: Array
-    slopes: Array  # of g, by step
-    factors: Array  # LU of d_0 + τ^γ A - slope, by step
-    pivots: Array
-    weights: Array  # d_j ρ^j by unknown, with j descending to 1
-    rho: Array  # rows (keep, change)
-    loads: Array  # τ^γ A
-    constants: Array  # rows d_0 and τ^γ, and a row for each unknown's size
-    units: Array
-    right: Array
-    report: Array
+GIVEN, OLD_JACOBIANS, NEW_JACOBIANS = range(3)  # what a sweep is told of the reaction
 
 
 @kernel
@@ -47,7 +26,7 @@ def extrapolate(values: Array, first: int, stop: int, before: Array, last: Array
 @kernel
 def make_probes(block: Block, first: int, stop: int, probes: Array) -> None:
     """The values of steps first..stop-1 along the last axis; then with each real nudged in turn."""
-    width, pair, sizes = stop - first, len(block.units), block.constants[2]
+    width, pair, sizes = stop - first, len(block.units), block.constants[SIZE]
     largest = 0.0
     for a in range(len(sizes)):
         sizes[a] = 0
@@ -71,22 +50,22 @@ def sweep(block: Block, first: int, stop: int, reactions: Array, mode: int) -> N
 
     (d_0 + τ^γ A - J) Δ_n = F_n - H_n - τ^γ A ρ G^{n-1} + g(U) + J (ρ G^{n-1} - U).
     """
-    values, units, right, report = block.values, block.units, block.right[0], block.report
-    keep, change, offset = block.rho[0], block.rho[1], block.right[1]
-    scales, sizes = block.constants[1], block.constants[2]
+    values, units, right, report = block.values, block.units, block.scratch[0], block.report
+    keep, change, offset = block.rho[0], block.rho[1], block.scratch[1]
+    scales, sizes = block.constants[SCALE], block.constants[SIZE]
     count, pair, largest = len(scales), len(units), 1e-305
     report[OWN] = report[OVERALL] = report[SPURIOUS] = 0
     for i in range(first, stop):
         system = first if mode == GIVEN else i
-        if mode == NEW_SLOPES or (mode == GIVEN and i == first):
-            _linearise(block, i, reactions, i - first, stop - first if mode == NEW_SLOPES else 0)
+        if mode == NEW_JACOBIANS or (mode == GIVEN and i == first):
+            _linearise(block, i, reactions, i - first, stop - first if mode == NEW_JACOBIANS else 0)
             if _factorise(block.factors[i], block.pivots[i], sizes, offset) < 0:
                 report[SPURIOUS] = 1
 
         for a in range(count):
             total = block.known[i, a] - _memory(block.weights[a], block.increments[a], i)
             for b in range(count):
-                total -= block.loads[a, b] * (keep[b] * values[i, b] + change[b] * values[i, b])
+                total -= block.matrix[a, b] * (keep[b] * values[i, b] + change[b] * values[i, b])
             lag = (keep[a] * values[i, a] - block.trials[i, a]) + change[a] * values[i, a]
             if mode != GIVEN:
                 total += scales[a] * reactions[a, i - first]
@@ -95,7 +74,7 @@ def sweep(block: Block, first: int, stop: int, reactions: Array, mode: int) -> N
                 offset[a * pair + part] = (lag * units[part].conjugate()).real
         for r in range(len(right) * (mode != GIVEN)):
             for s in range(len(right)):
-                right[r] += block.slopes[i, r, s] * offset[s]
+                right[r] += block.jacobians[i, r, s] * offset[s]
         _substitute(block.factors[system], block.pivots[system], right)
 
         for a in range(count):
@@ -125,7 +104,7 @@ def keep_reactions(block: Block, first: int, reactions: Array, kept: Array) -> N
             update = block.values[i + 1, s // pair] - block.trials[i, s // pair]
             part = (update * units[s % pair].conjugate()).real
             for r in range(kept.shape[1] * pair):
-                change = block.slopes[i, r, s] * part / block.constants[1, r // pair]
+                change = block.jacobians[i, r, s] * part / block.constants[SCALE, r // pair]
                 kept[i - first, r // pair] += change * units[r % pair]
 
 
@@ -143,16 +122,16 @@ def _memory(weights: Array, increments: Array, step: int) -> Any:
 @inline
 def _linearise(block: Block, i: int, reactions: Array, column: int, width: int) -> None:
     """J by differences, or zero if there is no width, and the matrix of step i."""
-    pair, d0, scales = len(block.units), block.constants[0], block.constants[1]
+    pair, d0, scales = len(block.units), block.constants[D0], block.constants[SCALE]
     for r in range(len(d0) * pair):
         a, along = r // pair, block.units[r % pair].conjugate()
         for s in range(len(d0) * pair):
-            b, slope = s // pair, 0.0
+            b, jacobian = s // pair, 0.0
             if width:
                 difference = reactions[a, (s + 1) * width + column] - reactions[a, column]
-                slope = scales[a] * (difference * along).real / block.nudges[i, b]
-            linear = block.loads[a, b] + d0[a] * (a == b) if r % pair == s % pair else 0.0
-            block.slopes[i, r, s], block.factors[i, r, s] = slope, linear - slope
+                jacobian = scales[a] * (difference * along).real / block.nudges[i, b]
+            linear = block.matrix[a, b] + d0[a] * (a == b) if r % pair == s % pair else 0.0
+            block.jacobians[i, r, s], block.factors[i, r, s] = jacobian, linear - jacobian
 
 
 @inline

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from fastfk import lagrange
 from fastfk.operators.axes.end_conditions import Conditions
 from fastfk.operators.axes.polynomial import (
     DenseAxis,
-    cardinal_functions,
     chebyshev_nodes,
     collocation_eigenpairs,
     require_dense,
@@ -69,7 +69,7 @@ class ChebyshevAxis(DenseAxis):
 
     def basis(self, x: Array) -> Array:
         x = np.clip(x, -1, 1)
-        values = cardinal_functions(self.points, self._barycentric, x)
+        values = lagrange.barycentric_values(self.points, self._barycentric, x)
         return np.where(abs(x[:, None]) == 1, x[:, None] == self.points, values)
 
     def integrals(self) -> Array:

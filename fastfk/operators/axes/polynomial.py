@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from fastfk import lagrange
 from fastfk.errors import InputError
 from fastfk.operators.box import Axis
 from fastfk.operators.linalg.dense import apply_matrix, require_matrices
@@ -54,14 +55,9 @@ class PolynomialAxis(DenseAxis):
 
     def _polynomial_parts(self, x: Array) -> Array:
         """The matrix from nodal values to the polynomial factor at x."""
-        return cardinal_functions(self.nodes, self._barycentric, x) / self._envelope(self.nodes)
-
-
-def cardinal_functions(nodes: Array, barycentric: Array, x: Array) -> Array:
-    """The matrix from a polynomial's values at nodes with these weights to its values at x."""
-    distance = x[:, None] - nodes
-    terms = barycentric / np.where(abs(distance) < 1e-200, 1e-200, distance)
-    return terms / terms.sum(axis=1, keepdims=True)
+        return lagrange.barycentric_values(self.nodes, self._barycentric, x) / self._envelope(
+            self.nodes
+        )
 
 
 def require_dense(n: int, basis: str) -> None:

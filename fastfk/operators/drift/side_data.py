@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fastfk import lagrange
 from fastfk.operators.axes.chebyshev import ChebyshevAxis
 from fastfk.operators.axes.end_conditions import Condition, Conditions
 from fastfk.operators.box import Axis
@@ -17,11 +18,9 @@ def on_side(field: Array, axis: Axis, side: Side) -> Array:
     """A coefficient, extrapolated from the nearest nodes only, as it may jump further in."""
     count = 10 if isinstance(axis, ChebyshevAxis) else 3
     nearest = np.arange(len(axis.nodes))[:: -1 if side.end else 1][:count]
-    x = axis.nodes[nearest] - (2 * side.end - 1)
-    weights = [np.prod(np.delete(x, i) / (np.delete(x, i) - x[i])) for i in range(len(x))]
-    return (np.moveaxis(field.take(nearest, side.axis), side.axis, -1) @ weights).reshape(
-        side.shape
-    )
+    (weights,) = lagrange.values(axis.nodes[nearest], np.array([2.0 * side.end - 1]))
+    nearest_values = np.moveaxis(field.take(nearest, side.axis), side.axis, -1)
+    return (nearest_values @ weights).reshape(side.shape)
 
 
 def missed_slope(

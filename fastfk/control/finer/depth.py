@@ -1,0 +1,92 @@
+"""How deep a nested start must go: until what its finest level gets wrong no longer matters.
+
+That level is plain BDF1, so its error is about as large as the reaction's *variation* over it,
+times its share of the reaction's integral. If that integral grows as t^power, each further level
+halves the share `power` times. Errors are logarithms to base 2.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fastfk.control.finer.levels import Layout, Level, Weighting
+from fastfk.errors import InputError
+from fastfk.inputs.survey import LEAST_POWER
+from fastfk.marching.implicit.task import Start
+from fastfk.marching.signals import RunFailed
+from fastfk.runtime.arrays import Array
+
+_DEEPER = 16  # the most levels added at once, unless there are many already
+_POWER_STEPS = 16  # over which the power is measured
+_STEADY = 0.9  # a power that is at least this share of the last one seen will not fall further
+_LITTLE = -2  # a smaller variation falls on as t^γ or faster
+
+
+class _Roughness(NamedTuple):
+    """Of the reaction, on the finest level."""
+
+    variation: float  # log2, for its size
+    power: float
+
+
+def find_depth(
+    march_finest: Callable[[list[Level]], Start], layout: Layout, gamma: float
+) -> tuple[list[Level], Start]:
+    """The levels, and what the finest hands on. march_finest(levels) runs the last of them."""
+    # The finest level is 2^(extra + spanned) times shorter than the earliest saved time.
+    saved_depth, spanned = layout.saved_depth, math.log2(2 * layout.top)
+    extra = max(1, math.ceil(-(layout.negligible + spanned) / 2))  # enough if r varies as t does
+    power = 1.0
+    while True:
+        depth = min(saved_depth + extra, layout.deepest)
+        levels, is_last = layout.levels(depth, Weighting(power)), depth == layout.deepest
+        try:
+            start = march_finest(levels)
+        except RunFailed:
+            if power <= LEAST_POWER:  # and it has grown until it overflowed
+                raise _too_singular() from None
+            if is_last:
+                raise
+            extra += _longest_stride(extra)
+            continue
+        found = _roughness(start.reactions)
+        excess = found.variation - found.power * (extra + spanned) - layout.negligible
+        is_integrable, is_steady = found.power > LEAST_POWER, found.power > _STEADY * power
+        if is_last and not is_integrable:
+            raise _too_singular()
+        if is_last or (excess <= 0 and is_steady and is_integrable):
+            return _leaner(levels, layout, found, gamma), start
+        power, extra = found.power, extra + _missing_levels(excess, found, gamma, extra)
+
+
+def _missing_levels(excess: float, found: _Roughness, gamma: float, extra: int) -> int:
+    if found.power <= LEAST_POWER:  # it may be milder further in
+        return _longest_stride(extra)
+    gain = found.power + (gamma if found.variation < _LITTLE else 0)  # of each level
+    return min(max(math.ceil(excess / gain), 0), _longest_stride(extra))
+
+
+def _longest_stride(extra: int) -> int:
+    return max(_DEEPER, extra // 2)
+
+
+def _leaner(levels: list[Level], layout: Layout, found: _Roughness, gamma: float) -> list[Level]:
+    """Where r varies little, a level's error counts for less. The finest must not change."""
+    depth = len(levels) - 1
+    mild_depth = max(layout.saved_depth, depth + found.variation)
+    leaner = layout.levels(depth, Weighting(found.power, mild_depth, gamma))
+    return leaner if leaner[-1] == levels[-1] else levels
+
+
+def _roughness(reactions: Array) -> _Roughness:
+    sizes, tiny = abs(reactions).max(axis=2), np.finfo(float).tiny
+    changes = abs(reactions[-1] - reactions[0]).max(axis=1) / (sizes.max(axis=0) + tiny)
+    decline = np.log(np.maximum(sizes[0] / (sizes[_POWER_STEPS - 1] + tiny), 1)).max()
+    power = max(1 - decline / math.log(_POWER_STEPS), LEAST_POWER)
+    return _Roughness(math.log2(min(changes.max(), 1) + 1e-300), power)
+
+
+def _too_singular() -> InputError:
+    return InputError("reaction cannot be integrated from t = 0; make it milder there")

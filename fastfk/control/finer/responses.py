@@ -1,0 +1,107 @@
+"""The responses of a linear problem's modes: stepped at chosen eigenvalues, and combined."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from fastfk.control.finer.interpolants import Band, Interpolant
+from fastfk.marching.signals import RunFailed, admit
+from fastfk.marching.sink import Sink
+from fastfk.operators.diagonal import DiagonalOperator
+from fastfk.problem import Problem, Separable
+from fastfk.runtime.arrays import Array, ceil_div
+
+_MOST_VALUES = 2**22  # of stepped modes, held beside the result
+
+
+class Responses:
+    """`interpolate` and `step` write modes into the sink. Each mode has `count` responses."""
+
+    def __init__(self, fill: Callable[[Problem, Sink], None], problem: Problem, sink: Sink) -> None:
+        self._fill, self._problem, self._sink = fill, problem, sink
+        self._has_initial = bool(problem.initial_values.any())
+        self.count = self._has_initial + len(problem.source_terms.spaces)
+
+    @cached_property
+    def eigenvalues(self) -> Array:
+        return np.ravel(self._problem.diagonalised.eigenvalues).astype(float, copy=False)
+
+    @cached_property
+    def _corners(self) -> Array:
+        """Responses begin to fall where λ passes this, at each time."""
+        kernel, sigma = self._problem.memory_kernel, self._problem.sigma_values
+        return 1 / kernel.scale(self._sink.times) + kernel.symbol(abs(sigma))
+
+    @cached_property
+    def _data(self) -> Array:
+        problem = self._problem
+        fields = [problem.initial_values] * self._has_initial + list(problem.source_terms.spaces)
+        data = np.array([problem.diagonalised.to_modes(field).ravel() for field in fields])
+        return admit(data, self._sink.dtype)
+
+    def bands(self, eigenvalues: Array, widest: float, density: int) -> dict[Band, Array]:
+        """Bands that span these eigenvalues, each with those that lie in it."""
+        offset = self._corners.min() / 4
+        shifted = eigenvalues + offset
+        low, high = shifted.min(), shifted.max() * (1 + 1e-3)
+        count = math.ceil(math.log(high / low) / widest)
+        # Responses near γ = 1 are nearly exponentials, and need more points.
+        per_unit = (2.5 + 8 * self._problem.memory_kernel.power**2) * math.sqrt(density)
+        points = 4 * math.ceil((14 + per_unit * (3 + math.log(high / low) / count)) / 4)
+        return {
+            Band(start, end, offset, points, density): own
+            for start, end in pairwise(low * (high / low) ** (i / count) for i in range(count + 1))
+            if len(own := eigenvalues[(start <= shifted) & (shifted < end)])
+        }
+
+    def fit(self, bands: list[Band]) -> list[Interpolant]:
+        if not bands:
+            return []
+        try:
+            responses = self._responses(np.concatenate([band.eigenvalues for band in bands]))
+        except RunFailed:  # a response can overflow where small data do not
+            return []
+        parts = np.split(responses, np.cumsum([band.points for band in bands[:-1]]))
+        return [Interpolant(*pair, self._corners) for pair in zip(bands, parts, strict=True)]
+
+    def interpolate(self, interpolant: Interpolant, members: Array) -> None:
+        for piece, responses in interpolant.pieces(self.eigenvalues[members]):
+            self._combine(responses, members[piece])
+
+    def step(self, members: Array, sorts: bool) -> None:
+        """If it `sorts`, equal eigenvalues are stepped only once."""
+        sink = self._sink
+        pieces = ceil_div(len(members) * len(sink) * self.count, _MOST_VALUES)
+        for piece in np.array_split(members, min(pieces, len(members))):
+            own = self.eigenvalues[piece]
+            if sorts and len(distinct := np.unique(own)) * self.count < len(own):
+                self._combine(self._responses(distinct)[distinct.searchsorted(own)], piece)
+            else:
+                sink.put(self._march(own, self._data[:, piece]), piece)
+
+    def _combine(self, responses: Array, members: Array) -> None:
+        self._sink.put(np.einsum("mtj,jm->tm", responses, self._data[:, members]), members)
+
+    def _responses(self, eigenvalues: Array) -> Array:
+        """Of shape (eigenvalues, times, responses)."""
+        count = self.count
+        values = self._march(
+            np.tile(eigenvalues, count), np.repeat(np.eye(count), len(eigenvalues), 1)
+        )
+        return values.reshape(len(values), count, -1).transpose(2, 0, 1)
+
+    def _march(self, eigenvalues: Array, data: Array) -> Array:
+        problem, spaces = self._problem, data[self._has_initial :]
+        small = Problem(
+            DiagonalOperator(eigenvalues),
+            problem.gamma,
+            sigma=problem.sigma_values,
+            initial=data[0] if self._has_initial else 0,
+            source=list(map(Separable, problem.source_terms.time_factors, spaces)),
+        )
+        values = self._sink.blank(len(eigenvalues))
+        self._fill(small, values)
+        return values.table

@@ -1,0 +1,139 @@
+"""What it takes to resolve a problem: the fewest steps that see it, and the order to count on.
+
+Runs that are all too coarse for something can agree, and be wrong. So `tol` asks here first.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fastfk.control.data import Data, examine
+from fastfk.control.estimate import Erratic
+from fastfk.control.finer.early_times import BREAK_STEPS
+from fastfk.control.model import Model
+from fastfk.control.oscillation import operator_rate, reaction_rate, tempering_rate
+from fastfk.inputs.sources import project
+from fastfk.inputs.survey import SPIKE_WIDTHS, Survey, merge, survey
+from fastfk.marching.method import Method
+from fastfk.operators.resolvent import batched, is_diagonalised
+from fastfk.runtime.arrays import Array
+from fastfk.system import Equations
+
+_SPARE_POINTS = 2**14  # of the data, that a survey may take
+_FEWEST_SAMPLES, _MOST_SAMPLES = 96, 2**19  # of the first surveys
+_MOST_DRIVE_SAMPLES = 2**12  # that are taken merely because they are cheap
+_STEPS_PER_SAMPLE = 8  # a run that sees more of the data than this calls for a new survey
+_STEPS_PER_PIECE = 1.3  # so that a piece holds a step wherever it falls
+
+
+class _Surveys(NamedTuple):
+    data: Data  # merged with the drive
+    drive: Survey  # of the reaction against time, with u held
+    samples: int
+
+
+class Resolution:
+    """Of one solve. It learns more as the runs get longer."""
+
+    def __init__(self, model: Model, method: Method, t_end: float, times: Array) -> None:
+        self._model, self._method, self._t_end, self._times = model, method, t_end, times
+        self._states = [model.initial.ravel().astype(method.dtype)]  # at which u is held
+        self._rate = max(
+            tempering_rate(model.equations),
+            reaction_rate(model, method, t_end),
+            operator_rate(model.equations, times),
+        )
+        self._surveys = self._survey(_FEWEST_SAMPLES)
+        while not self.data.merged.is_complete and self._surveys.samples < _MOST_SAMPLES:
+            self._surveys = self._survey(8 * max(self._surveys.samples, 2**13))
+
+    @property
+    def data(self) -> Data:
+        return self._surveys.data
+
+    @property
+    def breaks(self) -> Array:
+        return self.data.merged.breaks
+
+    def learn(self, steps: int, last_value: Array) -> None:
+        """From a run. A reaction may hide its drive at the start, as u · f(t) does at u = 0."""
+        samples = self._surveys.samples
+        is_new_state = self._model.reaction is not None and len(self._states) == 1
+        if is_new_state:
+            self._states.append(last_value.ravel())
+        if is_new_state or steps > _STEPS_PER_SAMPLE * samples:
+            self._surveys = self._survey(max(steps // 2, samples))
+
+    def fewest_steps(self) -> float:
+        """For the first of the four runs: about two steps to a period, and one to a piece."""
+        known, t_end = self.data.merged, self._t_end
+        shortest = 2 * known.shortest_scale
+        for centre, width in known.spikes:  # its corrections come too late for a time inside it
+            if (abs(self._times - centre) < SPIKE_WIDTHS * width).any():
+                shortest = min(shortest, 2 * width)
+        # A piece that no correction speaks for must hold a step, or no run sees it.
+        uncorrected = self._surveys.drive if self._method.keeps_order else known
+        if len(uncorrected.breaks):
+            pieces = np.diff(np.unique([0, *uncorrected.breaks, t_end]))
+            shortest_piece = pieces[pieces > 1e-12 * t_end].min()
+            shortest = min(shortest, shortest_piece / _STEPS_PER_PIECE, *uncorrected.spikes[:, 1])
+        return max(t_end * self._rate, t_end / shortest, len(known.breaks))
+
+    def erratic(self, method: Method, steps: int, boost: float) -> Erratic | None:
+        """None if the error of such a run should fall steadily."""
+        known, times, t_end = self.data.merged, self._times, self._t_end
+        is_corrected, has_reaction = method.keeps_order, self._model.reaction is not None
+        if not known.is_complete:
+            return Erratic(order=0.5, differences=5)
+        if not len(known.breaks):
+            # A time that moves up a level of the nested start keeps its step for one more run.
+            has_early = ((times > 0) & (times < t_end)).any()
+            return Erratic(method.order, 3) if is_corrected and has_reaction and has_early else None
+        if is_corrected and not has_reaction:
+            # The finer runs just after a break grow only with the root of the steps.
+            latest = np.append(-np.inf, known.breaks)[known.onsets.searchsorted(times)]
+            is_near = (times - latest).min() * steps / t_end < BREAK_STEPS * boost
+            return Erratic(method.order / 2 if is_near else method.order, 3)
+        # A break leaves u rough, and nothing corrects the reaction for that.
+        if self._surveys.drive.jumps.any() or (known.jumps.any() and not is_corrected):
+            order = 1.0
+        else:
+            order = 1 + self._model.lowest_power if known.is_sharp.any() else 2
+        return Erratic(min(order, method.order), 5)
+
+    def _survey(self, samples: int) -> _Surveys:
+        equations, size = self._model.equations, self._model.initial.size
+        data, drive = examine(equations, self._t_end, samples, _SPARE_POINTS), Survey(self._t_end)
+        if self._model.reaction:
+            count = max(samples, min(_SPARE_POINTS // 4 // size, _MOST_DRIVE_SAMPLES))
+            trace = partial(project, self._held_reactions, columns=size)
+            drive = survey(trace, self._t_end, np.array(equations.breaks), count)
+        return _Surveys(Data(data.sources, merge([data.merged, drive])), drive, samples)
+
+    def _held_reactions(self, times: Array) -> Array:
+        """The reaction against time, summed over the states at which u is held."""
+        calls, dtype = self._model.calls, self._states[-1].dtype
+        assert calls is not None
+        total = np.zeros((len(times), self._model.initial.size), complex)
+        for weight, state in enumerate(self._states, 1):
+            u = np.repeat(state.astype(dtype)[:, None], len(times), axis=1)
+            while True:  # until a layout of the block agrees with single calls
+                values = calls(times.copy(), u, watched=True)
+                probes = [0, int(abs(values).sum(axis=0).argmax()), len(times) - 1]
+                noise = (100 * abs(values).max(axis=1)).copy
+                if calls.confirm(times[probes], u[:, probes], values[:, probes], noise):
+                    break
+            total += weight * np.nan_to_num(values.T, posinf=0, neginf=0)
+        return total
+
+
+def operator_noise(equations: Equations, t_end: float) -> float:
+    """Without eigenvectors, the rounding of A u leaks into a conserved mode all through a run."""
+    noise = 0.0
+    for problem in equations.components:
+        if not is_diagonalised(problem.operator):
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (2, *problem.operator.shape))
+            fastest = abs(batched(problem.operator).apply(signs)).max()
+            noise = max(noise, np.finfo(float).eps * problem.memory_kernel.scale(t_end) * fastest)
+    return noise

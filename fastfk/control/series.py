@@ -1,0 +1,106 @@
+"""Judge the results for growing step counts: is the last good enough, and can any later one be?"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fastfk.control.estimate import MARGIN, TREND, Differences, Erratic
+from fastfk.control.guards.doubts import Doubt
+from fastfk.errors import ConvergenceError
+from fastfk.runtime.arrays import Array, distance
+
+BELIEVED_STEPS = 2**13  # from here on, a slow rate or a failure is not put down to coarse steps
+_ROUNDING = 8 * np.finfo(float).eps  # relative to the largest value
+_FEWEST_DIFFERENCES = 3  # which show two rates
+_SPARE_DOUBLINGS = 2  # a tol is given up only if it would take this many more than are left
+
+
+class Goal(NamedTuple):
+    tol: float  # for the largest error of any entry
+    order: int
+    most_steps: int
+    fewest_steps: Callable[[], float] = lambda: 0  # that the data need, as far as is known by now
+    patience: int = BELIEVED_STEPS  # with this many steps, a failed run is believed
+    has_its_order: bool = False  # vouches for the full order from the fewest steps on
+
+
+class Attempt(NamedTuple):
+    """The result for one step count, and what is known of it without any other."""
+
+    values: Array
+    is_resolved: bool = True  # runs that do not resolve their own dynamics can agree, and be wrong
+    erratic: Erratic | None = None
+    noise: float = 0.0  # the most that the operator's rounding can do, relative to the values
+    doubt: Doubt | None = None  # why it is not resolved, or else why it has a floor
+    floor: float = 0.0  # an error that all runs share
+
+
+class Series:
+    """It keeps the last attempt, and the differences up to it."""
+
+    def __init__(self, goal: Goal) -> None:
+        self._goal, self._best_error = goal, math.inf
+        self._last: Attempt | None = None
+        self._differences: list[float] = []
+
+    def restart(self) -> None:
+        """The attempts so far say nothing of the next."""
+        self._last, self._differences = None, []
+
+    def add(self, attempt: Attempt, steps: int) -> float:
+        """This attempt's error, or ∞ if it is too soon to say. Raise if `tol` cannot be met."""
+        goal, previous, self._last = self._goal, self._last, attempt
+        if previous is None:
+            return math.inf
+        self._differences.append(distance(attempt.values, previous.values))
+        is_trusted = attempt.is_resolved and previous.is_resolved
+        if is_trusted and attempt.doubt and min(attempt.floor, previous.floor) > goal.tol:
+            raise self._floor_in_the_way(attempt.doubt, attempt.floor)
+        if goal.has_its_order:  # then two runs can suffice
+            error = MARGIN * self._differences[-1] / 2**goal.order
+            if error <= goal.tol:
+                return error
+        # At least the last three runs must have had the steps that the data need.
+        is_long = len(self._differences) >= _FEWEST_DIFFERENCES and steps >= 4 * goal.fewest_steps()
+        return self._judge(attempt, steps) if is_trusted and is_long else math.inf
+
+    def out_of_reach(self, reason: str) -> ConvergenceError:
+        last, outcome = self._last, "no run could be trusted; shorten t_end, or give steps"
+        if last and last.doubt and not last.is_resolved:
+            outcome = f"{last.doubt.cause}; shorten t_end"
+        elif self._best_error < math.inf:
+            outcome = f"the best error reached was {self._best_error:.1e}; ask for a larger tol"
+        tol = self._goal.tol
+        return ConvergenceError(f"tol={tol:g} is out of reach because of {reason}: {outcome}")
+
+    def _judge(self, attempt: Attempt, steps: int) -> float:
+        size = distance(attempt.values, None)
+        differences = Differences(self._differences, _ROUNDING * size)
+        error = max(differences.error(self._goal.order, attempt.erratic), attempt.floor)
+        self._best_error = min(self._best_error, error)
+        if error > self._goal.tol and (reason := self._obstacle(differences, attempt, steps, size)):
+            raise self.out_of_reach(reason)
+        return error
+
+    def _obstacle(self, differences: Differences, last: Attempt, steps: int, size: float) -> str:
+        """Why more steps would not help; empty if they may."""
+        goal, is_believed = self._goal, steps >= BELIEVED_STEPS
+        if differences.are_rounding:
+            return "rounding"
+        may_get_there = min(self._differences[-TREND:]) <= goal.tol and not is_believed
+        if not (may_get_there or last.erratic) and differences.are_noise(last.noise * size):
+            return "rounding, which grows with t_end in a mode that does not decay"
+        rate = differences.best_rate(last.erratic)
+        if is_believed and self._best_error < math.inf and rate is not None:
+            doublings = math.log2(goal.most_steps / steps) + _SPARE_DOUBLINGS
+            if math.log2(self._best_error / goal.tol) > rate * doublings:
+                return f"the limit of {goal.most_steps} steps at the observed order {rate:.2f}"
+        return ""
+
+    def _floor_in_the_way(self, doubt: Doubt, floor: float) -> ConvergenceError:
+        return ConvergenceError(
+            f"tol={self._goal.tol:g} is out of reach because {doubt.cause}, which leaves an error "
+            f"of about {floor:.0e}; {doubt.remedy}, or ask for a larger tol"
+        )

@@ -1,0 +1,60 @@
+"""Where saved values go. Nothing else writes the result, but for the steps' `recording.py`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fastfk.runtime.arrays import Array, ceil_div
+from fastfk.runtime.threads import Team
+
+_TRANSFORMED_POINTS = 2**18  # in one call, so that no second copy of the result is held
+
+
+class Sink:
+    """Takes a flat field for each of `times`, which starts as zero. They are rows of `table`."""
+
+    def __init__(self, times: Array, table: Array, rows: Array) -> None:
+        self.times, self.table, self.rows = times, table, rows
+
+    @classmethod
+    def new(cls, times: Array, columns: int, dtype: np.dtype[Any]) -> "Sink":
+        return cls(times, np.zeros((len(times), columns), dtype), np.arange(len(times)))
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.table.dtype
+
+    def where(self, chosen: Array) -> "Sink":
+        """Some of the times, by a mask or by indices. What it is given lands here."""
+        return Sink(self.times[chosen], self.table, self.rows[chosen])
+
+    def blank(self, columns: int | None = None) -> "Sink":
+        """The same times with a table of their own, for a part that is to be added later."""
+        return Sink.new(self.times, columns or self.table.shape[1], self.dtype)
+
+    def put(self, values: Array | float, columns: Array | slice = slice(None)) -> None:
+        rows = self.rows if isinstance(columns, slice) else self.rows[:, None]
+        self.table[rows, columns] = values
+
+    def add(self, values: Array) -> None:
+        self.table[self.rows] += values
+
+    def clear(self) -> None:
+        self.put(0)
+
+    def transform(
+        self, function: Callable[[Array], Array], shape: tuple[int, ...], team: Team | None = None
+    ) -> None:
+        """Replace the fields by function(fields), which takes the shape (count, *shape)."""
+        count = ceil_div(_TRANSFORMED_POINTS, self.table.shape[1])
+
+        def transform_from(first: int) -> None:
+            rows = self.rows[first : first + count]
+            fields = self.table[rows].reshape(len(rows), *shape)
+            self.table[rows] = function(fields).reshape(len(rows), -1)
+
+        (team or Team(1)).run(transform_from, range(0, len(self), count))
