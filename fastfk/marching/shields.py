@@ -56,6 +56,15 @@ def place(survey: Survey, clock: Clock, order: int) -> Placement:
     return Placement(positions, np.floor(positions + _ON_STEP), is_shielded & survey.allows_shields)
 
 
+def ringing_steps(survey: Survey, clock: Clock, order: int) -> set[int]:
+    """Those after each shield."""
+    if not len(survey.breaks) or order == 1:
+        return set()
+    _, last_steps, is_shielded = place(survey, clock, order)
+    steps = last_steps[is_shielded, None] + np.arange(1, _RINGING_STEPS[order] + 1)
+    return set(steps[steps <= clock.steps].astype(int).tolist())
+
+
 def is_ringing(survey: Survey, clock: Clock, order: int, times: Array, zones: Array) -> Array:
     """For each time. Within a break's entry of `zones`, in steps, a finer run takes care of it."""
     if not len(survey.breaks) or order == 1:

@@ -19,6 +19,7 @@ from fastfk.marching.nodes.iteration import Iteration, Norms
 from fastfk.marching.nodes.kept_jacobian import Drift, KeptJacobian
 from fastfk.marching.nodes.predictor import Prediction
 from fastfk.marching.nodes.state import State
+from fastfk.marching.shields import ringing_steps
 from fastfk.marching.signals import admit
 from fastfk.runtime.arrays import Array
 
@@ -47,6 +48,10 @@ class Corrector:
         self._share = 0 if is_paper else 2.0 ** -(max(task.order, 4) + 2)
         self._kept: KeptJacobian | None = None
         self._age, self._is_pointwise = 0, True  # of the latest Jacobian
+        # There the gap is no measure of the step's error, so the fast way would stop too soon.
+        self._ringing = set().union(
+            *(ringing_steps(s.survey, s.clock, s.order) for s in task.schemes)
+        )
         self._paused_until = 0  # the last step that is left to Newton
         self._last = Gaps([0.0] * task.shape[0], [0.0] * task.shape[0])
 
@@ -62,7 +67,8 @@ class Corrector:
     def solve(self, step: Step, guess: Prediction, is_evaluated: bool, safe: Array) -> Gaps:
         """Set the state's change and its image. `safe` is a value on the solution's own branch."""
         gaps = self._last
-        if is_evaluated and guess.points and step.number > self._paused_until:
+        is_left_to_newton = step.number <= self._paused_until or step.number in self._ringing
+        if is_evaluated and guess.points and not is_left_to_newton:
             is_solved, gaps = self._solve_fast(step.time, guess)
             if is_solved and not self._newton.crosses_barrier(step.time, safe, self._state.trial):
                 self._last = gaps
