@@ -50,8 +50,11 @@ def cycles(rng, most):
 
 def fast_drive(rng):
     (gamma, rate), omega, phase = basics(rng), cycles(rng, 1100), rng.choice([0, rng.normal()])
-    mode, slow = Laplace(gamma, rate), rng.choice([0, 1, 100])
-    data = {"source": lambda t: slow + np.sin(omega * t + phase)}
+    return sine(gamma, rate, omega, phase, slow=rng.choice([0, 1, 100]))
+
+
+def sine(gamma, rate, omega, phase, slow):
+    mode, data = Laplace(gamma, rate), {"source": lambda t: slow + np.sin(omega * t + phase)}
 
     def terms(t):
         waves = [(np.exp(1j * phase) * x).imag for x in mode.wave(omega, t)]
@@ -83,16 +86,21 @@ def near(rng, breaks):
 
 
 def switched(rng, edges, heights):
-    """The source that takes each height from its edge on."""
     (gamma, rate), side = basics(rng), rng.choice(["left", "right"])
-    mode, levels = Laplace(gamma, rate, rng.choice([0, 0, 3])), np.append(0, heights)
+    case = staircase(gamma, rate, rng.choice([0, 0, 3]), edges, heights, side)
+    return case._replace(times=near(rng, edges))
+
+
+def staircase(gamma, rate, sigma, edges, heights, side):
+    """The source that takes each height from its edge on."""
+    mode, levels = Laplace(gamma, rate, sigma), np.append(0, heights)
 
     def terms(t):
         jumps = zip(edges, np.diff(levels), strict=True)
         return [0, *(h * x.real for b, h in jumps if b < t for x in mode.wave(0, t - b))]
 
     data = {"sigma": mode.sigma, "source": lambda t: levels[np.searchsorted(edges, t, side)]}
-    return Case(gamma, [rate], terms, data, near(rng, edges))
+    return Case(gamma, [rate], terms, data)
 
 
 def pulses(rng):
@@ -145,12 +153,11 @@ def growth(rng):
 def stiff_reaction(rng):
     (gamma, rate), k = basics(rng), decade(rng, 0, 7)
     if rng.random() < 0.3:
-        data = {"initial": 1, "reaction": lambda t, u: -k * u}
-        return Case(gamma, [rate], lambda t: [Laplace(gamma, rate + k).free(t), 1, -1], data)
+        return decay(gamma, rate, k)
     if gamma == 1:
-        seed, k = decade(rng, -6, 0.5), decade(rng, 0, 4)
-        data = {"initial": seed, "reaction": lambda t, u: k * u * (1 - u)}
-        return Case(1, [0], lambda t: [1 / (1 + (1 / seed - 1) * np.exp(-k * t))], data, digits=8)
+        start, k = decade(rng, -6, 0.5), decade(rng, 0, 4)
+        data = {"initial": start, "reaction": lambda t, u: k * u * (1 - u)}
+        return Case(1, [0], lambda t: [1 / (1 + (1 / start - 1) * np.exp(-k * t))], data, digits=8)
 
     def source(t):
         u = 1 + t**gamma + t**3
@@ -161,17 +168,28 @@ def stiff_reaction(rng):
     return Case(gamma, [rate], lambda t: [1, t**gamma, t**3], data)
 
 
+def decay(gamma, rate, k):
+    data = {"initial": 1, "reaction": lambda t, u: -k * u}
+    return Case(gamma, [rate], lambda t: [Laplace(gamma, rate + k).free(t), 1, -1], data)
+
+
 def rotating_reaction(rng):
     gamma, speed = rng.choice([1, 1, rng.uniform(0.4, 1)]), decade(rng, 0.5, 2.7)
     nu = (-rng.choice([0, 1, speed / 20]) + 1j * speed) ** gamma
-    background = rng.choice([0, 100])
+    return rotation(gamma, nu, background=rng.choice([0, 100]))
+
+
+def rotation(gamma, nu, background):
     data = {"initial": 1 + background, "reaction": lambda t, u: nu * (u - background)}
     return Case(gamma, [0], lambda t: [background, Laplace(gamma, -nu).free(t)], data, digits=6)
 
 
 def driven_reaction(rng):
+    return in_reaction(rng.choice([fast_drive, pulses])(rng))
+
+
+def in_reaction(case):
     """The drive is written into the reaction, as one would for `solve_ivp`."""
-    case = rng.choice([fast_drive, pulses])(rng)
     (rate,), drive, is_pulsed = case.eigenvalues, case.data["source"], bool(case.times)
     data = {"sigma": case.data.get("sigma", 0), "reaction": lambda t, u: drive(t) - rate * u}
     return Case(case.gamma, [0], case.terms, data, digits=2 if is_pulsed else 4)
@@ -317,28 +335,34 @@ class Trial:
         return abs(solution.u - self.answer).max() - self.answer_error
 
 
-def draw(seed, family=None, gives_steps=False):
-    rng, family = np.random.default_rng(seed), family or FAMILIES[seed % len(FAMILIES)]
+def draw(seed, gives_steps=False):
+    rng, family = np.random.default_rng(seed), FAMILIES[seed % len(FAMILIES)]
     case = family(rng)
     times = np.array([*case.times[: rng.integers(3)], *rng.uniform(0.02, 1, rng.integers(2)), 1])
     if gives_steps:
         steps = round(decade(rng, 1.3, 3.7))
         on_steps = rng.integers(1, steps + 1, 8) / steps
         times = np.concatenate([case.times, on_steps, rng.uniform(0.02, 1, 8), [1]])
-    terms = [np.array(case.terms(t)) if t else np.zeros(1) for t in times]
-    answer = np.array([np.ravel(each.sum(axis=0)) for each in terms])
-    size = max(abs(each).sum(axis=0).max() for each in terms)
     order = rng.choice([5, 5, 5, 6, 4, 3])
     digits = rng.uniform(min(2, case.digits - 1), case.digits if order > 3 else case.digits / 2 + 1)
     second, metre = (
         (1, 1) if rng.random() < 0.5 else (2.0 ** rng.integers(-40, 40), decade(rng, -27, 23))
     )
-    options = {"t_end": second, "t_eval": second * times, "order": order}
-    options |= {"steps": steps} if gives_steps else {"tol": 10**-digits * max(size, 0.01) * metre}
-    problem = in_units(case, second, metre, is_general=rng.random() < 0.3)
-    return Trial(
-        family.__name__, problem, options, metre * answer, case.answer_error * metre * size
-    )
+    control = {"steps": steps} if gives_steps else {"digits": digits}
+    units = {"second": second, "metre": metre, "is_general": rng.random() < 0.3}
+    return make_trial(case, times, order, **control, **units, family=family.__name__)
+
+
+def make_trial(
+    case, times, order, digits=None, steps=None, second=1, metre=1, is_general=False, family=""
+):
+    terms = [np.array(case.terms(t)) if t else np.zeros(1) for t in times]
+    answer = np.array([np.ravel(each.sum(axis=0)) for each in terms])
+    size = max(abs(each).sum(axis=0).max() for each in terms)
+    options = {"t_end": second, "t_eval": second * np.array(times), "order": order}
+    options |= {"steps": steps} if steps else {"tol": 10**-digits * max(size, 0.01) * metre}
+    problem = in_units(case, second, metre, is_general)
+    return Trial(family, problem, options, metre * answer, case.answer_error * metre * size)
 
 
 if __name__ == "__main__":

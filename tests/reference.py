@@ -1,5 +1,6 @@
 """Independent answers. Nothing here uses fastfk's numerics."""
 
+import itertools
 import math
 import subprocess
 import sys
@@ -7,6 +8,8 @@ import textwrap
 
 import mpmath as mp
 import numpy as np
+from numpy.polynomial import legendre
+from scipy import special
 
 
 def relaxation(gamma, eigenvalues, t=1.0, *, sigma=0.0, initial=1.0, transform=None):
@@ -79,6 +82,48 @@ class Laplace:
         steady = self.kernel(pole)
         rest = talbot(lambda z: (self.kernel(z) - steady) / (z - pole), t)
         return [steady * np.exp(1j * omega * t), decay * rest]
+
+
+def collocation(gammas, initial, rates, borders, degree=16):
+    """The last value of D^γ u = rates(u), as u = u(0) + I^γ rates(u).
+
+    Between each two borders, the rates are the polynomial through Gauss's points. rates(u) takes
+    and returns the shape (components, points).
+    """
+    nodes, (x, w) = legendre.leggauss(degree)[0], legendre.leggauss(32)
+    to_series = np.linalg.inv(legendre.legvander(nodes, degree - 1))
+    gammas, u = np.array(gammas), np.array(initial, float)[:, None].repeat(degree, axis=1)
+    start, series, shares = u[:, :1].copy(), [], (1 + np.append(nodes, 1)) / 2
+
+    def own_integrals(gamma):  # from the left end of (0, 1) to each share, by Gauss and Jacobi
+        y, v = special.roots_jacobi(degree, gamma - 1, 0)
+        values = legendre.legvander(np.outer(shares, 1 + y) - 1, degree - 1) @ to_series
+        return (shares[:, None] / 2) ** gamma * (v @ values) / math.gamma(gamma)
+
+    own = np.array([own_integrals(gamma) for gamma in gammas])
+    for i, (left, right) in enumerate(itertools.pairwise(borders)):
+        # Earlier intervals are integrated in the logarithm of the lag, where nothing is singular.
+        width, widths = right - left, np.diff(borders[: i + 1])[:, None]
+        nearest = (left - borders[1 : i + 1])[:, None] + width * shares
+        spans = np.log1p(widths / nearest)[..., None]
+        beyond = nearest[..., None] * np.expm1(spans * (1 + x) / 2)
+        coefficients = np.reshape(series, (i, len(u), degree)).T[..., None, None]
+        past = legendre.legval(1 - 2 * beyond / widths[..., None], coefficients, tensor=False)
+        kernel = (nearest[..., None] + beyond) ** gammas[:, None, None, None] * spans * w / 2
+        known = start + (kernel * past).sum(axis=(1, 3)) / special.gamma(gammas)[:, None]
+
+        weights, u = width ** gammas[:, None, None] * own, u[:, -1:].repeat(degree, axis=1)
+        for _ in range(100):  # Newton
+            r = rates(u)
+            slopes = np.array([rates(u + 1e-9 * e[:, None]) - r for e in np.eye(len(u))]) / 1e-9
+            matrix = np.einsum("aij,baj->aibj", weights[:, :-1], slopes).reshape(u.size, -1)
+            residual = known[:, :-1] + np.einsum("aij,aj->ai", weights[:, :-1], r) - u
+            update = np.linalg.solve(np.eye(u.size) - matrix, residual.ravel()).reshape(u.shape)
+            u = u + update
+            if abs(update).max() < 1e-12:
+                break
+        series.append(rates(u) @ to_series.T)
+    return (u @ to_series.T).sum(axis=1)
 
 
 def cosine(z):

@@ -59,6 +59,11 @@ class Table(NamedTuple):
 
 
 def draw(seed):
+    return make_table(**draw_inputs(seed))
+
+
+def draw_inputs(seed):
+    """As plain numbers and lists, so that a hard case can be kept in `data/hard-tables.jsonl`."""
     rng = np.random.default_rng(seed)
     use, spacing = USES[seed % 3], SPACINGS[seed // 3 % 3]
     count, t_end = rng.choice([4, 10, 20, 50]), rng.choice([1, 10])
@@ -70,7 +75,6 @@ def draw(seed):
     level, noise = rng.choice([0, 0, 20]), rng.choice([0, 0.1, 1])
     values = np.sin(8 * knots / t_end + rng.normal()) + noise * rng.normal(size=count + 1)
     kind = rng.choice(["linear", "cubic"])
-    spline = (linear if kind == "linear" else interpolate.CubicSpline)(knots, values)
 
     per_knot = rng.choice([1, 2, 3, 5, 8, 12, 16, 24, 50, 200])
     steps = per_knot * count + rng.choice([0, rng.integers(count)])
@@ -81,10 +85,16 @@ def draw(seed):
         "random": rng.uniform(0, t_end, 60),
         "beside": np.clip(rng.choice(knots, 60) + rng.uniform(-5, 5, 60) * t_end / steps, 0, t_end),
     }[saved]
-    times = np.append(times, t_end)
-
-    # The table's level is in balance with the initial value, as for a temperature in kelvin.
     gamma, rate = rng.choice([0.3, 0.5, 0.8, 1]), rng.choice([0.1, 1, 10])
+    inputs = {"use": use, "kind": kind, "gamma": gamma, "rate": rate, "level": level}
+    inputs |= {"steps": steps, "order": rng.integers(2, 7), "knots": knots, "values": values}
+    inputs["times"] = np.append(times, t_end)
+    return {name: np.asarray(value).tolist() for name, value in inputs.items()}
+
+
+def make_table(use, kind, gamma, rate, level, steps, order, knots, values, times):
+    """The table's level is in balance with the initial value, as for a temperature in kelvin."""
+    spline = (linear if kind == "linear" else interpolate.CubicSpline)(knots, values)
     if use == "boundary":
         operator = fk.SpectralLaplacian(2, 7, domain=(0, 3 / math.sqrt(rate)))
         data = {"x-": lambda t, x: level + spline(t), "x+": level}
@@ -101,8 +111,8 @@ def draw(seed):
             operator, gamma, initial=level, source=lambda t: rate * level + spline(t), **data
         )
         answer, error = response(spline, gamma, np.array([rate]), times)
-    options = {"t_end": t_end, "steps": steps, "order": rng.integers(2, 7), "t_eval": times}
-    label = use, spacing, str(kind), str(saved), int(per_knot)
+    options = {"t_end": knots[-1], "steps": steps, "order": order, "t_eval": times}
+    label = use, kind, f"{len(knots)} knots", f"{steps} steps"
     return Table(label, problem, options, level + answer, error)
 
 

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import fastfk as fk
+import known_values as known
 import reference
 from fastfk.analysis.closed_form import forcing, mittag_leffler
 
@@ -146,7 +147,7 @@ def test_mittag_leffler_values_are_within_their_relative_bound(gamma):
 def test_growth_does_not_magnify_the_error_of_decayed_modes():
     problem = fk.Problem(fk.SpectralLaplacian(2, 63), 1, sigma=-2.4, source=1.0)
     solution = fk.exact(problem, 50)
-    assert solution.u[0, 31] == pytest.approx(18.219050399624578, rel=2e-13)
+    assert solution.u[0, 31] == pytest.approx(known.GROWING_ROD, rel=2e-13)
     assert solution.error_estimate < 1e-11
 
 

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import fastfk as fk
+import known_values as known
 from fastfk.cli import main
 from limits import linux_only
 
@@ -88,7 +89,7 @@ def test_problem_files_as_windows_saves_them(encoding, name, tmp_path, capsys):
 def test_systems_and_the_papers_scheme(capsys):
     assert main(["solve", "p.py:system", "--out", "u.nc", "--plot", "u.png"]) == 0
     assert main(["solve", "p.py:system", "--out", "u.npz"]) == 0
-    assert fk.load("u.npz").u[0, 0] == pytest.approx(0.427583576156, abs=1e-8)
+    assert fk.load("u.npz").u[0, 0] == pytest.approx(known.RELAXATION, abs=1e-8)
     assert main(["converge", "p.py:system", "--order", "2"]) == 0
     assert float(capsys.readouterr().out.split()[-1]) == pytest.approx(2, abs=0.1)
     options = ["--paper", "--no-compress", "--steps", "9", "--t-eval", "all", "--out", "u.npz"]

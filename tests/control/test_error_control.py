@@ -103,13 +103,70 @@ def test_one_growing_difference_leaves_the_estimate_finite():
     assert abs(refined.values) <= refined.error <= 0.1
 
 
-HARDEST_SEEDS = {
-    families.square_wave: [388, 628, 676],
-    families.pulses: [651],
-    families.fast_drive: [1956, 13392, 20364],
-    families.driven_reaction: [5758, 8326, 21370],
-    families.stiff_reaction: [12788],
-    families.rotating_reaction: [14265],
+def square_wave(gamma, rate, sigma, count, side):
+    edges, heights = np.arange(count) / count, (-1.0) ** np.arange(count)
+    return families.staircase(gamma, rate, sigma, edges, heights, side)
+
+
+THREE_PULSES = np.add.outer([0.034448, 0.134448, 0.834448], [0, 0.033188]).ravel()
+# The hardest that the families have drawn: the case, the saved times, the order, and the digits of `tol`.
+HARD_CASES = {
+    "just after a jump": (square_wave(0.871428, 0, 3, 8, "left"), [0.174957, 1], 4, 2.591),
+    "on a jump": (square_wave(0.225811, 1.504465, 0, 6, "right"), [1 / 6, 1], 5, 9.946),
+    "a jump at each first step": (
+        square_wave(0.544507, 4.382057, 3, 37, "left"),
+        [17 / 37, 0.306748, 1],
+        3,
+        2.688,
+    ),
+    "inside a pulse": (
+        families.staircase(
+            0.540238, 0, 0, THREE_PULSES, [0.1375, 0, 0.28975, 0, 0.65632, 0], "left"
+        ),
+        [THREE_PULSES[4], 0.835067, 0.914686, 1],
+        5,
+        5.334,
+    ),
+    "74 cycles": (families.sine(1, 0, 148 * np.pi, 0.120931, 1), [1], 3, 3.665),
+    "1000 cycles": (families.sine(0.337763, 0.648955, 2000 * np.pi, 0, 0), [0.508132, 1], 5, 6.674),
+    "1024 cycles": (
+        families.sine(0.749356, 3.064939, 2048 * np.pi, -1.80697, 1),
+        [0.900892, 1],
+        3,
+        2.383,
+    ),
+    "a late pulse in the reaction": (
+        families.in_reaction(
+            families.staircase(0.860783, 0, 0, [0.9, 0.911282], [0.230011, 0], "right")
+        ),
+        [1],
+        5,
+        1.053,
+    ),
+    "a faint drive in the reaction": (
+        families.in_reaction(families.sine(1, 4.121785, 1184 * np.pi, 1.353831, 100)),
+        [1],
+        5,
+        2.065,
+    ),
+    "a drive in a stiff reaction": (
+        families.in_reaction(families.sine(1, 509.9423, 3919.6213, 0, 100)),
+        [0.092756, 1],
+        4,
+        3.392,
+    ),
+    "a mild decay, saved half way": (
+        families.decay(0.873369, 0, 1.677522),
+        [0.519371, 1],
+        3,
+        4.570,
+    ),
+    "a rotation that dies early": (
+        families.rotation(1, -18.542136 + 370.842718j, 0),
+        [0.042448, 1],
+        3,
+        3.879,
+    ),
 }
 
 
@@ -119,11 +176,9 @@ def test_hard_families(seed):
     assert verdict == "right" or "amplifies" in particulars, particulars
 
 
-@pytest.mark.parametrize(
-    ("family", "seed"), [(family, x) for family, seeds in HARDEST_SEEDS.items() for x in seeds]
-)
-def test_the_hardest_of_the_families(family, seed):
-    verdict, particulars = families.draw(seed, family).verdict()
+@pytest.mark.parametrize("name", HARD_CASES)
+def test_hard_cases(name):
+    verdict, particulars = families.make_trial(*HARD_CASES[name]).verdict()
     assert verdict == "right", particulars
 
 
@@ -167,7 +222,6 @@ def drive(t):
 def test_a_drive_that_nested_grids_would_alias(problem):
     omega = 120 * np.pi
     expected = omega * (np.exp(-5) - 1) / (1 + omega**2)
-    assert expected == pytest.approx(-0.00263469089)
     assert_meets(1e-4, fk.solve(problem, 5, tol=1e-4), expected)
 
 

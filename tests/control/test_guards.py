@@ -8,13 +8,11 @@ from numpy.testing import assert_allclose
 from scipy import linalg, sparse, special
 
 import fastfk as fk
+import known_values as known
 
 
 def michaelis_menten(t, u, *grid):
     return -u / (1e-4 + u)
-
-
-DEPLETED = 1.14172404168e-5  # at t = 3, from 1, with γ = 0.8
 
 
 @pytest.mark.parametrize(
@@ -29,7 +27,7 @@ DEPLETED = 1.14172404168e-5  # at t = 3, from 1, with γ = 0.8
 @pytest.mark.parametrize("operator", [None, fk.SpectralLaplacian(2, 40, boundary="neumann")])
 def test_a_saturating_rate_stops_at_its_pole(operator, options, error):
     system = fk.System(0.8, initial=[1.0], reaction=michaelis_menten, operator=operator)
-    assert_allclose(fk.solve(system, 3, **options).u, DEPLETED, rtol=0, atol=error)
+    assert_allclose(fk.solve(system, 3, **options).u, known.DEPLETED, rtol=0, atol=error)
 
 
 @pytest.mark.parametrize("options", [{"steps": 10_000}, {"steps": 1000, "order": 1}, {"tol": 1e-3}])

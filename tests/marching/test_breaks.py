@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import interpolate
 
 import fastfk as fk
+import known_values as known
 import reference
 from fastfk.inputs.survey import survey
 
@@ -86,7 +87,7 @@ def test_a_pulse_to_twelve_digits(kind):
     sigma = [0, 1e-300] if kind == "sigma" else 0
     problem = fk.Problem(fk.DiagonalOperator([1, 1]), 0.5, sigma=sigma, source=source)
     solution = fk.solve(problem, 20, tol=1e-12)
-    assert_allclose(solution.u, 0.00465779297986, rtol=0, atol=1e-13)
+    assert_allclose(solution.u, known.AFTER_A_PULSE, rtol=0, atol=1e-13)
     assert solution.stats.steps < 10_000
 
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import fastfk as fk
+import known_values as known
 import reference
 
 SCALAR = fk.DiagonalOperator(0)
@@ -127,8 +128,8 @@ def test_what_cannot_be_integrated_is_refused(name, power):
 @pytest.mark.parametrize(
     ("problem", "expected"),
     [
-        (RICCATI, 0.6987392301627),
-        (fk.Problem(SCALAR, 0.6, initial=1, reaction=lambda t, u: -1e4 * u**2), 0.00670749880377),
+        (RICCATI, known.RICCATI),
+        (fk.Problem(SCALAR, 0.6, initial=1, reaction=lambda t, u: -1e4 * u**2), known.STIFF_DECAY),
     ],
 )
 def test_twelve_digits_with_a_reaction(problem, expected):
@@ -144,14 +145,14 @@ def test_the_right_phase_wins(order):
         reaction=lambda t, u, x: 8 * (u - u * u * u),
     )
     solution = fk.solve(problem, 1000, tol=1e-4, order=order)
-    assert abs(solution.u[0, 15] - 0.92168672136373) <= solution.error_estimate + 1e-14
+    assert abs(solution.u[0, 15] - known.WINNING_PHASE) <= solution.error_estimate + 1e-14
 
 
 def test_a_stiff_component_leaves_the_others_their_order():
     rates = np.array([1, 1e8])
     both = fk.Problem(fk.DiagonalOperator([0, 0]), 0.5, reaction=lambda t, u: rates * (1 - u**2))
     solution = fk.solve(both, 1, 256)
-    assert abs(solution.u[0, 0] - 0.6987392301627) < 1e-12
+    assert abs(solution.u[0, 0] - known.RICCATI) < 1e-12
     assert solution.metadata["corrected"] is True
 
 

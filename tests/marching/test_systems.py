@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, linalg
 
 import fastfk as fk
+import known_values as known
 import reference
 
 
@@ -32,7 +33,7 @@ def inverted(gammas, matrix, initial, t):
 
 def test_the_brusselator():
     solution = fk.solve(BRUSSELATOR, 100, tol=1e-11)
-    assert_allclose(solution.u, [[1.706502172199, 1.940414058005]], rtol=0, atol=1e-12)
+    assert_allclose(solution.u, [known.BRUSSELATOR], rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("rate", [0.1, 30, 1e4])
@@ -109,7 +110,7 @@ def test_a_problem_whose_reaction_couples_its_nodes():
         initial=[1, 0],
         reaction=lambda t, u: np.array([u[1], -u[0]]),
     )
-    expected = [[-0.1809587651288, 0.0678565578186]]
+    expected = [known.SPRING]
     assert_allclose(fk.solve(problem, 10, 3000).u, expected, rtol=0, atol=1e-12)
 
 

@@ -1,26 +1,35 @@
 """Measured tables, whose knots come every few steps."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import fastfk as fk
+import known_values as known
 import tables
 
 # Each was once over 3: by ringing, a knot taken for singular, a short lead, or an upset level.
-HARDEST_SEEDS = [244, 260, 271, 317, 351, 641, 992, 1080, 1352, 1631, 1964, 2284]
+HARD_TABLES = (Path(tables.__file__).parent / "data" / "hard-tables.jsonl").read_text().splitlines()
 
 
-@pytest.mark.parametrize("seed", [*range(90), *HARDEST_SEEDS])
+@pytest.mark.parametrize("seed", range(90))
 def test_the_default_is_never_much_worse_than_the_paper(seed):
     assert tables.draw(seed).ratio() <= 3
+
+
+@pytest.mark.parametrize("line", range(len(HARD_TABLES)))
+def test_tables_whose_knots_fall_awkwardly_among_the_steps(line):
+    assert tables.make_table(**json.loads(HARD_TABLES[line])).ratio() <= 3
 
 
 @pytest.mark.parametrize(("steps", "error"), [(40, 1e-3), (400, 1e-6), (20_000, 1e-11)])
 def test_a_sine_from_a_table(steps, error):
     knots = np.linspace(0, 10, 21)
     problem = fk.System(0.5, initial=[0], source=lambda t: np.interp(t, knots, np.sin(knots)))
-    assert abs(fk.solve(problem, 10, steps, t_eval=[9.5]).u[0, 0] - 0.815526135736) < error
+    assert abs(fk.solve(problem, 10, steps, t_eval=[9.5]).u[0, 0] - known.TABULATED_SINE) < error
 
 
 def noisy(count, t_end):

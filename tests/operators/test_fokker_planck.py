@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import fastfk as fk
+import known_values as known
 from fastfk.operators.drift import perturbed
 from reference import relaxation, run_python, talbot
 
@@ -140,7 +141,7 @@ def test_an_inflow():
     pipe = fk.SpectralLaplacian(2, 96, domain=(0, 10), basis="chebyshev", diffusivity=0.1)
     problem = fk.Problem(fk.FokkerPlanck(pipe, 1), 0.7, boundary_data={"x-": 1})
     values = pipe.evaluate(fk.solve(problem, 1, tol=1e-10).u[-1], [0.5, 1])
-    assert abs(values - [0.790257402300, 0.546361039850]).max() < 1e-9
+    assert abs(values - known.INFLOW).max() < 1e-9
 
 
 def two_sided(x, kinds, is_backward):

@@ -9,6 +9,7 @@ from scipy import sparse, special
 from skfem.models import poisson
 
 import fastfk as fk
+import known_values as known
 import reference
 
 KINDS = [
@@ -151,10 +152,9 @@ def test_slow_chebyshev_modes_keep_their_digits_on_a_fine_grid():
 
 
 @pytest.mark.parametrize("n", [64, 1000])
-def test_riesz_eigenvalues_match_published_values(n):
-    expected = [1.1577738837, 2.7547547422, 4.3168010666]
-    assert_allclose(fk.RieszLaplacian(1.0, n).eigenvalues[:3], expected, rtol=0, atol=1e-8)
-    assert fk.RieszLaplacian(1.5, n).eigenvalues[0] == pytest.approx(1.5975035457, abs=1e-8)
+def test_riesz_eigenvalues_match_known_values(n):
+    assert_allclose(fk.RieszLaplacian(1.0, n).eigenvalues[:3], known.CAUCHY_WELL, rtol=0, atol=1e-8)
+    assert fk.RieszLaplacian(1.5, n).eigenvalues[0] == pytest.approx(known.HOLTSMARK_WELL, abs=1e-8)
 
 
 @pytest.mark.parametrize(

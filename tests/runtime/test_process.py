@@ -14,6 +14,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import fastfk as fk
+import known_values as known
 from fastfk.control import planning
 from fastfk.inputs.survey import Survey
 from fastfk.marching.clock import Clock
@@ -180,4 +181,4 @@ def test_kernels_work_where_no_cache_can_be_written(tmp_path):
     """
     file, panel, *values = run_python(code, cwd=tmp_path, env=environment).splitlines()
     assert (Path(file).parent.resolve(), panel) == (package.resolve(), "4")
-    assert list(map(float, values)) == pytest.approx([0.42758357615580700] * 2, abs=1e-15)
+    assert list(map(float, values)) == pytest.approx([known.RELAXATION] * 2, abs=1e-15)
