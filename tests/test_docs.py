@@ -57,6 +57,21 @@ def test_links_lead_somewhere(name):
             assert f"# {anchor.replace('-', ' ')}\n" in target.read_text("utf-8").lower()
 
 
+@pytest.mark.parametrize("name", sorted(set(PAGES) - {"README.md"}))
+def test_a_page_is_named_after_its_title_and_listed(name):
+    title = PAGES[name].read_text("utf-8").splitlines()[0].removeprefix("# ")
+    assert name == f"{title.lower().replace(' ', '-')}.md"
+    assert f"[{title}](docs/{name})" in PAGES["README.md"].read_text("utf-8")
+
+
+def test_the_architecture_names_files_that_exist():
+    files = [
+        str(path.as_posix()) for top in ("fastfk", "tests") for path in (ROOT / top).rglob("*.py")
+    ]
+    for name in re.findall(r"[\w/]+\.py", PAGES["architecture.md"].read_text("utf-8")):
+        assert any(file.endswith(f"/{name}") for file in files), name
+
+
 def test_the_api_page_has_every_name_and_its_true_arguments():
     page = PAGES["api.md"].read_text("utf-8")
     for name in fk.__all__:

@@ -1,4 +1,9 @@
-"""The history by FFT blocks: lags below BLOCK are summed directly, the rest by levels of FFTs."""
+"""The history by FFT blocks: lags below BLOCK are summed directly, the rest by levels of FFTs.
+
+The short levels use `line_fft.py` inside the kernel. That works across lines, so it needs neither
+transposes nor Python, and is faster there than pyFFTW. The long levels run on pyFFTW, row by row.
+`partition.py` chooses the sizes.
+"""
 
 import numpy as np
 

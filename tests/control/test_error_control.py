@@ -109,7 +109,7 @@ def square_wave(gamma, rate, sigma, count, side):
 
 
 THREE_PULSES = np.add.outer([0.034448, 0.134448, 0.834448], [0, 0.033188]).ravel()
-# The hardest that the families have drawn: the case, the saved times, the order, and the digits of `tol`.
+# The hardest that the families have drawn: (case, saved times, order, digits of `tol`).
 HARD_CASES = {
     "just after a jump": (square_wave(0.871428, 0, 3, 8, "left"), [0.174957, 1], 4, 2.591),
     "on a jump": (square_wave(0.225811, 1.504465, 0, 6, "right"), [1 / 6, 1], 5, 9.946),
