@@ -1,4 +1,7 @@
-"""Refuse data that bring a net flux into a box where that has no meaning."""
+"""Refuse data that bring a net flux into a box where that has no meaning.
+
+A flux below the error of the quadrature along the sides passes, and the operator drops it.
+"""
 
 from collections.abc import Mapping
 from typing import Any

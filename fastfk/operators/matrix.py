@@ -27,6 +27,7 @@ class MatrixOperator(BuiltinOperator):
     Slow modes keep their relative accuracy on graded meshes. A row of `stiffness` that sums to zero
     within rounding is taken to do so exactly. If rounding of the entries leaves the slow
     eigenvalues in doubt, as a huge penalty that ties nodes together does, `InputError` is raised.
+    So it is for a free end with elements below about 1e-12 of the domain.
 
     Parameters
     ----------
