@@ -19,12 +19,15 @@ from fastfk.marching.recording import Recording
 from fastfk.marching.scheme import Scheme
 from fastfk.marching.shields import is_ringing
 from fastfk.marching.sink import Sink
+from fastfk.marching.window.block import longest_block
 from fastfk.marching.window.march import WindowMarch, suits_windows
 from fastfk.operators.resolvent import is_diagonalised
 from fastfk.problem import Problem
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.progress import Progress
 from fastfk.runtime.threads import Team
+
+_CHEAP_NODE_STEPS = 128
 
 
 class Tally:
@@ -88,6 +91,15 @@ class Marches:
             self._together(unwatched, run, sink.where(rings), Handover(handover.start))
             sink = sink.where(~rings)
         return self._together(_Unknowns(problems, data, watchers), run, sink, handover)
+
+    def cheap_steps(self, run: Run) -> int:
+        """With a reaction, about as many as cost what setting up a march or two does."""
+        model, dtype = self.model, run.method.dtype
+        if not suits_windows(model.components, dtype, run.clock.t_end):
+            return _CHEAP_NODE_STEPS
+        assert model.calls is not None
+        takes_blocks = model.calls.takes_blocks(run.clock.tau, model.initial.astype(dtype).ravel())
+        return longest_block(model.initial.size, dtype) if takes_blocks else 0
 
     def _one_component(self, problem: Problem, data: Data, run: Run, sink: Sink) -> None:
         if problem.sigma_values.ndim or not is_diagonalised(problem.operator):

@@ -11,6 +11,7 @@ from fastfk.control.data import Data
 from fastfk.control.finer.compression import compress
 from fastfk.control.finer.early_times import plan_zones, with_finer_runs
 from fastfk.control.finer.effort import Effort
+from fastfk.control.finer.levels import lay_out
 from fastfk.control.finer.nested_start import march_nested
 from fastfk.control.marches import Marches, Tally
 from fastfk.control.model import Model
@@ -108,7 +109,9 @@ class Runner:
         initial = self.model.initial.astype(run.method.dtype)
         if not np.isfinite(self.model.first_rates(run.clock.tau, initial)).all():
             raise InputError("reaction is NaN or infinite for the initial data; make it finite")
-        march_nested(march, run, sink, self.model, request.effort)
+        cheap_steps = self._marches.cheap_steps(run)
+        layout = lay_out(run, sink.times.min(), initial.size, cheap_steps, request.effort)
+        march_nested(march, layout, sink, self.model.lowest_power)
 
 
 def adapting(wanted: Method, compute: Callable[[Method], Result]) -> tuple[Result, Method]:

@@ -6,6 +6,7 @@ not see that axis.
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -112,6 +113,10 @@ class Reaction:
                 f"{_NAME} must return one entry for each of the {count} components, each a number "
                 f"or of shape {self._nodes_shape}; got {got}"
             )
+        if all(getattr(entry, "shape", None) == shape for entry in result):  # as is usual
+            values = np.array(result)
+            if values.dtype.char in "dD":
+                return values
         if not shape and all(isinstance(entry, float | complex) for entry in result):
             return np.array(result)
         return np.array([shaped(f"{_NAME}, in each entry,", entry, shape) for entry in result])
@@ -145,6 +150,13 @@ class BlockCalls:
     @property
     def are_single(self) -> bool:
         return not self._axes
+
+    def takes_blocks(self, time: float, u: Array) -> bool:
+        """As far as is known after one trial, near this state and up to this time."""
+        if self._axes and self._tried is None:
+            with suppress(*OUT_OF_DOMAIN):
+                self(np.linspace(time / 2, time, _TRIAL), u[:, None].repeat(_TRIAL, axis=1), True)
+        return bool(self._axes)
 
     def __call__(self, times: Array, u: Array, watched: bool = False) -> Array:
         """r for each column of u, of shape (size, times)."""

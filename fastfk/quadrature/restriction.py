@@ -17,16 +17,24 @@ def reach(order: int) -> int:
     return (order + 3) // 2
 
 
-def restrict(fine: Array, count: int, order: int) -> Array:
-    """The first `count` coarse values, from at least 2 (count + reach) fine ones along axis 0."""
-    coarse = np.empty((count, *fine.shape[1:]), fine.dtype)
-    source, target = (x.reshape(len(x), -1).view(float) for x in (fine, coarse))
-    _restrict(source, target, *_weights(reach(order)))
-    return coarse
+def restrict(fine: Array, count: int, order: int, halvings: int) -> Array:
+    """The first `count` values at 2^halvings times the step, along axis 0.
+
+    The fine ones must span order + 2 more of those steps.
+    """
+    half = reach(order)
+    counts = [count]
+    for _ in range(halvings - 1):
+        counts.append(2 * (counts[-1] + half) - 1)
+    values = fine.reshape(len(fine), -1).view(float)
+    for own in reversed(counts):
+        source, values = values, np.empty((own, values.shape[1]))
+        _halve(source, values, *_weights(half))
+    return values.view(fine.dtype).reshape(count, *fine.shape[1:])
 
 
 @kernel
-def _restrict(fine: Array, coarse: Array, start: Array, middle: Array) -> None:
+def _halve(fine: Array, coarse: Array, start: Array, middle: Array) -> None:
     """Even fine steps are coarse ones. Odd step 2i + 1 lies between coarse steps i and i + 1."""
     half = start.shape[1]
     for m in range(len(coarse)):

@@ -59,6 +59,12 @@ def inline(function: Function) -> Function:
     return numba.njit(forceinline=True, **_INTERNAL)(function)
 
 
+def inline_sum(function: Function) -> Function:
+    """As `inline`, for a plain sum whose terms may be added in any order, and so in vectors."""
+    options = _INTERNAL | {"fastmath": {"contract", "reassoc"}}
+    return numba.njit(forceinline=True, **options)(function)
+
+
 def inline_view(function: Function) -> Function:
     """As `inline`, for a helper that returns a view, which uncounted references cannot return."""
     return numba.njit(inline="always", **_INTERNAL)(function)

@@ -1,8 +1,8 @@
 """How deep a nested start must go: until what its finest level gets wrong no longer matters.
 
 That level is plain BDF1, so its error is about as large as the reaction's *variation* over it,
-times its share of the reaction's integral. If that integral grows as t^power, each further level
-halves the share `power` times. Errors are logarithms to base 2.
+times its share of the reaction's integral. If that integral grows as t^power, each halving of its
+step halves the share `power` times. Errors are logarithms to base 2.
 """
 
 import math
@@ -15,10 +15,11 @@ from fastfk.control.finer.levels import Layout, Level, Weighting
 from fastfk.errors import InputError
 from fastfk.inputs.survey import LEAST_POWER
 from fastfk.marching.implicit.task import Start
+from fastfk.marching.method import Run
 from fastfk.marching.signals import RunFailed
 from fastfk.runtime.arrays import Array
 
-_DEEPER = 16  # the most levels added at once, unless there are many already
+_DEEPER = 16  # the most halvings added at once, unless there are many already
 _POWER_STEPS = 16  # over which the power is measured
 _STEADY = 0.9  # a power that is at least this share of the last one seen will not fall further
 _LITTLE = -2  # a smaller variation falls on as t^γ or faster
@@ -37,11 +38,12 @@ def find_depth(
     """The levels, and what the finest hands on. march_finest(levels) runs the last of them."""
     # The finest level is 2^(extra + spanned) times shorter than the earliest saved time.
     saved_depth, spanned = layout.saved_depth, math.log2(2 * layout.top)
-    extra = max(1, math.ceil(-(layout.negligible + spanned) / 2))  # enough if r varies as t does
+    # The first try is enough if r varies as u does.
+    extra = max(1, math.ceil(-(layout.negligible + spanned) / (1 + max(gamma, 0.5))))
     power = 1.0
     while True:
-        depth = min(saved_depth + extra, layout.deepest)
-        levels, is_last = layout.levels(depth, Weighting(power)), depth == layout.deepest
+        levels = _ending_in_bdf1(layout, saved_depth + extra, power)
+        extra, is_last = levels[-1].depth - saved_depth, levels[-1].depth == layout.deepest
         try:
             start = march_finest(levels)
         except RunFailed:
@@ -58,13 +60,21 @@ def find_depth(
             raise _too_singular()
         if is_last or (excess <= 0 and is_steady and is_integrable):
             return _leaner(levels, layout, found, gamma), start
-        power, extra = found.power, extra + _missing_levels(excess, found, gamma, extra)
+        power, extra = found.power, extra + _missing_depth(excess, found, gamma, extra)
 
 
-def _missing_levels(excess: float, found: _Roughness, gamma: float, extra: int) -> int:
+def _ending_in_bdf1(layout: Layout, depth: int, power: float) -> list[Level]:
+    deepest = layout.deepest
+    *upper, ((clock, method), given, depth) = layout.levels(
+        min(depth, deepest), Weighting(power), deepest
+    )
+    return [*upper, Level(Run(clock, method._replace(order=1)), given, depth)]
+
+
+def _missing_depth(excess: float, found: _Roughness, gamma: float, extra: int) -> int:
     if found.power <= LEAST_POWER:  # it may be milder further in
         return _longest_stride(extra)
-    gain = found.power + (gamma if found.variation < _LITTLE else 0)  # of each level
+    gain = found.power + (gamma if found.variation < _LITTLE else 0)  # of each halving
     return min(max(math.ceil(excess / gain), 0), _longest_stride(extra))
 
 
@@ -74,10 +84,11 @@ def _longest_stride(extra: int) -> int:
 
 def _leaner(levels: list[Level], layout: Layout, found: _Roughness, gamma: float) -> list[Level]:
     """Where r varies little, a level's error counts for less. The finest must not change."""
-    depth = len(levels) - 1
-    mild_depth = max(layout.saved_depth, depth + found.variation)
-    leaner = layout.levels(depth, Weighting(found.power, mild_depth, gamma))
-    return leaner if leaner[-1] == levels[-1] else levels
+    *_, last_but_one, finest = levels
+    mild_depth = max(layout.saved_depth, finest.depth + found.variation)
+    weighting = Weighting(found.power, mild_depth, gamma)
+    upper = layout.levels(last_but_one.depth, weighting, last_but_one.depth)
+    return [*upper, finest] if upper[-1].first_own_time == last_but_one.first_own_time else levels
 
 
 def _roughness(reactions: Array) -> _Roughness:

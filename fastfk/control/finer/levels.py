@@ -1,8 +1,10 @@
 """The levels of a nested start: how many steps each takes, and how many it is given.
 
-Level 0 is the run itself, and each level below has half the step. Level l is given the reaction of
-its first M_l steps, so level l + 1 must span those and a few more. All errors here are logarithms
-to base 2, relative to the solution.
+The top level is the run itself. A level at *depth* d has 2^-d times its step. Each is given the
+reaction of its first M steps, so the next one down must span those and a few more. Setting up a
+level costs as much as many steps, so one with few steps goes several halvings deeper at once.
+
+All errors here are logarithms to base 2, relative to the solution.
 """
 
 import math
@@ -12,14 +14,17 @@ from fastfk.control.finer.effort import SETTLED_STEPS, Effort
 from fastfk.marching.clock import SHORTEST_STEP, Clock
 from fastfk.marching.method import Run
 
-_BDF6_TRANSIENT = 128  # in fewer steps, BDF5 is the more accurate
+# With fewer given steps an order still rings after them, and the next lower one is more accurate.
+_RINGING = {5: 36, 6: 128}
+_FEWEST, _FEWEST_FOR_TOP = 16, 24  # given steps. The top run keeps its order, even from 5 up
 _KEPT_POINTS = 2**24  # of a reaction, handed from level to level
-_UNRESOLVABLE = 1000  # levels, for a saved time whose ratio to the step overflows
+_UNRESOLVABLE = 1000  # halvings, for a saved time whose ratio to the step overflows
 
 
 class Level(NamedTuple):
     run: Run
     given: int  # M
+    depth: int = 0
 
     @property
     def first_own_time(self) -> float:
@@ -28,10 +33,10 @@ class Level(NamedTuple):
 
 
 class Weighting(NamedTuple):
-    """By what power of 2 a level's error counts less than that of the level above."""
+    """By what power of 2 a level's error counts less for each halving of its step."""
 
     power: float  # below the earliest saved time
-    mild_depth: float = 0  # below this level the reaction varies so little...
+    mild_depth: float = 0  # below this depth the reaction varies so little...
     mild_power: float = 0  # ...that this power is added
 
 
@@ -43,16 +48,18 @@ class Layout(NamedTuple):
     fewest: int  # that any level is given
     most: int
     earliest: float  # saved time
+    cheap_steps: int  # that a level may take in order to skip others
+    is_controlled: bool
 
     @property
     def saved_depth(self) -> int:
-        """The level from which the earliest time is read."""
+        """The depth from which the earliest time is read."""
         ratio = Level(self.run, self.top).first_own_time / self.earliest
         return max(0, math.ceil(math.log2(ratio))) if ratio < math.inf else _UNRESOLVABLE
 
     @property
     def deepest(self) -> int:
-        """Below this level the step would underflow."""
+        """Below this depth the step would underflow."""
         clock = self.run.clock
         return max(1, int(math.log2(clock.tau / (SHORTEST_STEP * max(1, clock.t_end)))))
 
@@ -60,24 +67,29 @@ class Layout(NamedTuple):
     def negligible(self) -> float:
         """An error that the run's own, C·N^-k, hides. Low orders have a small C."""
         order = self.run.method.order
-        share = min(10.0 ** (order - 5), 0.1)
-        return math.log2(share * max(float(self.run.clock.steps) ** -order, 1e-15))
+        share = 10.0 ** (order - 5) if order < 5 else 3
+        return math.log2(max(share * float(self.run.clock.steps) ** -order, 1e-15))
 
-    def levels(self, depth: int, weighting: Weighting) -> list[Level]:
-        """From the top down. A level's error goes as M^-(k + 1), so M shrinks with its weight."""
+    def levels(self, depth: int, weighting: Weighting, most_depth: int) -> list[Level]:
+        """From the top down to this depth, or a little further. The last is not yet BDF1."""
         (clock, method), saved_depth = self.run, self.saved_depth
         levels = [Level(self.run, self.top)]
-        for level in range(1, depth + 1):
-            coarser, handed = levels[-1]
-            steps = 2 * (handed + overlap(coarser.method.order))
-            halvings = max(0, level - saved_depth) * weighting.power
-            halvings += max(0, level - weighting.mild_depth) * weighting.mild_power
+        while (coarser := levels[-1]).depth < depth:
+            span = coarser.given + overlap(coarser.run.method.order)
+            stride = max(1, (self.cheap_steps // span).bit_length() - 1)
+            if self.is_controlled and coarser.depth < saved_depth:
+                stride = 1  # or else a saved time could get a coarser step from a longer run
+            own_depth = min(coarser.depth + stride, most_depth)
+            steps = span << (own_depth - coarser.depth)
+
+            # A level's error goes as M^-(k + 1), so M can shrink with its weight.
+            halvings = max(0, own_depth - saved_depth) * weighting.power
+            halvings += max(0, own_depth - weighting.mild_depth) * weighting.mild_power
             shrunk = math.ceil(self.top * 2 ** (-halvings / (method.order + 1)))
             given = min(max(shrunk, self.fewest), steps - overlap(method.order))
-            order = method.order if given >= _BDF6_TRANSIENT else min(method.order, 5)
-            own_clock = Clock(clock.t_end, 2 * coarser.clock.divisions, steps)
-            own_method = method._replace(order=order if level < depth else 1)
-            levels.append(Level(Run(own_clock, own_method), given))
+            order = max(k for k in range(1, method.order + 1) if given >= _RINGING.get(k, 0))
+            own_clock = Clock(clock.t_end, math.ldexp(clock.divisions, own_depth), steps)
+            levels.append(Level(Run(own_clock, method._replace(order=order)), given, own_depth))
         return levels
 
 
@@ -86,14 +98,22 @@ def overlap(order: int) -> int:
     return order + 2
 
 
-def lay_out(run: Run, earliest: float, unknowns: int, effort: Effort) -> Layout:
+def lay_out(run: Run, earliest: float, unknowns: int, cheap_steps: int, effort: Effort) -> Layout:
     """A run with too few steps to hold a start has them divided."""
     most = _most_given(run.clock, earliest, unknowns, effort)
-    fewest = 16 if run.method.order < 5 else 24  # BDF5 rings for longer
+    fewest = _FEWEST if run.method.order < 5 else _FEWEST_FOR_TOP
     while run.clock.steps < fewest + overlap(run.method.order):
         run = run._replace(clock=run.clock.finer(2))
     top = min(max(run.clock.steps // 2, fewest), most)
-    return Layout(run, top, min(round(fewest * effort.boost), most), most, earliest)
+    return Layout(
+        run,
+        top,
+        min(round(_FEWEST * effort.boost), most),
+        most,
+        earliest,
+        cheap_steps,
+        effort.is_controlled,
+    )
 
 
 def _most_given(clock: Clock, earliest: float, unknowns: int, effort: Effort) -> int:

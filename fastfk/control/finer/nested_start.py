@@ -1,8 +1,8 @@
 """The nested start, which gives a reaction order k although u is rough at t = 0.
 
-A run with step τ takes the reaction of its first M steps from a run with step τ/2, restricted so
-that its integral against polynomials is kept. Those steps are then linear. The finer run starts
-in the same way, and the finest is plain BDF1, which cannot overshoot.
+A run with step τ takes the reaction of its first M steps from a finer run, restricted so that
+its integral against polynomials is kept. Those steps are then linear. The finer run starts in the
+same way, and the finest is plain BDF1, which cannot overshoot.
 
 `levels.py` sizes these runs, and `depth.py` finds how many it takes. Here they are marched, from
 the finest up. Each saves the times that are too early for the one above.
@@ -12,9 +12,7 @@ from collections.abc import Callable
 from functools import partial
 
 from fastfk.control.finer.depth import find_depth
-from fastfk.control.finer.effort import Effort
-from fastfk.control.finer.levels import Layout, Level, lay_out
-from fastfk.control.model import Model
+from fastfk.control.finer.levels import Layout, Level
 from fastfk.marching.implicit.task import Handover, Start
 from fastfk.marching.method import Run
 from fastfk.marching.signals import RunFailed
@@ -27,11 +25,11 @@ _RETRY_RATIO = 4  # of the fewest steps, after a level has failed
 _FIRST_WEIGHT = 1.5  # the sum from step 1 leaves out half a step
 
 
-def march_nested(march: MarchLevel, run: Run, sink: Sink, model: Model, effort: Effort) -> None:
-    layout = lay_out(run, sink.times.min(), model.initial.size, effort)
+def march_nested(march: MarchLevel, layout: Layout, sink: Sink, gamma: float) -> None:
+    """`gamma` is the smallest."""
     while True:
         try:
-            start, later = _march_finer_levels(march, layout, sink, model.lowest_power)
+            start, later = _march_finer_levels(march, layout, sink, gamma)
             break
         except RunFailed:
             # A level can be too coarse for what happens in it, whatever the top run's steps.
@@ -39,22 +37,22 @@ def march_nested(march: MarchLevel, run: Run, sink: Sink, model: Model, effort: 
                 raise
             sink.clear()
             layout = layout._replace(fewest=min(_RETRY_RATIO * layout.fewest, layout.most))
-    march(layout.run, later, Handover(_restricted(start, Level(layout.run, layout.top))))
+    march(layout.run, later, Handover(start))
 
 
 def _march_finer_levels(
     march: MarchLevel, layout: Layout, sink: Sink, gamma: float
 ) -> tuple[Start, Sink]:
-    """What level 1 hands on, and the times that are left for the top run."""
+    """What the top run is given, and the times that are left for it."""
     levels, start = find_depth(partial(_march_finest, march, sink), layout, gamma)
     start.reactions[0] *= _FIRST_WEIGHT
     start.unit[0] *= _FIRST_WEIGHT
     _, later = _parted(sink, levels[-2])
     for index in range(len(levels) - 2, 0, -1):
         own, later = _parted(later, levels[index - 1])
-        handover = Handover(_restricted(start, levels[index]), keeps=True)
+        handover = Handover(_restricted(start, levels[index + 1], levels[index]), keeps=True)
         start = march(levels[index].run, own, handover)
-    return start, later
+    return _restricted(start, levels[1], levels[0]), later
 
 
 def _march_finest(march: MarchLevel, sink: Sink, levels: list[Level]) -> Start:
@@ -69,7 +67,6 @@ def _parted(sink: Sink, level: Level) -> tuple[Sink, Sink]:
     return sink.where(is_early), sink.where(~is_early)
 
 
-def _restricted(start: Start, level: Level) -> Start:
-    order = level.run.method.order
-    reactions, unit = (restrict(fine, level.given, order) for fine in (start.reactions, start.unit))
-    return Start(reactions, start.value, unit)
+def _restricted(start: Start, finer: Level, level: Level) -> Start:
+    sizes = level.given, level.run.method.order, finer.depth - level.depth
+    return Start(restrict(start.reactions, *sizes), start.value, restrict(start.unit, *sizes))

@@ -14,6 +14,7 @@ from fastfk.quadrature.amplification import step_growth
 from fastfk.runtime.arrays import Array
 
 _FOLLOWED = 0.05  # radians a step, below which no order goes far wrong
+_SMALL_TURN, _NEGLIGIBLE = 0.4, 0.1  # radians a step, and e-foldings in the run
 
 
 class Misgrowth(NamedTuple):
@@ -49,6 +50,9 @@ def _rates(path: PathPoles, order: int) -> tuple[Array, Array]:
     """How fast each oscillation should grow, and how fast the steps let it."""
     per_step = path.taus[:, None] * np.where(np.isfinite(path.poles), path.poles, 0)
     is_fast = abs(per_step.imag) > np.maximum(_FOLLOWED, abs(per_step.real) / 4)
+    # A small turn is wrong by about its power k + 1, which may not add up to anything.
+    turns, steps = abs(per_step), path.times[-1] / path.taus[:, None]
+    is_fast &= (turns > _SMALL_TURN) | (steps * turns ** (order + 1) > _NEGLIGIBLE)
     true, stepped = np.zeros((2, *per_step.shape))
     if is_fast.any():
         true[is_fast] = per_step[is_fast].real

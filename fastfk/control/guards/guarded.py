@@ -83,7 +83,7 @@ class Guards:
     def _watched(
         self, request: Request, trail: Trail, breaks: Array | None, barriers: BarrierWatch | None
     ) -> _Watched:
-        gaps = None if breaks is None else PredictionGaps(breaks)
+        gaps = None if breaks is None else PredictionGaps(breaks, self._model.initial.size)
         try:
             values = self._runner.run(request, Watchers(gaps, trail, barriers))
         except RunFailed as failure:

@@ -11,7 +11,6 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from fastfk.control.guards.matrix_poles import Kernels, matrix_poles
 from fastfk.control.model import Model
@@ -19,7 +18,7 @@ from fastfk.errors import ConvergenceError
 from fastfk.inputs.reactions import OUT_OF_DOMAIN
 from fastfk.marching.implicit import jacobians, magnitudes
 from fastfk.marching.watchers.trail import Snapshot, Trail
-from fastfk.operators.diagonal import DiagonalOperator
+from fastfk.operators.diagonal import DiagonalOperator, Immobile
 from fastfk.operators.resolvent import Map, matrix_of, resolvent_of, spreads_rounding
 from fastfk.runtime.arrays import Array
 
@@ -77,13 +76,19 @@ def _dense_poles(model: Model, trail: Trail) -> tuple[Array, Array] | None:
     matrices = _dense_jacobians(model, trail)
     if _is_slow(abs(matrices).sum(axis=2), kernels, trail):
         return None
-    operators = linalg.block_diag(*(matrix_of(problem.operator) for problem in model.components))
-    matrices = _among(matrices - np.kron(operators, np.eye(pair)), trail.has_moved.repeat(pair))
+    size = model.initial.shape[1] * pair
+    for c, problem in enumerate(model.components):
+        if not isinstance(problem.operator, Immobile):
+            own = slice(c * size, (c + 1) * size)
+            matrices[:, own, own] -= np.kron(matrix_of(problem.operator), np.eye(pair))
+    matrices = _among(matrices, trail.has_moved.repeat(pair))
     poles = matrix_poles(matrices, kernels)
     hidden = np.full_like(poles, -np.inf)
-    for i in np.flatnonzero(poles.real.max(axis=1) > 0):
-        if (is_still := _is_still(_paces(model, trail.snapshots[i]), poles[i])).any():
-            hidden[i] = matrix_poles(_among(matrices[i], is_still), kernels)
+    if poles.real.max() > 0:
+        _, _, values, speeds = map(np.array, zip(*trail.snapshots, strict=True))
+        is_still = _is_still(_paces(model, values.T, speeds.T).T, poles)
+        if (some := is_still.any(axis=1)).any():
+            hidden[some] = matrix_poles(_among(matrices[some], is_still[some]), kernels)
     return poles, hidden
 
 
@@ -128,7 +133,7 @@ class _Regions:
         local, poles = self._fastest(matrices)
         if not local.real.max() > 0:
             return poles, poles
-        paces = self._by_node(_paces(self._model, snapshot)[:: self._pair])
+        paces = self._by_node(_paces(self._model, snapshot.value, snapshot.speed)[:: self._pair])
         return poles, self._fastest(_among(matrices, _is_still(paces, local)))[1]
 
     def _jacobians(self, snapshot: Snapshot) -> Array:
@@ -184,10 +189,10 @@ def _is_slow(row_sums: Array, kernels: Kernels, trail: Trail) -> bool:
     return bool((row_sums < [kernel.symbol(slow_rate) for kernel in kernels]).all())
 
 
-def _paces(model: Model, snapshot: Snapshot) -> Array:
+def _paces(model: Model, u: Array, speeds: Array) -> Array:
     """For each real, the rate at which it moves, for the size that its rounding goes by."""
-    paces = snapshot.speed / (rounding_sizes(model, snapshot.value) + np.finfo(float).tiny)
-    return paces.repeat(snapshot.value.itemsize // 8)
+    paces = speeds / (rounding_sizes(model, u) + np.finfo(float).tiny)
+    return paces.repeat(u.itemsize // 8, axis=0)
 
 
 def _is_still(paces: Array, poles: Array) -> Array:

@@ -66,8 +66,8 @@ class NodeMarch:
             self._accept(n)
             self._observe(n)
         if gaps and self._task.watchers.gaps:
-            by_step, sizes = np.array(gaps).swapaxes(0, 1)
-            self._task.watchers.gaps.add(n - len(gaps), by_step, sizes.max(axis=0))
+            by_step, sizes = np.array(gaps).swapaxes(0, 1).copy()
+            self._task.watchers.gaps.add(n - len(gaps), by_step, sizes)
         return n
 
     def _solve_linear(self, n: int) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fastfk.marching.method import Run
 from fastfk.runtime.arrays import Array
+from fastfk.runtime.jit import kernel
 
 _TRUSTED = 0.25  # of an amplitude, that the steps' errors may add up to
 _RINGING = 8  # times the order: the steps after a start or a break that say nothing of the dynamics
@@ -17,33 +18,46 @@ _ROUNDING = 1e-14  # of a value, relative. A prediction amplifies it by 2^k
 class PredictionGaps:
     """Sums the gaps between predicted and computed steps, level by level, from the finest on."""
 
-    def __init__(self, breaks: Array) -> None:
-        self._breaks = breaks
-        self._amplitudes: Array | float = 0.0
-        self._was_resolved = True  # on the earlier levels
+    def __init__(self, breaks: Array, unknowns: int) -> None:
+        """A march may watch fewer than all the unknowns, such as one for each component."""
+        self._breaks, self._was_resolved = breaks, True  # on the earlier levels
+        self._amplitudes, self._sums = np.zeros((2, unknowns))
         # Of the present level. Its steps count once they are past the ringing of a rough point.
-        self._sums: Array | float = 0.0
-        self._order = self._last_ignored = 0
-        self._rough_points = self._ringing_ends = np.zeros(1)
+        self._order, self._last_ignored, self._break_steps = 0, 0, breaks
 
     @property
     def is_resolved(self) -> bool:
-        return self._was_resolved and bool(np.all(self._sums <= _TRUSTED * self._amplitudes))
+        return self._was_resolved and bool((self._sums <= _TRUSTED * self._amplitudes).all())
 
     def begin(self, run: Run, given: int) -> None:
         """Start on a run whose first `given` steps are not its own."""
-        self._was_resolved, self._sums, self._order = self.is_resolved, 0.0, run.method.order
-        self._last_ignored = given + self._order + 1
-        self._rough_points = np.append(0, run.clock.positions(self._breaks))
-        self._ringing_ends = self._rough_points + _RINGING * self._order
-        if given:
-            self._ringing_ends[0] = 0
+        self._was_resolved, self._order = self.is_resolved, run.method.order
+        self._sums.fill(0)
+        self._last_ignored = given + self._order + 1 if given else _RINGING * self._order
+        if len(self._breaks):
+            self._break_steps = run.clock.positions(self._breaks)
 
     def add(self, first: int, gaps: Array, sizes: Array) -> None:
-        """Take in the steps after `first`: gaps by step and unknown, and each unknown's size."""
-        self._amplitudes = np.maximum(self._amplitudes, sizes)
+        """Take in the steps after `first`. Both arrays are by step and unknown."""
         steps = np.arange(first + 1, first + 1 + len(gaps))
-        ringing_ends = self._ringing_ends[self._rough_points.searchsorted(steps) - 1]
-        counts = (steps > self._last_ignored) & (steps > ringing_ends)
-        noise = _ROUNDING * 2**self._order * np.max(self._amplitudes)
-        self._sums += np.maximum(gaps[counts] - noise, 0).sum(axis=0) / (self._order + 1)
+        counts = steps > self._last_ignored
+        if len(self._breaks):
+            latest = np.append(-np.inf, self._break_steps)[self._break_steps.searchsorted(steps)]
+            counts &= steps > latest + _RINGING * self._order
+        _accumulate(gaps, sizes, counts, self._order, self._amplitudes, self._sums)
+
+
+@kernel
+def _accumulate(
+    gaps: Array, sizes: Array, counts: Array, order: int, amplitudes: Array, sums: Array
+) -> None:
+    largest = 0.0
+    for a in range(gaps.shape[1]):
+        for i in range(len(gaps)):
+            amplitudes[a] = max(amplitudes[a], sizes[i, a])
+        largest = max(largest, amplitudes[a])
+    noise = _ROUNDING * 2**order * largest
+    for a in range(gaps.shape[1]):
+        for i in range(len(gaps)):
+            if counts[i] and not gaps[i, a] <= noise:
+                sums[a] += (gaps[i, a] - noise) / (order + 1)

@@ -1,7 +1,7 @@
 """The arrays of one block of steps, which the kernels of `sweep.py` work in."""
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from fastfk.runtime.arrays import Array
 
 D0, SCALE, SIZE = range(3)  # rows of the constants: d_0, τ^γ, and each unknown's size in the window
 OWN, OVERALL, SPURIOUS = range(3)  # entries of the report
+# With so few reals, Python costs more than the steps do, even if their memory sum is direct.
+_FEW_REALS, _LONG_BLOCK = 8, 384
 
 
 class Block(NamedTuple):
@@ -30,29 +32,34 @@ class Block(NamedTuple):
     rho: Array  # rows (keep, change)
     matrix: Array  # τ^γ A
     constants: Array
-    units: Array  # 1, and i if the unknowns are complex
+    units: tuple[Any, ...]  # 1, and i if the unknowns are complex. Kernels know a tuple's length
     scratch: Array
     # The last sweep's largest update, relative to each unknown's own size and to the largest one's,
     # and whether a step has passed its pole.
     report: Array
 
 
-def first_block(task: Task, lead: int) -> Block:
+def longest_block(unknowns: int, dtype: np.dtype) -> int:
+    """A march of up to this many steps is one block, and so needs no history."""
+    return _LONG_BLOCK if unknowns * dtype.itemsize // 8 <= _FEW_REALS else BLOCK
+
+
+def first_block(task: Task, rows: int, lead: int) -> Block:
     """With the initial values after `lead` empty steps."""
     dtype, (components, columns) = task.dtype, task.shape
-    units = np.array([1, 1j] if dtype.kind == "c" else [1], dtype)
+    units = (1 + 0j, 1j) if dtype.kind == "c" else (1.0,)
     size, reals = components * columns, components * columns * len(units)
     block = Block(
-        known=np.zeros((BLOCK, size), dtype),
-        increments=np.zeros((size, BLOCK), dtype),
-        values=np.zeros((BLOCK + 1, size), dtype),
-        carries=np.zeros((BLOCK + 1, size), dtype),
-        trials=np.zeros((BLOCK, size), dtype),
-        nudges=np.zeros((BLOCK, size)),
-        jacobians=np.zeros((BLOCK, reals, reals)),
-        factors=np.zeros((BLOCK, reals, reals)),
-        pivots=np.zeros((BLOCK, reals), np.int64),
-        weights=np.empty((size, BLOCK), dtype),
+        known=np.zeros((rows, size), dtype),
+        increments=np.zeros((size, rows), dtype),
+        values=np.zeros((rows + 1, size), dtype),
+        carries=np.zeros((rows + 1, size), dtype),
+        trials=np.zeros((rows, size), dtype),
+        nudges=np.zeros((rows, size)),
+        jacobians=np.zeros((rows, reals, reals)),
+        factors=np.zeros((rows, reals, reals)),
+        pivots=np.zeros((rows, reals), np.int64),
+        weights=np.empty((size, rows), dtype),
         rho=np.empty((2, size), dtype),
         matrix=np.zeros((size, size)),
         constants=np.zeros((3, size)),
@@ -64,9 +71,9 @@ def first_block(task: Task, lead: int) -> Block:
         own = slice(c * columns, (c + 1) * columns)
         block.values[lead, own], block.rho[:, own] = scheme.initial.ravel(), scheme.rho
         block.constants[D0, own], block.constants[SCALE, own] = scheme.d0, scheme.scale
-        block.weights[own] = _descending(scheme.weights)
+        block.weights[own] = _descending(scheme.weights)[-rows:]
         if scheme.tempering.rate.ndim or scheme.tempering.rate:
-            block.weights[own] *= scheme.tempering.powers(np.arange(BLOCK, 0, -1)).T
+            block.weights[own] *= scheme.tempering.powers(np.arange(rows, 0, -1)).T
         if not part.is_zero:
             block.matrix[own, own] = part.matrix
     return block
@@ -74,4 +81,4 @@ def first_block(task: Task, lead: int) -> Block:
 
 @lru_cache(maxsize=16)
 def _descending(weights: Weights) -> Array:
-    return weights.up_to(BLOCK)[:0:-1]
+    return weights.up_to(_LONG_BLOCK)[:0:-1]

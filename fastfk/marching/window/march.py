@@ -20,7 +20,7 @@ from fastfk.marching.implicit.task import Task
 from fastfk.marching.recording import Recording
 from fastfk.marching.signals import admit
 from fastfk.marching.window import sweep
-from fastfk.marching.window.block import D0, SCALE, SIZE, first_block
+from fastfk.marching.window.block import D0, SCALE, SIZE, first_block, longest_block
 from fastfk.marching.window.probes import rates_at
 from fastfk.operators.diagonal import DiagonalOperator
 from fastfk.operators.resolvent import is_diagonalised
@@ -57,31 +57,34 @@ class WindowMarch:
     def __init__(self, task: Task, history: str, recording: Recording, calls: BlockCalls) -> None:
         self.clock, self.unknowns = task.clock, math.prod(task.shape)
         self._task, self._recording, self._calls = task, recording, calls
+        steps = task.clock.steps
+        self._rows = rows = steps if steps <= longest_block(self.unknowns, task.dtype) else BLOCK
         # The first block is the short one. Its steps are often given, and then it needs no window.
-        lead = -task.clock.steps % BLOCK
-        self._block = block = first_block(task, lead)
+        lead = -steps % rows
+        self._block = block = first_block(task, rows, lead)
         self.latest = block.values[-1]
-        self._inputs = _times_and_forcing(task, block.matrix, lead)
-        self._histories = _histories(task, history, lead) if task.clock.steps > BLOCK else []
-        self._width = BLOCK  # of the next window
+        self._inputs = _times_and_forcing(task, block.matrix, rows, lead)
+        self._histories = _histories(task, history, lead) if steps > rows else []
+        # Of the next window. On a level of a nested start, u seldom changes much.
+        self._width = rows if task.keeps else min(rows, BLOCK)
         self._two_before = block.values[0]  # the value two steps before the block
-        self._recent = np.zeros((task.order + 1, self.unknowns))  # the values before the block
+        self._recent = np.zeros((task.order + 1, self.unknowns), task.dtype)  # backward differences
         recording.add_initial(block.values[lead])
         self._next_saved = recording.next_step(0)
 
     def advance(self, done: int) -> int:
         block, (times, forcing) = self._block, next(self._inputs)
-        first = BLOCK - len(forcing)
+        first = self._rows - len(forcing)
         before = done - first
         block.known[first:] = forcing
         if done:
             self._open_block()
-        given = min(max(self._task.given - before, first), BLOCK)
+        given = min(max(self._task.given - before, first), self._rows)
         if given > first:
             sweep.sweep(block, first, given, block.increments, sweep.GIVEN)
         self._solve(before, given, times)
         self._observe(before, first, given)
-        return before + BLOCK
+        return before + self._rows
 
     @cached_property
     def _newton(self) -> Newton:
@@ -98,24 +101,24 @@ class WindowMarch:
         block.values[0], block.carries[0] = block.values[-1], block.carries[-1]
 
     def _observe(self, before: int, first: int, given: int) -> None:
-        block, order, (gaps, trail, _) = self._block, self._task.order, self._task.watchers
+        block, (gaps, trail, _) = self._block, self._task.watchers
         values, solved = block.values[first + 1 :], block.values[given + 1 :]
-        if 0 < self._next_saved <= before + BLOCK:
+        if 0 < self._next_saved <= before + self._rows:
             self._recording.add(before + first + 1, values)
-            self._next_saved = self._recording.next_step(before + BLOCK)
+            self._next_saved = self._recording.next_step(before + self._rows)
         if gaps:
-            self._recent = np.concatenate([self._recent[-order - 1 :], values])
+            differences = np.empty((len(values), self.unknowns))
+            sweep.high_differences(values, self._recent, differences)
             if len(solved):
-                differences = abs(np.diff(self._recent, order + 1, axis=0))
-                gaps.add(before + first, differences, abs(solved).max(axis=0))
+                gaps.add(before + given, differences[given - first :], abs(solved))
         if trail and len(solved):
             trail.add(self.clock, before + given, solved, block.increments.T[given:])
 
     def _solve(self, before: int, first: int, times: Array) -> None:
         """Take the rest of the block's steps, in windows."""
         task, values = self._task, self._block.values
-        while first < BLOCK:
-            last, safe = min(first + self._width, BLOCK), values[first]
+        while first < self._rows:
+            last, safe = min(first + self._width, self._rows), values[first]
             if task.start and before + first == task.given:  # the given steps may ring
                 safe = task.start.value.ravel()
             # The first steps jump about, so they predict nothing.
@@ -131,7 +134,7 @@ class WindowMarch:
             if not iterations:
                 self._take_careful_step(before, first, times[first], safe)
             if 0 < iterations <= _MOST_ITERATIONS // 2:
-                self._width = min(2 * self._width, BLOCK)
+                self._width = min(2 * self._width, self._rows)
             first = last
 
     def _crosses_barrier(self, first: int, stop: int, times: Array, safe: Array) -> bool:
@@ -205,7 +208,7 @@ class WindowMarch:
     def _take_careful_step(self, before: int, i: int, time: float, safe: Array) -> None:
         task, block = self._task, self._block
         decayed = block.rho.sum(axis=0) * block.values[i]
-        memory = (block.weights[:, BLOCK - i :] * block.increments[:, :i]).sum(axis=1)
+        memory = (block.weights[:, self._rows - i :] * block.increments[:, :i]).sum(axis=1)
         known = block.known[i] - memory - block.matrix @ decayed
         step = Step(before + i + 1, time, decayed.reshape(task.shape), known.reshape(task.shape))
         increment = self._newton.solve(step, safe.reshape(task.shape))[0].ravel()
@@ -226,7 +229,9 @@ def _histories(task: Task, kind: str, lead: int) -> list[tuple[slice, BlockwiseH
     ]
 
 
-def _times_and_forcing(task: Task, matrix: Array, lead: int) -> Iterator[tuple[Array, Array]]:
+def _times_and_forcing(
+    task: Task, matrix: Array, rows: int, lead: int
+) -> Iterator[tuple[Array, Array]]:
     """For each block: t_n for all its rows, and F_n with the term in a_n for its true steps."""
     for before in range(-lead, task.clock.steps, _SOURCE_STEPS):
         first, stop = max(before, 0), min(before + _SOURCE_STEPS, task.clock.steps)
@@ -235,6 +240,6 @@ def _times_and_forcing(task: Task, matrix: Array, lead: int) -> Iterator[tuple[A
         if first == 0 and not all(part.is_zero for part in task.parts):
             terms = task.start_terms.reshape(-1, len(matrix))
             forcing[: len(terms)] -= terms @ matrix.T
-        for row in range(0, stop - before, BLOCK):
+        for row in range(0, stop - before, rows):
             own = row + before - first
-            yield times[row : row + BLOCK], forcing[max(own, 0) : own + BLOCK]
+            yield times[row : row + rows], forcing[max(own, 0) : own + rows]

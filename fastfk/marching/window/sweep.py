@@ -11,7 +11,7 @@ from fastfk.history.tempering import decay_and_add
 from fastfk.marching.implicit.magnitudes import DIFFERENCE
 from fastfk.marching.window.block import D0, OVERALL, OWN, SCALE, SIZE, SPURIOUS, Block
 from fastfk.runtime.arrays import Array
-from fastfk.runtime.jit import inline, kernel
+from fastfk.runtime.jit import inline, inline_sum, kernel
 
 GIVEN, OLD_JACOBIANS, NEW_JACOBIANS = range(3)  # what a sweep is told of the reaction
 
@@ -27,7 +27,7 @@ def extrapolate(values: Array, first: int, stop: int, before: Array, last: Array
 def make_probes(block: Block, first: int, stop: int, probes: Array) -> None:
     """The values of steps first..stop-1 along the last axis; then with each real nudged in turn."""
     width, pair, sizes = stop - first, len(block.units), block.constants[SIZE]
-    largest = 0.0
+    states, largest = probes.shape[1] // width, 0.0
     for a in range(len(sizes)):
         sizes[a] = 0
         for i in range(first, stop + 1):
@@ -38,7 +38,7 @@ def make_probes(block: Block, first: int, stop: int, probes: Array) -> None:
         for i in range(first, stop):
             u = block.trials[i, a] = block.values[i + 1, a]
             nudge = block.nudges[i, a] = DIFFERENCE * (abs(u) + floor) + 1e-305
-            for probe in range(probes.shape[1] // width):
+            for probe in range(states):
                 is_nudged = probe > 0 and (probe - 1) // pair == a
                 nudged = u + nudge * block.units[(probe - 1) % pair] if is_nudged else u
                 probes[a, probe * width + i - first] = nudged
@@ -54,12 +54,12 @@ def sweep(block: Block, first: int, stop: int, reactions: Array, mode: int) -> N
     keep, change, offset = block.rho[0], block.rho[1], block.scratch[1]
     scales, sizes = block.constants[SCALE], block.constants[SIZE]
     count, pair, largest = len(scales), len(units), 1e-305
-    report[OWN] = report[OVERALL] = report[SPURIOUS] = 0
+    own = overall = report[SPURIOUS] = 0.0
     for i in range(first, stop):
         system = first if mode == GIVEN else i
         if mode == NEW_JACOBIANS or (mode == GIVEN and i == first):
             _linearise(block, i, reactions, i - first, stop - first if mode == NEW_JACOBIANS else 0)
-            if _factorise(block.factors[i], block.pivots[i], sizes, offset) < 0:
+            if _factorise(block.factors[i], block.pivots[i], sizes, pair, offset) < 0:
                 report[SPURIOUS] = 1
 
         for a in range(count):
@@ -88,9 +88,10 @@ def sweep(block: Block, first: int, stop: int, reactions: Array, mode: int) -> N
             values[i + 1, a], block.carries[i + 1, a] = value, carry
             update = abs(value - block.trials[i, a]) if value == value else math.inf
             size = max(sizes[a], abs(value), 1e-290)
-            report[OWN], largest = max(report[OWN], update / size), max(largest, size)
-            report[OVERALL] = max(report[OVERALL], update)
-    report[OVERALL] /= largest
+            if update > own * size:
+                own = update / size
+            overall, largest = max(overall, update), max(largest, size)
+    report[OWN], report[OVERALL] = own, overall / largest
 
 
 @kernel
@@ -108,15 +109,24 @@ def keep_reactions(block: Block, first: int, reactions: Array, kept: Array) -> N
                 kept[i - first, r // pair] += change * units[r % pair]
 
 
-@inline
+@kernel
+def high_differences(values: Array, latest: Array, sizes: Array) -> None:
+    """|∇^m u| at each step. `latest` carries ∇^0 u .. ∇^{m-1} u from one call to the next."""
+    for a in range(values.shape[1]):
+        for i in range(len(values)):
+            difference = values[i, a]
+            for m in range(len(latest)):
+                latest[m, a], difference = difference, difference - latest[m, a]
+            sizes[i, a] = abs(difference)
+
+
+@inline_sum
 def _memory(weights: Array, increments: Array, step: int) -> Any:
-    """Σ_j d_j ρ^j Δ_{n-j} within the block, as two sums that can run side by side."""
-    lags = weights[len(weights) - step :]
-    even = odd = 0 * weights[0]
-    for j in range(1, step, 2):
-        even += lags[j - 1] * increments[j - 1]
-        odd += lags[j] * increments[j]
-    return even + odd + (lags[step - 1] * increments[step - 1] if step % 2 else 0)
+    """Σ_j d_j ρ^j Δ_{n-j} within the block."""
+    lags, total = weights[len(weights) - step :], 0 * weights[0]
+    for j in range(step):
+        total += lags[j] * increments[j]
+    return total
 
 
 @inline
@@ -135,15 +145,15 @@ def _linearise(block: Block, i: int, reactions: Array, column: int, width: int) 
 
 
 @inline
-def _factorise(matrix: Array, pivots: Array, sizes: Array, row_sizes: Array) -> int:
+def _factorise(matrix: Array, pivots: Array, sizes: Array, pair: int, row_sizes: Array) -> int:
     """LU with row pivoting, in place. Returns -1 if growth has passed the pole of the step.
 
     That turns the sign of the determinant, or of an unknown's own entry if it stands alone.
-    `sizes` are the unknowns', and `row_sizes` is room to work in.
+    `sizes` are the unknowns', which have `pair` rows each, and `row_sizes` is room to work in.
     """
     size, sign, is_alone = len(matrix), 1, False
     for r in range(size):
-        others, row_sizes[r] = 0.0, sizes[r * len(sizes) // size] + 1e-300
+        others, row_sizes[r] = 0.0, sizes[r // pair] + 1e-300
         for s in range(size):
             others += abs(matrix[r, s])
         is_alone |= others + 2 * matrix[r, r] < 0
