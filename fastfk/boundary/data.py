@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from fastfk.boundary.arguments import ignored_arguments
 from fastfk.errors import InputError
 from fastfk.inputs import checks
+from fastfk.inputs.arguments import ignored_arguments
 from fastfk.inputs.blocks import call_at_times
 from fastfk.inputs.fields import (
     Field,

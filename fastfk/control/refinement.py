@@ -1,4 +1,4 @@
-"""Error control: take about twice the steps, again and again, until the results settle.
+"""Error control: take more steps, again and again, until the results settle.
 
 This file chooses the step counts. `series.py` judges the results, by the rules of `estimate.py`.
 """
@@ -8,12 +8,16 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from fastfk.control.guards.doubts import Amplified
-from fastfk.control.series import Attempt, Goal, Series
+from fastfk.control.series import RESOLVING, Attempt, Goal, Series, Verdict
 from fastfk.marching.signals import RunFailed
 from fastfk.runtime.arrays import Array
 
-FIRST_STEPS = 37
 _ERRATIC_RATIO = 2.17  # nearly doubling would give a pulse the same wrong width, run after run
+_LAST_RATIO = 1.5  # a smaller one would magnify the last difference by more than it saves
+_LONGEST_RATIO, _LONGEST_FIRST_RATIO = 12, 8  # after a rate has been seen, and before
+_AIM = 0.35  # of tol, for the last run but one. The estimate is then about twice that
+_NEAR_ROUNDING = 1e-14  # relative. No error is aimed below it, as the rate would be lost
+_ASYMPTOTIC = 1e-3  # a larger difference, relative, says little of the later ones
 _FORGIVEN_FAILURES = 2  # however many steps they had
 
 
@@ -28,7 +32,7 @@ def refine(compute: Callable[[int], Attempt], goal: Goal) -> Refined:
 
     It raises `ConvergenceError` if that cannot be met, and passes on a `RunFailed` that persists.
     """
-    series, steps, failures = Series(goal), FIRST_STEPS, 0
+    series, steps, failures = Series(goal), _next_prime(goal.first_steps), 0
     limit = f"the limit of {goal.most_steps} steps"
     while steps <= goal.most_steps:
         if steps < (fewest := goal.fewest_steps()):  # a run may have found more in the data
@@ -45,10 +49,29 @@ def refine(compute: Callable[[int], Attempt], goal: Goal) -> Refined:
             series.restart()
             steps = _next_prime(2 * steps)
             continue
-        if (error := series.add(attempt, steps)) <= goal.tol:
-            return Refined(attempt.values, error, steps)
-        steps = _next_prime((_ERRATIC_RATIO if attempt.erratic else 2) * steps)
+        verdict = series.add(attempt, steps)
+        if verdict.error <= goal.tol:
+            return Refined(attempt.values, verdict.error, steps)
+        ratio = _ERRATIC_RATIO if attempt.erratic else _next_ratio(verdict, steps, goal)
+        steps = _next_prime(ratio * steps)
     raise series.out_of_reach(limit)
+
+
+def _next_ratio(verdict: Verdict, steps: int, goal: Goal) -> float:
+    """Of the next step count to this one. Once the order shows, go straight to the last two runs.
+
+    The last but one needs an error below `tol`, as their difference bounds the last one's.
+    """
+    if verdict.forecast is None or verdict.difference > _ASYMPTOTIC * verdict.size:
+        return 2
+    error, rate = verdict.forecast
+    wanted = max(_AIM * goal.tol, _NEAR_ROUNDING * verdict.size)
+    if error <= 2 * wanted:
+        is_resolved = _LAST_RATIO * steps >= RESOLVING * goal.fewest_steps()
+        return max(_LAST_RATIO, 1 + error / (2 * wanted)) if is_resolved else 2
+    longest = _LONGEST_RATIO if verdict.differences > 1 else _LONGEST_FIRST_RATIO
+    ratio = min((error / wanted) ** (1 / rate), longest, goal.most_steps / steps / 4)
+    return max(ratio, _LAST_RATIO if verdict.differences > 1 else 2)
 
 
 def _is_final(failure: RunFailed, failures: int, steps: int, goal: Goal) -> bool:

@@ -39,6 +39,9 @@ class Resolution:
     def __init__(self, model: Model, method: Method, t_end: float, times: Array) -> None:
         self._model, self._method, self._t_end, self._times = model, method, t_end, times
         self._states = [model.initial.ravel().astype(method.dtype)]  # at which u is held
+        self._may_drive = model.reaction is not None and not model.reaction.ignores_time(
+            self._states[0]
+        )
         self._rate = max(
             tempering_rate(model.equations),
             reaction_rate(model, method, t_end),
@@ -59,7 +62,7 @@ class Resolution:
     def learn(self, steps: int, last_value: Array) -> None:
         """From a run. A reaction may hide its drive at the start, as u · f(t) does at u = 0."""
         samples = self._surveys.samples
-        is_new_state = self._model.reaction is not None and len(self._states) == 1
+        is_new_state = self._may_drive and len(self._states) == 1
         if is_new_state:
             self._states.append(last_value.ravel())
         if is_new_state or steps > _STEPS_PER_SAMPLE * samples:
@@ -105,7 +108,7 @@ class Resolution:
     def _survey(self, samples: int) -> _Surveys:
         equations, size = self._model.equations, self._model.initial.size
         data, drive = examine(equations, self._t_end, samples, _SPARE_POINTS), Survey(self._t_end)
-        if self._model.reaction:
+        if self._may_drive:
             count = max(samples, min(_SPARE_POINTS // 4 // size, _MOST_DRIVE_SAMPLES))
             trace = partial(project, self._held_reactions, columns=size)
             drive = survey(trace, self._t_end, np.array(equations.breaks), count)
@@ -119,7 +122,7 @@ class Resolution:
         for weight, state in enumerate(self._states, 1):
             u = np.repeat(state.astype(dtype)[:, None], len(times), axis=1)
             while True:  # until a layout of the block agrees with single calls
-                values = calls(times.copy(), u, watched=True)
+                values = calls(times.copy(), u)
                 probes = [0, int(abs(values).sum(axis=0).argmax()), len(times) - 1]
                 noise = (100 * abs(values).max(axis=1)).copy
                 if calls.confirm(times[probes], u[:, probes], values[:, probes], noise):

@@ -6,14 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastfk.control.estimate import MARGIN, TREND, Differences, Erratic
+from fastfk.control.estimate import MARGIN, TREND, Difference, Differences, Erratic
 from fastfk.control.guards.doubts import Doubt
 from fastfk.errors import ConvergenceError
 from fastfk.runtime.arrays import Array, distance
 
+FIRST_STEPS = 37
 BELIEVED_STEPS = 2**13  # from here on, a slow rate or a failure is not put down to coarse steps
 _ROUNDING = 8 * np.finfo(float).eps  # relative to the largest value
-_FEWEST_DIFFERENCES = 3  # which show two rates
+_FEWEST_DIFFERENCES = 3  # for giving up
+RESOLVING = 4  # times the fewest steps, so that the runs before have had them too
 _SPARE_DOUBLINGS = 2  # a tol is given up only if it would take this many more than are left
 
 
@@ -23,6 +25,7 @@ class Goal(NamedTuple):
     most_steps: int
     fewest_steps: Callable[[], float] = lambda: 0  # that the data need, as far as is known by now
     patience: int = BELIEVED_STEPS  # with this many steps, a failed run is believed
+    first_steps: int = FIRST_STEPS
     has_its_order: bool = False  # vouches for the full order from the fewest steps on
 
 
@@ -37,34 +40,46 @@ class Attempt(NamedTuple):
     floor: float = 0.0  # an error that all runs share
 
 
+class Verdict(NamedTuple):
+    error: float = math.inf  # a bound, if there is one yet
+    # The likely error and its rate, if the next step count may be chosen by them.
+    forecast: tuple[float, float] | None = None
+    differences: int = 0
+    difference: float = math.inf  # the last
+    size: float = 1.0  # of the values
+
+
 class Series:
     """It keeps the last attempt, and the differences up to it."""
 
     def __init__(self, goal: Goal) -> None:
         self._goal, self._best_error = goal, math.inf
         self._last: Attempt | None = None
-        self._differences: list[float] = []
+        self._last_steps = 0
+        self._differences: list[Difference] = []
 
     def restart(self) -> None:
         """The attempts so far say nothing of the next."""
         self._last, self._differences = None, []
 
-    def add(self, attempt: Attempt, steps: int) -> float:
-        """This attempt's error, or ∞ if it is too soon to say. Raise if `tol` cannot be met."""
-        goal, previous, self._last = self._goal, self._last, attempt
+    def add(self, attempt: Attempt, steps: int) -> Verdict:
+        """Raise `ConvergenceError` if this attempt shows that `tol` cannot be met."""
+        goal, previous, previous_steps = self._goal, self._last, self._last_steps
+        self._last, self._last_steps = attempt, steps
         if previous is None:
-            return math.inf
-        self._differences.append(distance(attempt.values, previous.values))
-        is_trusted = attempt.is_resolved and previous.is_resolved
-        if is_trusted and attempt.doubt and min(attempt.floor, previous.floor) > goal.tol:
+            return Verdict()
+        # An erratic error is not trusted to gain from more than a doubling.
+        ratio = min(steps / previous_steps, 2 if attempt.erratic else math.inf)
+        self._differences.append(Difference(distance(attempt.values, previous.values), ratio))
+        if not (attempt.is_resolved and previous.is_resolved):
+            return Verdict()
+        if attempt.doubt and min(attempt.floor, previous.floor) > goal.tol:
             raise self._floor_in_the_way(attempt.doubt, attempt.floor)
         if goal.has_its_order:  # then two runs can suffice
-            error = MARGIN * self._differences[-1] / 2**goal.order
+            error = MARGIN * self._differences[-1].later_error(goal.order)
             if error <= goal.tol:
-                return error
-        # At least the last three runs must have had the steps that the data need.
-        is_long = len(self._differences) >= _FEWEST_DIFFERENCES and steps >= 4 * goal.fewest_steps()
-        return self._judge(attempt, steps) if is_trusted and is_long else math.inf
+                return Verdict(error)
+        return self._judge(attempt, steps)
 
     def out_of_reach(self, reason: str) -> ConvergenceError:
         last, outcome = self._last, "no run could be trusted; shorten t_end, or give steps"
@@ -75,21 +90,24 @@ class Series:
         tol = self._goal.tol
         return ConvergenceError(f"tol={tol:g} is out of reach because of {reason}: {outcome}")
 
-    def _judge(self, attempt: Attempt, steps: int) -> float:
-        size = distance(attempt.values, None)
-        differences = Differences(self._differences, _ROUNDING * size)
-        error = max(differences.error(self._goal.order, attempt.erratic), attempt.floor)
-        self._best_error = min(self._best_error, error)
-        if error > self._goal.tol and (reason := self._obstacle(differences, attempt, steps, size)):
-            raise self.out_of_reach(reason)
-        return error
+    def _judge(self, attempt: Attempt, steps: int) -> Verdict:
+        goal, size, count = self._goal, distance(attempt.values, None), len(self._differences)
+        differences, error = Differences(self._differences, _ROUNDING * size), math.inf
+        if steps >= RESOLVING * goal.fewest_steps():
+            error = max(differences.error(goal.order, attempt.erratic), attempt.floor)
+            self._best_error = min(self._best_error, error)
+            may_give_up = error > goal.tol and count >= _FEWEST_DIFFERENCES
+            if may_give_up and (reason := self._obstacle(differences, attempt, steps, size)):
+                raise self.out_of_reach(reason)
+        forecast = None if attempt.erratic else differences.forecast(goal.order)
+        return Verdict(error, forecast, count, self._differences[-1].size, size)
 
     def _obstacle(self, differences: Differences, last: Attempt, steps: int, size: float) -> str:
         """Why more steps would not help; empty if they may."""
         goal, is_believed = self._goal, steps >= BELIEVED_STEPS
         if differences.are_rounding:
             return "rounding"
-        may_get_there = min(self._differences[-TREND:]) <= goal.tol and not is_believed
+        may_get_there = min(self._differences[-TREND:]).size <= goal.tol and not is_believed
         if not (may_get_there or last.erratic) and differences.are_noise(last.noise * size):
             return "rounding, which grows with t_end in a mode that does not decay"
         rate = differences.best_rate(last.erratic)

@@ -1,21 +1,21 @@
 """Meet a tolerance: look at the data first, and trust only runs that resolve them."""
 
-import math
-
 import numpy as np
 
 from fastfk.control.data import unexamined
-from fastfk.control.finer.effort import Effort
+from fastfk.control.estimate import UNPROVEN
+from fastfk.control.finer.effort import Pace
 from fastfk.control.guards.doubts import Doubt
 from fastfk.control.guards.growth import missed_growth
 from fastfk.control.guards.guarded import Guarded, Guards
 from fastfk.control.outcome import Outcome
-from fastfk.control.refinement import FIRST_STEPS, refine
+from fastfk.control.refinement import refine
 from fastfk.control.resolution import Resolution, operator_noise
 from fastfk.control.runs import Request, Runner, adapting
-from fastfk.control.series import BELIEVED_STEPS, Attempt, Goal
+from fastfk.control.series import BELIEVED_STEPS, FIRST_STEPS, Attempt, Goal
 from fastfk.marching.method import Method
 
+_MOST_FIRST_STEPS = 100  # up to here, a run costs little more than its set-up
 _MISSED_FOLDINGS = 1  # of an oscillation's growth, from which a run does not count
 _NOISE_MARGIN = 2  # as one shadow run is one sample of the noise
 # The steps of a small system are cheap, so its failures are believed later.
@@ -28,9 +28,17 @@ def solve_to_tolerance(runner: Runner, method: Method, tol: float, most_steps: i
     with np.errstate(all="ignore"):
         resolution = Resolution(runner.model, method, runner.t_end, runner.times)
         attempts = _Attempts(runner, method, resolution, tol)
-        goal = Goal(tol, method.order, most_steps, resolution.fewest_steps, patience)
+        first = _first_steps(runner, method, tol)
+        goal = Goal(tol, method.order, most_steps, resolution.fewest_steps, patience, first)
         values, error, steps = refine(attempts.make, goal)
     return Outcome(values, attempts.latest_method, steps, error)
+
+
+def _first_steps(runner: Runner, method: Method, tol: float) -> int:
+    """With luck, the first run is well within `tol`, and three will do."""
+    size = abs(runner.model.initial).max() or 1
+    hoped = 3 * (UNPROVEN[0] * size / tol) ** (1 / method.order)
+    return int(np.clip(hoped, FIRST_STEPS, _MOST_FIRST_STEPS))
 
 
 class _Attempts:
@@ -40,13 +48,12 @@ class _Attempts:
         self._runner, self._wanted, self._resolution = runner, wanted, resolution
         self._guards = Guards(runner, harmless=tol / _NOISE_MARGIN)
         self._noise = operator_noise(runner.model.equations, runner.t_end)
-        self._first_steps = 0
+        self._pace = Pace()
         self.latest_method = wanted
 
     def make(self, steps: int) -> Attempt:
         runner, resolution, breaks = self._runner, self._resolution, self._resolution.breaks
-        self._first_steps = self._first_steps or max(steps, FIRST_STEPS)
-        effort = Effort(is_controlled=True, boost=math.sqrt(steps / self._first_steps))
+        effort = self._pace.effort(steps)
         is_corrected = self._wanted.corrected is True
         data = resolution.data if is_corrected else unexamined(runner.model.equations, runner.t_end)
 
@@ -56,12 +63,13 @@ class _Attempts:
             lambda method: self._guards.run(Request(method, steps, data, effort), breaks),
         )
         self.latest_method = method
+        self._pace.learn(run.gaps)
         resolution.learn(steps, run.values[runner.times.argmax()])
         has_missed_a_break = len(resolution.breaks) > len(breaks)
         doubt = run.crossing or _missed_oscillation(run, method.order)
         return Attempt(
             run.values,
-            is_resolved=run.follows_dynamics and not (has_missed_a_break or doubt),
+            is_resolved=run.gaps.are_trusted and not (has_missed_a_break or doubt),
             erratic=resolution.erratic(method, steps, effort.boost),
             noise=self._noise,
             doubt=doubt or run.amplification,

@@ -11,6 +11,7 @@ from fastfk.history.base import (
     BlockHistory,
     NearField,
     close_block,
+    memory_sum,
     open_block,
     open_stretch,
     push,
@@ -49,20 +50,25 @@ class StepwiseHistory:
 
 
 class BlockwiseHistory:
-    """Write a block of inputs into `block`, call `advance`, and read the next block's sums there.
+    """For inputs that are known whole blocks at a time."""
 
-    They lack only what that block's own inputs will add.
-    """
-
-    def __init__(self, tables: BlockHistory, columns: int) -> None:
+    def __init__(self, tables: BlockHistory, columns: int, rows: int) -> None:
         self._history, self._done = tables.allocate(columns), 0
-        self._lines = np.zeros((BLOCK, self._history.groups, lanes(tables.dtype)), tables.dtype)
-        self.block = self._lines.reshape(BLOCK, -1)[:, :columns]
+        self._lines = np.zeros((rows, self._history.groups, lanes(tables.dtype)), tables.dtype)
+        self._flat = self._lines.reshape(rows, -1)[:, :columns]
 
-    def advance(self) -> None:
-        self._done += BLOCK
-        _next_block(self._history, self._done, self._lines)
-        _read_block(self._history.near, self._lines)
+    def sums_for(self, inputs: Array) -> Array:
+        """H at the steps of the next `rows` inputs. The next call overwrites it."""
+        history, row = self._history, 0
+        self._flat[:] = inputs
+        while row < len(inputs):
+            in_span = self._done % history.span
+            if in_span == 0:
+                history.start_span(self._done)
+            lines = self._lines[row : row + history.span - in_span]
+            _replace_by_sums(history.near, history.far, self._done, lines)
+            row, self._done = row + len(lines), self._done + len(lines)
+        return self._flat
 
 
 def _next_block(history: BlockHistory, done: int, last_inputs: Array) -> None:
@@ -113,10 +119,12 @@ def _sum_in_stretch(tempered: Array, step: int, rows: Array, latest: Array, tota
 
 
 @kernel
-def _read_block(near: NearField, lines: Array) -> None:
-    """The sums of a block that has just been opened, each decayed to its own step."""
+def _replace_by_sums(near: NearField, far: Any, done: int, lines: Array) -> None:
     for group in range(lines.shape[1]):
-        fine, coarse = of_group(near.step_decay, group), of_group(near.stretch_decay, group)
-        for step in range(BLOCK):
-            total = load(coarse, step // STRETCH) * load(near.sums[group], step)
-            store(lines[step], group, flush(load(fine, step % STRETCH) * total))
+        for row in range(0, len(lines), BLOCK):
+            open_block(near, far, group, (done + row) // BLOCK)
+            for step in range(BLOCK):
+                total = memory_sum(near, group, step)
+                push(near, group, step, load(lines[row + step], group))
+                store(lines[row + step], group, total)
+            close_block(near, far, group, (done + row) // BLOCK)

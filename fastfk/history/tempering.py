@@ -48,9 +48,9 @@ class Tempering:
                 powers[abs(powers) < np.exp(-_UNDERFLOW)] = 0
             return [self._as_table(np.reshape(factors, (-1, 1)) * powers) for factors in weights]
 
-    def of(self, columns: slice, more_steps: int) -> "Tempering":
+    def of(self, columns: slice) -> "Tempering":
         rate = self.rate[columns] if self.rate.ndim else self.rate
-        return Tempering(rate, self.steps + more_steps, self.dtype)
+        return Tempering(rate, self.steps, self.dtype)
 
     def split(self, lag: int) -> Array:
         """A table of the two `parts` of ρ^lag."""

@@ -7,12 +7,13 @@ not see that axis.
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from fastfk.errors import InputError
 from fastfk.inputs import checks
+from fastfk.inputs.arguments import ignored_arguments
 from fastfk.inputs.blocks import AGREEMENT, Watched
 from fastfk.inputs.fields import (
     Function,
@@ -38,12 +39,20 @@ class Reaction:
 
     def __init__(self, function: Function, nodes: Nodes, components: int | None) -> None:
         require_arguments(_NAME, function, ["t", "u", *coordinate_names(len(nodes.grid))])
-        self._function = Untruncated(_NAME, function)
+        self._given, self._function = function, Untruncated(_NAME, function)
         self._grid, self._nodes_shape = nodes.grid, nodes.shape
         self._components, self._columns = components, tuple(x[..., None] for x in nodes.grid)
         # The shape of u, as the user sees it.
         self._shape = nodes.shape if components is None else (components, *nodes.shape)
         self.size = math.prod(self._shape)
+
+    def ignores_time(self, u: Array) -> bool:
+        """Whether its code never names t. One that reads t by a trick then fails on None."""
+        if ignored_arguments(self._given, 2 + len(self._grid))[0]:
+            with suppress(Exception):
+                self(cast(float, None), u.copy())
+                return True
+        return False
 
     @property
     def time_axes(self) -> list[int]:
@@ -155,16 +164,16 @@ class BlockCalls:
         """As far as is known after one trial, near this state and up to this time."""
         if self._axes and self._tried is None:
             with suppress(*OUT_OF_DOMAIN):
-                self(np.linspace(time / 2, time, _TRIAL), u[:, None].repeat(_TRIAL, axis=1), True)
+                self(np.linspace(time / 2, time, _TRIAL), u[:, None].repeat(_TRIAL, axis=1))
         return bool(self._axes)
 
-    def __call__(self, times: Array, u: Array, watched: bool = False) -> Array:
+    def __call__(self, times: Array, u: Array) -> Array:
         """r for each column of u, of shape (size, times)."""
         while self._axes:
             try:
                 if self._tried != self._axes[0] and not self._passes_trial(times, u):
                     continue
-                return self._reaction.block(times, u.copy(), self._axes[0], watched)
+                return self._reaction.block(times, u.copy(), self._axes[0], watched=False)
             except Exception:
                 self._reaction(times[0], u[:, 0].copy())  # it keeps the layout if this fails too
                 del self._axes[0]
@@ -186,11 +195,14 @@ class BlockCalls:
         return True
 
     def _passes_trial(self, times: Array, u: Array) -> bool:
-        """A few columns first, as a wrong layout can square the size of a block."""
+        """A few columns first, as a wrong layout can square the size of a block.
+
+        They are watched for a reduction. Without one, the values cannot change what code runs.
+        """
         times, u = times[:_TRIAL].copy(), u[:, :_TRIAL]
         u = u * (1 + 1e-4 * np.sin(np.arange(u.size)).reshape(u.shape))  # equal columns hide faults
         self._tried = self._axes[0]
-        values = self._reaction.block(times, u.copy(), self._tried, True)
+        values = self._reaction.block(times, u.copy(), self._tried, watched=True)
         return self.confirm(
             times[-1:], u[:, -1:], values[:, -1:], lambda: 1e6 * abs(values).max(axis=1)
         )

@@ -65,7 +65,8 @@ class Scheme:
         """a_n ρ^n, of the same shape."""
         return self.a[:, None] * self.start_decay
 
-    def history(self, kind: str, columns: slice | None = None, lead: int = 0) -> BlockHistory:
-        """The tables for some columns on the nodes, after `lead` empty steps, or for any modes."""
-        tempering = self.tempering if columns is None else self.tempering.of(columns, lead)
-        return make_history(kind, self.weights, tempering, lockstep=columns is not None)
+    def history(self, kind: str, columns: slice | None = None, skipped: int = 0) -> BlockHistory:
+        """The tables for some columns on the nodes, or for any modes, without the first lags."""
+        tempering = self.tempering if columns is None else self.tempering.of(columns)
+        weights = self.weights._replace(skipped=skipped) if skipped else self.weights
+        return make_history(kind, weights, tempering, lockstep=columns is not None)

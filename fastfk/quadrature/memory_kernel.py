@@ -90,9 +90,11 @@ class Weights(NamedTuple):
 
     per_step: MemoryKernel
     order: int
+    skipped: int = 0  # lags: the weights are then d_{j + skipped}
 
     def up_to(self, last_lag: int) -> Array:
-        return self.per_step.increment_weights(last_lag, self.order)
+        return self.per_step.increment_weights(last_lag + self.skipped, self.order)[self.skipped :]
 
     def as_exponentials(self, last_lag: int) -> tuple[Array, Array]:
-        return self.per_step.exponential_sum(last_lag, self.order)
+        rates, factors = self.per_step.exponential_sum(last_lag + self.skipped, self.order)
+        return rates, factors * np.exp(-self.skipped * rates)

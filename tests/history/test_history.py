@@ -104,23 +104,21 @@ def test_steps_and_whole_blocks_equal_the_tempered_sum(kind, rate):
     lags = np.arange(steps)[:, None]
     weights = increment_weights(0.6, steps - 1, 6)[:, None] * np.exp(-lags * rate)
 
-    def check(actual, step, known):
-        terms = weights[step : step - known : -1] * inputs[:known]
+    def check(actual, step):
+        terms = weights[step:0:-1] * inputs[:step]
         assert (abs(actual - terms.sum(axis=0)) <= 4e-15 * abs(terms).sum(axis=0) + 1e-300).all()
 
     tables = make_history(
         kind, Weights(PowerKernel(0.6), 6), Tempering(rate, steps, inputs.dtype), lockstep=True
     )
-    by_steps, by_blocks = StepwiseHistory(tables, 9), BlockwiseHistory(tables, 9)
+    by_steps, by_blocks = StepwiseHistory(tables, 9), BlockwiseHistory(tables, 9, 2 * BLOCK)
     for n in range(1, steps):
         by_steps.latest[:] = inputs[n - 1]
         by_steps.advance()
-        check(by_steps.total, n, n)
-        if n % BLOCK == 0:
-            by_blocks.block[:] = inputs[n - BLOCK : n]
-            by_blocks.advance()
-            for step, sums in enumerate(by_blocks.block[: steps - n]):
-                check(sums, n + step, n)
+        check(by_steps.total, n)
+    for first in range(0, 6 * BLOCK, 2 * BLOCK):
+        for n, sums in enumerate(by_blocks.sums_for(inputs[first : first + 2 * BLOCK]), first):
+            check(sums, n)
 
 
 def random_problem(rng, gamma):

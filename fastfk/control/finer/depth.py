@@ -65,10 +65,9 @@ def find_depth(
 
 def _ending_in_bdf1(layout: Layout, depth: int, power: float) -> list[Level]:
     deepest = layout.deepest
-    *upper, ((clock, method), given, depth) = layout.levels(
-        min(depth, deepest), Weighting(power), deepest
-    )
-    return [*upper, Level(Run(clock, method._replace(order=1)), given, depth)]
+    *upper, finest = layout.levels(min(depth, deepest), Weighting(power), deepest)
+    clock, method = finest.run
+    return [*upper, finest._replace(run=Run(clock, method._replace(order=1)))]
 
 
 def _missing_depth(excess: float, found: _Roughness, gamma: float, extra: int) -> int:

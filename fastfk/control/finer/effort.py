@@ -1,8 +1,13 @@
 """How much the finer runs spend."""
 
+import math
 from typing import NamedTuple
 
+from fastfk.marching.watchers.prediction_gaps import TRUSTED, GapSums
+
 SETTLED_STEPS = 768  # after this many, BDF5 has forgotten a rough start to rounding
+_SLOWEST = 0.25  # the least power of the steps with which a start grows, so that its error shows
+_FAR_OFF, _IN_TROUBLE = 1e-3, 3e-2  # gaps of the top run, and of a level. From u = 0 those are 5e-3
 
 
 class Effort(NamedTuple):
@@ -10,3 +15,30 @@ class Effort(NamedTuple):
 
     is_controlled: bool = False
     boost: float = 1.0  # multiplies the fewest steps that they take
+    start_steps: float = math.inf  # a nested start need be no better than that of this many steps
+
+
+class Pace:
+    """The effort for each attempt of `tol`.
+
+    In a long run most of the error is made late, and a start that matched its steps would cost more
+    than all the rest. So the start grows slowly for as long as the top run is far off.
+    """
+
+    def __init__(self) -> None:
+        self._first_start = self._start = self._last_steps = 0.0
+        self._gaps = GapSums()  # of the last attempt
+
+    def effort(self, steps: int) -> Effort:
+        (start, top), ratio = self._gaps, steps / (self._last_steps or steps)
+        if top > min(max(start, _FAR_OFF), TRUSTED):
+            self._start *= ratio**_SLOWEST
+        elif start > _IN_TROUBLE or not self._last_steps:
+            self._start = steps
+        else:
+            self._start *= ratio
+        self._last_steps, self._first_start = steps, self._first_start or self._start
+        return Effort(True, math.sqrt(self._start / self._first_start), self._start)
+
+    def learn(self, gaps: GapSums) -> None:
+        self._gaps = gaps

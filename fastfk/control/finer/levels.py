@@ -17,6 +17,7 @@ from fastfk.marching.method import Run
 # With fewer given steps an order still rings after them, and the next lower one is more accurate.
 _RINGING = {5: 36, 6: 128}
 _FEWEST, _FEWEST_FOR_TOP = 16, 24  # given steps. The top run keeps its order, even from 5 up
+_SLACK_SHARE, _MOST_SLACK = -8, -20  # of what is negligible on a level, and in all
 _KEPT_POINTS = 2**24  # of a reaction, handed from level to level
 _UNRESOLVABLE = 1000  # halvings, for a saved time whose ratio to the step overflows
 
@@ -25,6 +26,7 @@ class Level(NamedTuple):
     run: Run
     given: int  # M
     depth: int = 0
+    slack: float = 0.0  # the relative error that its iteration may leave
 
     @property
     def first_own_time(self) -> float:
@@ -50,6 +52,7 @@ class Layout(NamedTuple):
     earliest: float  # saved time
     cheap_steps: int  # that a level may take in order to skip others
     is_controlled: bool
+    steps: float  # whose error the start's should match
 
     @property
     def saved_depth(self) -> int:
@@ -68,11 +71,11 @@ class Layout(NamedTuple):
         """An error that the run's own, C·N^-k, hides. Low orders have a small C."""
         order = self.run.method.order
         share = 10.0 ** (order - 5) if order < 5 else 3
-        return math.log2(max(share * float(self.run.clock.steps) ** -order, 1e-15))
+        return math.log2(max(share * self.steps**-order, 1e-15))
 
     def levels(self, depth: int, weighting: Weighting, most_depth: int) -> list[Level]:
         """From the top down to this depth, or a little further. The last is not yet BDF1."""
-        (clock, method), saved_depth = self.run, self.saved_depth
+        (clock, method), saved_depth, negligible = self.run, self.saved_depth, self.negligible
         levels = [Level(self.run, self.top)]
         while (coarser := levels[-1]).depth < depth:
             span = coarser.given + overlap(coarser.run.method.order)
@@ -88,8 +91,11 @@ class Layout(NamedTuple):
             shrunk = math.ceil(self.top * 2 ** (-halvings / (method.order + 1)))
             given = min(max(shrunk, self.fewest), steps - overlap(method.order))
             order = max(k for k in range(1, method.order + 1) if given >= _RINGING.get(k, 0))
+            slack = 2 ** min(negligible + halvings + _SLACK_SHARE, _MOST_SLACK)
             own_clock = Clock(clock.t_end, math.ldexp(clock.divisions, own_depth), steps)
-            levels.append(Level(Run(own_clock, method._replace(order=order)), given, own_depth))
+            levels.append(
+                Level(Run(own_clock, method._replace(order=order)), given, own_depth, slack)
+            )
         return levels
 
 
@@ -100,27 +106,23 @@ def overlap(order: int) -> int:
 
 def lay_out(run: Run, earliest: float, unknowns: int, cheap_steps: int, effort: Effort) -> Layout:
     """A run with too few steps to hold a start has them divided."""
-    most = _most_given(run.clock, earliest, unknowns, effort)
     fewest = _FEWEST if run.method.order < 5 else _FEWEST_FOR_TOP
     while run.clock.steps < fewest + overlap(run.method.order):
         run = run._replace(clock=run.clock.finer(2))
-    top = min(max(run.clock.steps // 2, fewest), most)
+    steps = float(min(run.clock.steps, effort.start_steps))
+    most = min(SETTLED_STEPS, max(SETTLED_STEPS // 3, _KEPT_POINTS // unknowns))
+    if effort.is_controlled:
+        # It must grow, or an early time would be read with the same step in run after run.
+        if earliest < run.clock.t_end / 2:
+            most = max(most, math.isqrt(int(most * steps / 2)))
+        most = max(most, int(steps / 16))
     return Layout(
         run,
-        top,
-        min(round(_FEWEST * effort.boost), most),
-        most,
-        earliest,
-        cheap_steps,
-        effort.is_controlled,
+        top=min(max(int(steps / 2), fewest), most),
+        fewest=min(round(_FEWEST * effort.boost), most),
+        most=most,
+        earliest=earliest,
+        cheap_steps=cheap_steps,
+        is_controlled=effort.is_controlled,
+        steps=steps,
     )
-
-
-def _most_given(clock: Clock, earliest: float, unknowns: int, effort: Effort) -> int:
-    most = min(SETTLED_STEPS, max(SETTLED_STEPS // 3, _KEPT_POINTS // unknowns))
-    if not effort.is_controlled:
-        return most
-    # It must grow, or an early time would be read with the same step in run after run.
-    if earliest < clock.t_end / 2:
-        most = max(most, math.isqrt(most * clock.steps // 2))
-    return max(most, clock.steps // 16)

@@ -50,15 +50,16 @@ def _march_finer_levels(
     _, later = _parted(sink, levels[-2])
     for index in range(len(levels) - 2, 0, -1):
         own, later = _parted(later, levels[index - 1])
-        handover = Handover(_restricted(start, levels[index + 1], levels[index]), keeps=True)
-        start = march(levels[index].run, own, handover)
+        level = levels[index]
+        given = _restricted(start, levels[index + 1], level)
+        start = march(level.run, own, Handover(given, keeps=True, slack=level.slack))
     return _restricted(start, levels[1], levels[0]), later
 
 
 def _march_finest(march: MarchLevel, sink: Sink, levels: list[Level]) -> Start:
     own, _ = _parted(sink, levels[-2])
     own.clear()  # of what a shallower try has left
-    return march(levels[-1].run, own, Handover(keeps=True))
+    return march(levels[-1].run, own, Handover(keeps=True, slack=levels[-1].slack))
 
 
 def _parted(sink: Sink, level: Level) -> tuple[Sink, Sink]:

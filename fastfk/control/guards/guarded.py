@@ -13,7 +13,7 @@ from fastfk.control.runs import Request, Runner
 from fastfk.marching.implicit.barriers import BarrierWatch
 from fastfk.marching.implicit.task import Watchers
 from fastfk.marching.signals import RunFailed
-from fastfk.marching.watchers.prediction_gaps import PredictionGaps
+from fastfk.marching.watchers.prediction_gaps import GapSums, PredictionGaps
 from fastfk.marching.watchers.trail import Trail
 from fastfk.runtime.arrays import Array, distance
 
@@ -28,7 +28,7 @@ class Guarded(NamedTuple):
     """A result, and what each guard has found."""
 
     values: Array
-    follows_dynamics: bool = True  # or else they are too fast for the steps
+    gaps: GapSums = GapSums()  # large if the dynamics are too fast for the steps
     crossing: Doubt | None = None
     path: PathPoles | None = None
     noise: float = 0.0  # the error that amplified rounding causes
@@ -60,11 +60,11 @@ class Guards:
             crossed_at = run.barriers.crossed_at if run.barriers else None
             result = Guarded(
                 run.values,
-                follows_dynamics=run.gaps is None or run.gaps.is_resolved,
+                gaps=run.gaps.sums if run.gaps else GapSums(),
                 crossing=None if crossed_at is None else crossings.crossing(crossed_at),
                 path=path_poles(self._model, run.trail),
             )
-            return self._with_noise(result, request, run) if result.follows_dynamics else result
+            return self._with_noise(result, request, run) if result.gaps.are_trusted else result
 
     def _clear_of_barriers(self, request: Request, breaks: Array | None) -> _Watched:
         """Run, and if a barrier may lie on the way, run again with every step checked."""

@@ -5,6 +5,7 @@ units of its own. Then each has its own, unless some are no more than the others
 """
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -35,7 +36,11 @@ class Magnitudes:
         operator = components[0].operator
         self.are_own = len(components) == 1 and isinstance(operator, Immobile) and not operator.grid
         self.has_noise = False  # whether some unknown is known to be the rounding of others
-        self._least = _GONE * max(abs(p.initial_values).max() for p in components) + 1e-300
+        self._components = components
+
+    @cached_property
+    def _least(self) -> float:
+        return _GONE * max(abs(p.initial_values).max() for p in self._components) + 1e-300
 
     def of(self, sizes: Array) -> Array:
         if self.are_own:

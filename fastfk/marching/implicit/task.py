@@ -41,6 +41,7 @@ class Handover(NamedTuple):
 
     start: Start | None = None  # from the finer level
     keeps: bool = False  # whether a coarser level needs this one's reactions
+    slack: float = 0.0  # the relative error that an iteration may leave
 
 
 class Task:
@@ -56,7 +57,7 @@ class Task:
     ) -> None:
         first = schemes[0]
         self.schemes, self.reaction, self.watchers, self.team = schemes, reaction, watchers, team
-        self.start, self.keeps = start, keeps = handover
+        self.start, self.keeps, self.slack = start, keeps, _ = handover
         self.clock, self.order, self.dtype = first.clock, first.order, first.dtype
         self.shape = len(schemes), first.columns
         self.parts = [linear_part(scheme, team) for scheme in schemes]

@@ -4,15 +4,29 @@ Implicit steps damp a rotation that is too fast for them, and all coarse runs th
 To lose an amplitude that way, the steps' own errors must add up to about that amplitude.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from fastfk.marching.method import Run
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.jit import kernel
 
-_TRUSTED = 0.25  # of an amplitude, that the steps' errors may add up to
+TRUSTED = 0.25  # of an amplitude, that the steps' errors may add up to
 _RINGING = 8  # times the order: the steps after a start or a break that say nothing of the dynamics
 _ROUNDING = 1e-14  # of a value, relative. A prediction amplifies it by 2^k
+
+
+class GapSums(NamedTuple):
+    """Over an unknown's amplitude, for the worst unknown."""
+
+    start: float = 0.0  # on the worst of the finer levels
+    top: float = 0.0
+
+    @property
+    def are_trusted(self) -> bool:
+        return self.start <= TRUSTED and self.top <= TRUSTED
 
 
 class PredictionGaps:
@@ -20,18 +34,19 @@ class PredictionGaps:
 
     def __init__(self, breaks: Array, unknowns: int) -> None:
         """A march may watch fewer than all the unknowns, such as one for each component."""
-        self._breaks, self._was_resolved = breaks, True  # on the earlier levels
+        self._breaks, self._worst_earlier = breaks, 0.0
         self._amplitudes, self._sums = np.zeros((2, unknowns))
         # Of the present level. Its steps count once they are past the ringing of a rough point.
         self._order, self._last_ignored, self._break_steps = 0, 0, breaks
 
     @property
-    def is_resolved(self) -> bool:
-        return self._was_resolved and bool((self._sums <= _TRUSTED * self._amplitudes).all())
+    def sums(self) -> GapSums:
+        latest = float((self._sums / (self._amplitudes + 1e-300)).max())
+        return GapSums(self._worst_earlier, latest if latest < math.inf else math.inf)
 
     def begin(self, run: Run, given: int) -> None:
         """Start on a run whose first `given` steps are not its own."""
-        self._was_resolved, self._order = self.is_resolved, run.method.order
+        self._worst_earlier, self._order = max(self.sums), run.method.order
         self._sums.fill(0)
         self._last_ignored = given + self._order + 1 if given else _RINGING * self._order
         if len(self._breaks):

@@ -43,18 +43,22 @@ class Trail:
 
     def add(self, clock: Clock, first: int, values: Array, increments: Array) -> None:
         """Take in the steps after `first`. Both arrays are by step and unknown."""
-        _widen(self.low, self.high, values)
-        while (row := max(0, int(self._next_due / clock.tau) - first)) < len(values):
-            if not np.isfinite(values[row]).all():
-                return
-            time = min((first + row + 1) * clock.tau, clock.t_end)
-            speed = abs(increments[row]) / clock.tau
-            self.snapshots.append(Snapshot(time, clock.tau, values[row].copy(), speed))
+        tau, finite_rows = clock.tau, _widen(self.low, self.high, values)
+        while (row := max(0, int(self._next_due / tau) - first)) < finite_rows:
+            time = min((first + row + 1) * tau, clock.t_end)
+            speed = abs(increments[row]) / tau
+            self.snapshots.append(Snapshot(time, tau, values[row].copy(), speed))
             self._next_due = self._due[bisect.bisect(self._due, time)]
 
 
 @kernel
-def _widen(low: Array, high: Array, values: Array) -> None:
+def _widen(low: Array, high: Array, values: Array) -> int:
+    """Return the number of steps up to the first that is not finite."""
     for step in range(len(values)):
+        is_finite = True
         for a in range(len(low)):
             low[a], high[a] = min(low[a], values[step, a].real), max(high[a], values[step, a].real)
+            is_finite &= values[step, a] - values[step, a] == 0
+        if not is_finite:
+            return step
+    return len(values)

@@ -40,7 +40,7 @@ class Block(NamedTuple):
 
 
 def longest_block(unknowns: int, dtype: np.dtype) -> int:
-    """A march of up to this many steps is one block, and so needs no history."""
+    """In steps. A march that is no longer needs no history."""
     return _LONG_BLOCK if unknowns * dtype.itemsize // 8 <= _FEW_REALS else BLOCK
 
 

@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 
 from fastfk.history.base import BLOCK
-from fastfk.history.stepwise import BlockwiseHistory
 from fastfk.inputs.reactions import OUT_OF_DOMAIN, BlockCalls
 from fastfk.marching.implicit import barriers
 from fastfk.marching.implicit.magnitudes import NOISE, OTHERS_ROUNDING
@@ -21,6 +20,7 @@ from fastfk.marching.recording import Recording
 from fastfk.marching.signals import admit
 from fastfk.marching.window import sweep
 from fastfk.marching.window.block import D0, SCALE, SIZE, first_block, longest_block
+from fastfk.marching.window.memory import Memory
 from fastfk.marching.window.probes import rates_at
 from fastfk.operators.diagonal import DiagonalOperator
 from fastfk.operators.resolvent import is_diagonalised
@@ -30,10 +30,13 @@ from fastfk.runtime.arrays import Array
 # A step here costs the cube of the reals, and on the nodes some Python for each component.
 _FEW_REALS, _REALS_PER_COMPONENT, _MOST_REALS = 24, 4, 128
 _DENSE_CONDITION = 256  # a dense A loses this many roundings in the slow modes
-_SOURCE_STEPS = 64 * BLOCK  # evaluated in one call
+_SOURCE_STEPS = 72 * BLOCK  # evaluated in one call; whole blocks of either length
 _CONVERGED = 2e-16  # what may be left to do, relative to each unknown
 _NEARLY_LINEAR = 1e-5  # after a smaller update, the Jacobians are kept
-_MOST_ITERATIONS = 12  # after which a narrower window is the cheaper
+_LARGEST_LAST_UPDATE = 1e-3  # whatever the slack, as only then is the iteration's pace known
+_STRIDES = 8  # in a window, between the values from which it is extrapolated
+_FEW_ITERATIONS, _MANY_ITERATIONS = 3, 6  # with which the width changes
+_MOST_ITERATIONS = 12  # after which a window has failed
 
 
 def suits_windows(components: Sequence[Problem], dtype: np.dtype, t_end: float) -> bool:
@@ -58,16 +61,16 @@ class WindowMarch:
         self.clock, self.unknowns = task.clock, math.prod(task.shape)
         self._task, self._recording, self._calls = task, recording, calls
         steps = task.clock.steps
-        self._rows = rows = steps if steps <= longest_block(self.unknowns, task.dtype) else BLOCK
+        self._rows = rows = min(steps, longest_block(self.unknowns, task.dtype))
         # The first block is the short one. Its steps are often given, and then it needs no window.
         lead = -steps % rows
         self._block = block = first_block(task, rows, lead)
         self.latest = block.values[-1]
         self._inputs = _times_and_forcing(task, block.matrix, rows, lead)
-        self._histories = _histories(task, history, lead) if steps > rows else []
+        self._memory = Memory(task, history, rows) if steps > rows else None
         # Of the next window. On a level of a nested start, u seldom changes much.
         self._width = rows if task.keeps else min(rows, BLOCK)
-        self._two_before = block.values[0]  # the value two steps before the block
+        self._past = block.values  # of the block before
         self._recent = np.zeros((task.order + 1, self.unknowns), task.dtype)  # backward differences
         recording.add_initial(block.values[lead])
         self._next_saved = recording.next_step(0)
@@ -93,11 +96,9 @@ class WindowMarch:
 
     def _open_block(self) -> None:
         block = self._block
-        for own, history in self._histories:
-            history.block[:] = block.increments[own].T
-            history.advance()
-            block.known[:, own] -= history.block
-        self._two_before = block.values[-2].copy()
+        assert self._memory is not None
+        self._memory.subtract_from_known(block)
+        self._past = block.values.copy()
         block.values[0], block.carries[0] = block.values[-1], block.carries[-1]
 
     def _observe(self, before: int, first: int, given: int) -> None:
@@ -122,9 +123,13 @@ class WindowMarch:
             if task.start and before + first == task.given:  # the given steps may ring
                 safe = task.start.value.ravel()
             # The first steps jump about, so they predict nothing.
-            predicts = self._width > 1 and before + first > max(task.given, 2 * task.order)
-            earlier = (values[first - 1] if first else self._two_before) if predicts else safe
+            rough_steps = max(task.given, 2 * task.order)
+            predicts = self._width > 1 and before + first > rough_steps
+            earlier = (values[first - 1] if first else self._past[-2]) if predicts else safe
             sweep.extrapolate(values, first, last, earlier, safe)
+            stride = (last - first) // _STRIDES
+            if predicts and stride > 1 and before + first - 4 * stride > rough_steps:
+                sweep.extrapolate_far(values, first, last, self._past, stride)
             iterations = self._iterate(before, first, last, times)
             if iterations and self._crosses_barrier(first, last, times, safe):
                 iterations = 0
@@ -133,8 +138,7 @@ class WindowMarch:
                 continue
             if not iterations:
                 self._take_careful_step(before, first, times[first], safe)
-            if 0 < iterations <= _MOST_ITERATIONS // 2:
-                self._width = min(2 * self._width, self._rows)
+            self._width = min(_next_width(self._width, iterations), self._rows)
             first = last
 
     def _crosses_barrier(self, first: int, stop: int, times: Array, safe: Array) -> bool:
@@ -158,7 +162,7 @@ class WindowMarch:
             )
             sweep.make_probes(block, first, stop, probes)
             try:
-                reactions = rates_at(self._calls, times, probes, watched=iteration == 1)
+                reactions = rates_at(self._calls, times, probes)
             except OUT_OF_DOMAIN:
                 return 0
             reactions = np.array(admit(reactions, dtype), dtype, order="C")
@@ -169,7 +173,10 @@ class WindowMarch:
             rate = update / previous if iteration > 1 else 1
             is_noise = iteration > 1 and rate > 0.5 and self._is_noise(update, overall, stop, times)
             # What is left after this update is about update · rate.
-            is_done = update < _NEARLY_LINEAR / 10 and update * min(rate, 0.25) <= _CONVERGED
+            left = update * min(rate, 0.25)
+            is_done = (update < _NEARLY_LINEAR / 10 and left <= _CONVERGED) or (
+                update < _LARGEST_LAST_UPDATE and left <= self._task.slack
+            )
             if is_done or is_noise:
                 if not self._confirm(first, times, probes, reactions):
                     return 0
@@ -219,14 +226,12 @@ class WindowMarch:
             task.reactions[before + i] = (g / block.constants[SCALE]).reshape(task.shape)
 
 
-def _histories(task: Task, kind: str, lead: int) -> list[tuple[slice, BlockwiseHistory]]:
-    """Each component's unknowns, and its history."""
-    columns = task.shape[1]
-    tables = (scheme.history(kind, slice(0, columns), lead) for scheme in task.schemes)
-    return [
-        (slice(c * columns, (c + 1) * columns), BlockwiseHistory(own, columns))
-        for c, own in enumerate(tables)
-    ]
+def _next_width(width: int, iterations: int) -> int:
+    """A narrow window costs mostly Python, and a wide one mostly its steps, in each iteration."""
+    is_wide = width >= BLOCK
+    if 0 < iterations <= (_FEW_ITERATIONS if is_wide else _MANY_ITERATIONS):
+        return 2 * width
+    return width // 2 if width > BLOCK and iterations >= _MANY_ITERATIONS else width
 
 
 def _times_and_forcing(

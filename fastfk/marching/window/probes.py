@@ -14,16 +14,16 @@ _LEAST_SHARING, _MOST_SHARING = 3, 16
 _FEWEST_JACOBIANS = 4  # in a window
 
 
-def rates_at(calls: BlockCalls, times: Array, probes: Array, watched: bool) -> Array:
+def rates_at(calls: BlockCalls, times: Array, probes: Array) -> Array:
     states = probes.shape[1] // len(times)
     if states == 1:
-        return calls(times.copy(), probes, watched)
+        return calls(times.copy(), probes)
     repeated = np.empty((states, len(times)))
     repeated[:] = times
     sharing = min(states - 1, _MOST_SHARING, len(times) // _FEWEST_JACOBIANS)
     if sharing >= _LEAST_SHARING and calls.are_single:
         return _with_shared_jacobians(calls, repeated, probes, sharing)
-    return calls(repeated.ravel(), probes, watched)
+    return calls(repeated.ravel(), probes)
 
 
 def _with_shared_jacobians(calls: BlockCalls, times: Array, probes: Array, sharing: int) -> Array:

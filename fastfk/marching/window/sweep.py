@@ -14,6 +14,7 @@ from fastfk.runtime.arrays import Array
 from fastfk.runtime.jit import inline, inline_sum, kernel
 
 GIVEN, OLD_JACOBIANS, NEW_JACOBIANS = range(3)  # what a sweep is told of the reaction
+_FALLING = 16  # a second difference over a fourth, with which the polynomial beats the line
 
 
 @kernel
@@ -21,6 +22,31 @@ def extrapolate(values: Array, first: int, stop: int, before: Array, last: Array
     for i in range(first, stop):
         for a in range(len(last)):
             values[i + 1, a] = last[a] + (i + 1 - first) * (last[a] - before[a])
+
+
+@kernel
+def extrapolate_far(values: Array, first: int, stop: int, past: Array, stride: int) -> None:
+    """A better guess, by Newton's backward formula on five rows. `past` is the block before.
+
+    An unknown keeps the guess that it has, unless the terms of the formula fall quickly.
+    """
+    for a in range(values.shape[1]):
+        u0, u1 = values[first, a], _earlier(values, past, first - stride, a)
+        u2 = _earlier(values, past, first - 2 * stride, a)
+        u3 = _earlier(values, past, first - 3 * stride, a)
+        u4 = _earlier(values, past, first - 4 * stride, a)
+        second, third = u0 - 2 * u1 + u2, u0 - 3 * u1 + 3 * u2 - u3
+        fourth = u0 - 4 * u1 + 6 * u2 - 4 * u3 + u4
+        if _FALLING * abs(fourth) <= abs(second):
+            for i in range(first, stop):
+                x = (i + 1 - first) / stride
+                rest = second + (x + 2) / 3 * (third + (x + 3) / 4 * fourth)
+                values[i + 1, a] = u0 + x * (u0 - u1 + (x + 1) / 2 * rest)
+
+
+@inline
+def _earlier(values: Array, past: Array, row: int, a: int) -> Any:
+    return values[row, a] if row >= 0 else past[len(past) - 1 + row, a]
 
 
 @kernel
@@ -53,7 +79,7 @@ def sweep(block: Block, first: int, stop: int, reactions: Array, mode: int) -> N
     values, units, right, report = block.values, block.units, block.scratch[0], block.report
     keep, change, offset = block.rho[0], block.rho[1], block.scratch[1]
     scales, sizes = block.constants[SCALE], block.constants[SIZE]
-    count, pair, largest = len(scales), len(units), 1e-305
+    count, pair, rows, largest = len(scales), len(units), len(block.known), 1e-305
     own = overall = report[SPURIOUS] = 0.0
     for i in range(first, stop):
         system = first if mode == GIVEN else i
@@ -63,7 +89,7 @@ def sweep(block: Block, first: int, stop: int, reactions: Array, mode: int) -> N
                 report[SPURIOUS] = 1
 
         for a in range(count):
-            total = block.known[i, a] - _memory(block.weights[a], block.increments[a], i)
+            total = block.known[i, a] - _dot(block.weights[a, rows - i :], block.increments[a, :i])
             for b in range(count):
                 total -= block.matrix[a, b] * (keep[b] * values[i, b] + change[b] * values[i, b])
             lag = (keep[a] * values[i, a] - block.trials[i, a]) + change[a] * values[i, a]
@@ -120,12 +146,20 @@ def high_differences(values: Array, latest: Array, sizes: Array) -> None:
             sizes[i, a] = abs(difference)
 
 
+@kernel
+def subtract_last_block(weights: Array, increments: Array, known: Array) -> None:
+    """The lags up to a block's length, as far as they reach into the block before."""
+    for a in range(len(weights)):
+        for i in range(len(known)):
+            known[i, a] -= _dot(weights[a], increments[a, i:])
+
+
 @inline_sum
-def _memory(weights: Array, increments: Array, step: int) -> Any:
-    """Σ_j d_j ρ^j Δ_{n-j} within the block."""
-    lags, total = weights[len(weights) - step :], 0 * weights[0]
-    for j in range(step):
-        total += lags[j] * increments[j]
+def _dot(first: Array, second: Array) -> Any:
+    """Over the length of the second."""
+    total = first.dtype.type(0)
+    for j in range(len(second)):
+        total += first[j] * second[j]
     return total
 
 
