@@ -8,13 +8,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from fastfk.control.guards.doubts import Amplified
-from fastfk.control.series import RESOLVING, Attempt, Goal, Series, Verdict
+from fastfk.control.series import BELIEVED_STEPS, RESOLVING, Attempt, Goal, Series, Verdict
 from fastfk.marching.signals import RunFailed
 from fastfk.runtime.arrays import Array
 
 _ERRATIC_RATIO = 2.17  # nearly doubling would give a pulse the same wrong width, run after run
 _LAST_RATIO = 1.5  # a smaller one would magnify the last difference by more than it saves
 _LONGEST_RATIO, _LONGEST_FIRST_RATIO = 12, 8  # after a rate has been seen, and before
+_FAR_RATIO = 3  # for a run so far off that even the full order would need several more
 _AIM = 0.35  # of tol, for the last run but one. The estimate is then about twice that
 _NEAR_ROUNDING = 1e-14  # relative. No error is aimed below it, as the rate would be lost
 _ASYMPTOTIC = 1e-3  # a larger difference, relative, says little of the later ones
@@ -62,7 +63,10 @@ def _next_ratio(verdict: Verdict, steps: int, goal: Goal) -> float:
 
     The last but one needs an error below `tol`, as their difference bounds the last one's.
     """
-    if verdict.forecast is None or verdict.difference > _ASYMPTOTIC * verdict.size:
+    if verdict.difference > _ASYMPTOTIC * verdict.size:
+        is_far_off = verdict.difference > goal.tol * _FAR_RATIO ** (goal.order + 2)
+        return _FAR_RATIO if is_far_off and steps < BELIEVED_STEPS else 2
+    if verdict.forecast is None:
         return 2
     error, rate = verdict.forecast
     wanted = max(_AIM * goal.tol, _NEAR_ROUNDING * verdict.size)

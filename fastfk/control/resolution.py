@@ -47,9 +47,7 @@ class Resolution:
             reaction_rate(model, method, t_end),
             operator_rate(model.equations, times),
         )
-        self._surveys = self._survey(_FEWEST_SAMPLES)
-        while not self.data.merged.is_complete and self._surveys.samples < _MOST_SAMPLES:
-            self._surveys = self._survey(8 * max(self._surveys.samples, 2**13))
+        self._surveys = self._complete_survey(_FEWEST_SAMPLES)
 
     @property
     def data(self) -> Data:
@@ -60,12 +58,13 @@ class Resolution:
         return self.data.merged.breaks
 
     def learn(self, steps: int, last_value: Array) -> None:
-        """From a run. A reaction may hide its drive at the start, as u · f(t) does at u = 0."""
+        """From a run. The drive is surveyed after the first, as u · f(t) hides it at u = 0."""
         samples = self._surveys.samples
         is_new_state = self._may_drive and len(self._states) == 1
         if is_new_state:
             self._states.append(last_value.ravel())
-        if is_new_state or steps > _STEPS_PER_SAMPLE * samples:
+            self._surveys = self._complete_survey(max(steps // 2, samples))
+        elif steps > _STEPS_PER_SAMPLE * samples:
             self._surveys = self._survey(max(steps // 2, samples))
 
     def fewest_steps(self) -> float:
@@ -105,10 +104,16 @@ class Resolution:
             order = 1 + self._model.lowest_power if known.is_sharp.any() else 2
         return Erratic(min(order, method.order), 5)
 
+    def _complete_survey(self, samples: int) -> _Surveys:
+        found = self._survey(samples)
+        while not found.data.merged.is_complete and found.samples < _MOST_SAMPLES:
+            found = self._survey(8 * max(found.samples, 2**13))
+        return found
+
     def _survey(self, samples: int) -> _Surveys:
         equations, size = self._model.equations, self._model.initial.size
         data, drive = examine(equations, self._t_end, samples, _SPARE_POINTS), Survey(self._t_end)
-        if self._may_drive:
+        if len(self._states) > 1:
             count = max(samples, min(_SPARE_POINTS // 4 // size, _MOST_DRIVE_SAMPLES))
             trace = partial(project, self._held_reactions, columns=size)
             drive = survey(trace, self._t_end, np.array(equations.breaks), count)
@@ -127,7 +132,7 @@ class Resolution:
                 noise = (100 * abs(values).max(axis=1)).copy
                 if calls.confirm(times[probes], u[:, probes], values[:, probes], noise):
                     break
-            total += weight * np.nan_to_num(values.T, posinf=0, neginf=0)
+            total += weight * np.where(np.isfinite(values), values, 0).T
         return total
 
 

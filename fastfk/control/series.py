@@ -45,7 +45,7 @@ class Verdict(NamedTuple):
     # The likely error and its rate, if the next step count may be chosen by them.
     forecast: tuple[float, float] | None = None
     differences: int = 0
-    difference: float = math.inf  # the last
+    difference: float = 0.0  # the last
     size: float = 1.0  # of the values
 
 
@@ -72,7 +72,9 @@ class Series:
         ratio = min(steps / previous_steps, 2 if attempt.erratic else math.inf)
         self._differences.append(Difference(distance(attempt.values, previous.values), ratio))
         if not (attempt.is_resolved and previous.is_resolved):
-            return Verdict()
+            return Verdict(
+                difference=self._differences[-1].size, size=distance(attempt.values, None)
+            )
         if attempt.doubt and min(attempt.floor, previous.floor) > goal.tol:
             raise self._floor_in_the_way(attempt.doubt, attempt.floor)
         if goal.has_its_order:  # then two runs can suffice

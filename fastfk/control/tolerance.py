@@ -49,7 +49,7 @@ class _Attempts:
         self._guards = Guards(runner, harmless=tol / _NOISE_MARGIN)
         self._noise = operator_noise(runner.model.equations, runner.t_end)
         self._pace = Pace()
-        self.latest_method = wanted
+        self.latest_method, self._has_result = wanted, False
 
     def make(self, steps: int) -> Attempt:
         runner, resolution, breaks = self._runner, self._resolution, self._resolution.breaks
@@ -57,12 +57,13 @@ class _Attempts:
         is_corrected = self._wanted.corrected is True
         data = resolution.data if is_corrected else unexamined(runner.model.equations, runner.t_end)
 
+        guarded = self._guards.run if self._has_result else self._guards.run_unexamined
         # Complex data stay complex, but shorter steps may allow an order that longer ones did not.
         run, method = adapting(
             self._wanted._replace(dtype=self.latest_method.dtype),
-            lambda method: self._guards.run(Request(method, steps, data, effort), breaks),
+            lambda method: guarded(Request(method, steps, data, effort), breaks),
         )
-        self.latest_method = method
+        self.latest_method, self._has_result = method, True
         self._pace.learn(run.gaps)
         resolution.learn(steps, run.values[runner.times.argmax()])
         has_missed_a_break = len(resolution.breaks) > len(breaks)

@@ -4,6 +4,7 @@ Those that are not are split, all at once and round after round. Around a jump o
 child of each generation is split again, and that lineage is what gives the point away.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ _RADIANS = 2.7  # of a wave, that one interval resolves
 _SPLITS = np.array([0, 0.2437, 0.5113, 0.7591, 1])
 _NOISE = 1e-6  # a smaller misfit that splitting does not reduce is the function's own rounding
 _EARLIEST = 1e-15  # of the span: the start has a test of its own, and could be split for ever
+_CASCADE_RATIO = 1.37  # of the ends of an interval on which any power of t is resolved
 _NOISY_FAMILIES = 2  # that it takes to believe so
 _NEAR_RESOLVED = 3e6 * RESOLVED  # two generations before the last, for a break up to f'''
 
@@ -69,7 +71,7 @@ class _Generation(NamedTuple):
     # Rows: each one's own misfit, and those of its parent and grandparent.
     lineage: Array
 
-    def where(self, mask: Array) -> "_Generation":
+    def where(self, mask: Array | slice) -> "_Generation":
         return _Generation(
             self.left[mask], self.right[mask], self.values[:, mask], self.lineage[:, mask]
         )
@@ -90,7 +92,7 @@ def subdivide(sample: Sampler, left: Array, right: Array, most_splits: int) -> I
         time_scales = _time_scales(values, right - left, size)
         return Intervals(left, right, time_scales, no_suspects, True, size, first_values)
 
-    latest = _Generation(left, right, values, np.vstack([misfit, np.full((2, len(left)), np.inf)]))
+    latest = _Generation(left, right, values, _no_ancestors(misfit))
     leaves, suspects, resolved = [], [no_suspects], RESOLVED
     while True:
         is_open = latest.lineage[0] > resolved
@@ -106,6 +108,12 @@ def subdivide(sample: Sampler, left: Array, right: Array, most_splits: int) -> I
         latest, size = _children(sample, parents, size, span)
         resolved = max(resolved, _noise_level(parents, latest, resolved))
         suspects.append(parents.ends[_ends_slowly(parents, latest, resolved)])
+        if (
+            latest.left[0] == left[0]
+            and resolved < latest.lineage[0, 0]
+            and latest.lineage[2, 0] < np.inf
+        ):
+            latest = _with_cascade(sample, latest, size, _EARLIEST * span)
 
     left, right, values, _ = map(np.hstack, zip(*leaves, strict=True))
     order = left.argsort()
@@ -118,6 +126,10 @@ def subdivide(sample: Sampler, left: Array, right: Array, most_splits: int) -> I
         size=size,
         first_values=first_values,
     )
+
+
+def _no_ancestors(misfit: Array) -> Array:
+    return np.vstack([misfit, np.full((2, len(misfit)), np.inf)])
 
 
 def _children(
@@ -134,6 +146,18 @@ def _children(
         [misfits(values, left, right, size), parents.lineage[:-1].repeat(4, axis=1)]
     )
     return _Generation(left, right, values, lineage), size
+
+
+def _with_cascade(
+    sample: Sampler, latest: _Generation, size: Array, earliest: float
+) -> _Generation:
+    """A rough start would be split for some twenty rounds. This takes them all at once."""
+    count = math.ceil(math.log(latest.right[0] / earliest, _CASCADE_RATIO)) + 1
+    right = latest.right[0] * _CASCADE_RATIO ** np.arange(-max(count, 0), 1.0)
+    left = np.append(latest.left[0], right[:-1])
+    values = sample_intervals(sample, left, right)
+    cascade = _Generation(left, right, values, _no_ancestors(misfits(values, left, right, size)))
+    return _Generation(*map(np.hstack, zip(cascade, latest.where(np.s_[1:]), strict=True)))
 
 
 def _noise_level(parents: _Generation, children: _Generation, resolved: float) -> float:

@@ -57,6 +57,8 @@ class Guards:
             return Guarded(self._runner.run(request, Watchers()))
         with np.errstate(all="ignore"):
             run = self._clear_of_barriers(request, breaks)
+            if run.gaps and not (run.gaps.sums.are_trusted or run.barriers):
+                return Guarded(run.values, run.gaps.sums)
             crossed_at = run.barriers.crossed_at if run.barriers else None
             result = Guarded(
                 run.values,
@@ -66,12 +68,23 @@ class Guards:
             )
             return self._with_noise(result, request, run) if result.gaps.are_trusted else result
 
-    def _clear_of_barriers(self, request: Request, breaks: Array | None) -> _Watched:
+    def run_unexamined(self, request: Request, breaks: Array) -> Guarded:
+        """For a result that is only compared with a later one, and is never returned."""
+        if self._model.reaction is None or not self._runner.times.any():
+            return self.run(request)
+        with np.errstate(all="ignore"):
+            run = self._clear_of_barriers(request, breaks, is_examined=False)
+        assert run.gaps is not None
+        return Guarded(run.values, run.gaps.sums)
+
+    def _clear_of_barriers(
+        self, request: Request, breaks: Array | None, is_examined: bool = True
+    ) -> _Watched:
         """Run, and if a barrier may lie on the way, run again with every step checked."""
         t_end, trail = self._runner.t_end, self._new_trail(request)
         try:
             run = self._watched(request, trail, breaks, None)
-            if not crossings.meets_barrier(self._model, trail, t_end, has_failed=False):
+            if not (is_examined and crossings.meets_barrier(self._model, trail, t_end, False)):
                 return run
         except Amplified:
             raise

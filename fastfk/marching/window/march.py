@@ -65,6 +65,7 @@ class WindowMarch:
         # The first block is the short one. Its steps are often given, and then it needs no window.
         lead = -steps % rows
         self._block = block = first_block(task, rows, lead)
+        self._unrolled = sweep.unrolled(self.unknowns)
         self.latest = block.values[-1]
         self._inputs = _times_and_forcing(task, block.matrix, rows, lead)
         self._memory = Memory(task, history, rows) if steps > rows else None
@@ -84,7 +85,7 @@ class WindowMarch:
             self._open_block()
         given = min(max(self._task.given - before, first), self._rows)
         if given > first:
-            sweep.sweep(block, first, given, block.increments, sweep.GIVEN)
+            sweep.sweep(block, first, given, block.increments, sweep.GIVEN, self._unrolled)
         self._solve(before, given, times)
         self._observe(before, first, given)
         return before + self._rows
@@ -166,7 +167,7 @@ class WindowMarch:
             except OUT_OF_DOMAIN:
                 return 0
             reactions = np.array(admit(reactions, dtype), dtype, order="C")
-            sweep.sweep(block, first, stop, reactions, mode)
+            sweep.sweep(block, first, stop, reactions, mode, self._unrolled)
             update, overall, is_spurious = block.report.tolist()
             if is_spurious or not overall < math.inf:
                 break

@@ -14,7 +14,14 @@ from fastfk.runtime.arrays import Array
 from fastfk.runtime.jit import inline, inline_sum, kernel
 
 GIVEN, OLD_JACOBIANS, NEW_JACOBIANS = range(3)  # what a sweep is told of the reaction
+Unrolled = tuple[int, ...]
+_MOST_UNROLLED = 4  # unknowns. Each count takes a second or two to compile
 _FALLING = 16  # a second difference over a fourth, with which the polynomial beats the line
+
+
+def unrolled(unknowns: int) -> Unrolled:
+    """Numba compiles for each length of a tuple. With its loops known, `sweep` saves a quarter."""
+    return (0,) * unknowns if unknowns <= _MOST_UNROLLED else ()
 
 
 @kernel
@@ -53,7 +60,7 @@ def _earlier(values: Array, past: Array, row: int, a: int) -> Any:
 def make_probes(block: Block, first: int, stop: int, probes: Array) -> None:
     """The values of steps first..stop-1 along the last axis; then with each real nudged in turn."""
     width, pair, sizes = stop - first, len(block.units), block.constants[SIZE]
-    states, largest = probes.shape[1] // width, 0.0
+    largest = 0.0
     for a in range(len(sizes)):
         sizes[a] = 0
         for i in range(first, stop + 1):
@@ -63,15 +70,19 @@ def make_probes(block: Block, first: int, stop: int, probes: Array) -> None:
         floor = 1e-3 * (sizes[a] if sizes[a] else largest if largest else 1.0)
         for i in range(first, stop):
             u = block.trials[i, a] = block.values[i + 1, a]
-            nudge = block.nudges[i, a] = DIFFERENCE * (abs(u) + floor) + 1e-305
-            for probe in range(states):
-                is_nudged = probe > 0 and (probe - 1) // pair == a
-                nudged = u + nudge * block.units[(probe - 1) % pair] if is_nudged else u
-                probes[a, probe * width + i - first] = nudged
+            block.nudges[i, a] = DIFFERENCE * (abs(u) + floor) + 1e-305
+            probes[a, i - first] = u
+        for column in range(width, probes.shape[1], width):
+            for i in range(width):
+                probes[a, column + i] = probes[a, i]
+        for part in range(pair if probes.shape[1] > width else 0):
+            column = (1 + a * pair + part) * width
+            for i in range(width):
+                probes[a, column + i] += block.nudges[first + i, a] * block.units[part]
 
 
 @kernel
-def sweep(block: Block, first: int, stop: int, reactions: Array, mode: int) -> None:
+def sweep(block: Block, first: int, stop: int, reactions: Array, mode: int, few: Unrolled) -> None:
     """Take the steps, with g = τ^γ r linearised about the trial values U. By `scheme.py`,
 
     (d_0 + τ^γ A - J) Δ_n = F_n - H_n - τ^γ A ρ G^{n-1} + g(U) + J (ρ G^{n-1} - U).
@@ -79,13 +90,15 @@ def sweep(block: Block, first: int, stop: int, reactions: Array, mode: int) -> N
     values, units, right, report = block.values, block.units, block.scratch[0], block.report
     keep, change, offset = block.rho[0], block.rho[1], block.scratch[1]
     scales, sizes = block.constants[SCALE], block.constants[SIZE]
-    count, pair, rows, largest = len(scales), len(units), len(block.known), 1e-305
+    count, pair, rows, largest = len(few) or len(scales), len(units), len(block.known), 1e-305
+    reals = count * pair
     own = overall = report[SPURIOUS] = 0.0
     for i in range(first, stop):
         system = first if mode == GIVEN else i
         if mode == NEW_JACOBIANS or (mode == GIVEN and i == first):
-            _linearise(block, i, reactions, i - first, stop - first if mode == NEW_JACOBIANS else 0)
-            if _factorise(block.factors[i], block.pivots[i], sizes, pair, offset) < 0:
+            width = stop - first if mode == NEW_JACOBIANS else 0
+            _linearise(block, count, i, reactions, i - first, width)
+            if _factorise(block.factors[i], block.pivots[i], reals, sizes, pair, offset) < 0:
                 report[SPURIOUS] = 1
 
         for a in range(count):
@@ -98,10 +111,10 @@ def sweep(block: Block, first: int, stop: int, reactions: Array, mode: int) -> N
             for part in range(pair):
                 right[a * pair + part] = (total * units[part].conjugate()).real
                 offset[a * pair + part] = (lag * units[part].conjugate()).real
-        for r in range(len(right) * (mode != GIVEN)):
-            for s in range(len(right)):
+        for r in range(reals * (mode != GIVEN)):
+            for s in range(reals):
                 right[r] += block.jacobians[i, r, s] * offset[s]
-        _substitute(block.factors[system], block.pivots[system], right)
+        _substitute(block.factors[system], block.pivots[system], reals, right)
 
         for a in range(count):
             increment = right[a * pair] * units[0]
@@ -164,12 +177,12 @@ def _dot(first: Array, second: Array) -> Any:
 
 
 @inline
-def _linearise(block: Block, i: int, reactions: Array, column: int, width: int) -> None:
+def _linearise(block: Block, count: int, i: int, reactions: Array, column: int, width: int) -> None:
     """J by differences, or zero if there is no width, and the matrix of step i."""
     pair, d0, scales = len(block.units), block.constants[D0], block.constants[SCALE]
-    for r in range(len(d0) * pair):
+    for r in range(count * pair):
         a, along = r // pair, block.units[r % pair].conjugate()
-        for s in range(len(d0) * pair):
+        for s in range(count * pair):
             b, jacobian = s // pair, 0.0
             if width:
                 difference = reactions[a, (s + 1) * width + column] - reactions[a, column]
@@ -179,13 +192,15 @@ def _linearise(block: Block, i: int, reactions: Array, column: int, width: int) 
 
 
 @inline
-def _factorise(matrix: Array, pivots: Array, sizes: Array, pair: int, row_sizes: Array) -> int:
+def _factorise(
+    matrix: Array, pivots: Array, size: int, sizes: Array, pair: int, row_sizes: Array
+) -> int:
     """LU with row pivoting, in place. Returns -1 if growth has passed the pole of the step.
 
     That turns the sign of the determinant, or of an unknown's own entry if it stands alone.
     `sizes` are the unknowns', which have `pair` rows each, and `row_sizes` is room to work in.
     """
-    size, sign, is_alone = len(matrix), 1, False
+    sign, is_alone = 1, False
     for r in range(size):
         others, row_sizes[r] = 0.0, sizes[r // pair] + 1e-300
         for s in range(size):
@@ -211,13 +226,13 @@ def _factorise(matrix: Array, pivots: Array, sizes: Array, pair: int, row_sizes:
 
 
 @inline
-def _substitute(factors: Array, pivots: Array, x: Array) -> None:
-    for r in range(len(x)):
+def _substitute(factors: Array, pivots: Array, size: int, x: Array) -> None:
+    for r in range(size):
         x[r], x[pivots[r]] = x[pivots[r]], x[r]
-    for r in range(len(x)):
+    for r in range(size):
         for s in range(r):
             x[r] -= factors[r, s] * x[s]
-    for r in range(len(x) - 1, -1, -1):
-        for s in range(r + 1, len(x)):
+    for r in range(size - 1, -1, -1):
+        for s in range(r + 1, size):
             x[r] -= factors[r, s] * x[s]
         x[r] *= factors[r, r]
