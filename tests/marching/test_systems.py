@@ -12,6 +12,7 @@ from scipy import integrate, linalg
 import fastfk as fk
 import known_values as known
 import reference
+from fastfk.control.marches import Marches
 
 
 def brusselator(t, u):
@@ -79,6 +80,12 @@ def test_each_component_has_its_own_data(reaction):
         assert_allclose(u[:, i], fk.solve(alone, 1, 400, t_eval=[0, 0.7, 1]).u, rtol=0, atol=1e-10)
 
 
+@pytest.fixture
+def same_levels(monkeypatch):
+    """A nested start is laid out by what steps cost, which would differ between the runs."""
+    monkeypatch.setattr(Marches, "cheap_steps", lambda *_: 0)
+
+
 def lorenz(t, u):
     x, y, z = u
     return [10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z]
@@ -90,6 +97,7 @@ def chua(t, u):
     return [10.725 * (y - x - diode), x - y + z, -10.593 * y - 0.268 * z]
 
 
+@pytest.mark.filterwarnings("ignore:.*by chaos")  # true, but only some runs happen to notice
 @pytest.mark.parametrize(
     ("reaction", "gammas", "initial", "bound"),
     [(lorenz, 0.995, [1, 1, 1], 25), (chua, [0.93, 0.99, 0.92], [0.2, -0.1, 0.1], 6)],
@@ -146,7 +154,7 @@ def by_hand(t, u):
         lambda t, u: np.cos(t) - np.diag(RATES) @ u / np.asarray(u).sum() - u * (u.max(0) > 2.2),
     ],
 )
-def test_a_block_of_steps_never_changes_what_a_reaction_means(reaction):
+def test_a_block_of_steps_never_changes_what_a_reaction_means(same_levels, reaction):
     def run(reaction):
         return fk.solve(fk.System(0.7, initial=[1, 1, 1], reaction=reaction), 0.5, 100).u
 
@@ -217,7 +225,7 @@ def test_any_number_of_workers_gives_the_same_bits_on_the_nodes(data):
 
 
 @pytest.mark.parametrize("order", [1, 3, 5])
-def test_the_iteration_on_a_grid_leaves_a_small_share_of_the_error(order):
+def test_the_iteration_on_a_grid_leaves_a_small_share_of_the_error(same_levels, order):
     """Against the same equations on few unknowns, which are iterated to rounding."""
 
     def run(operator, steps):

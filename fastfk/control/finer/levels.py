@@ -18,6 +18,9 @@ from fastfk.marching.method import Run
 _RINGING = {5: 36, 6: 128}
 _FEWEST, _FEWEST_FOR_TOP = 16, 24  # given steps. The top run keeps its order, even from 5 up
 _SLACK_SHARE, _MOST_SLACK = -8, -20  # of what is negligible on a level, and in all
+# The upper levels shape the C in the error C·N^-k. Were their depths to vary with N, so would C,
+# and a table of errors would not show the order.
+_UPPER_DEPTH, _TYPICAL_SPAN = 8, 72
 _KEPT_POINTS = 2**24  # of a reaction, handed from level to level
 _UNRESOLVABLE = 1000  # halvings, for a saved time whose ratio to the step overflows
 
@@ -73,13 +76,19 @@ class Layout(NamedTuple):
         share = 10.0 ** (order - 5) if order < 5 else 3
         return math.log2(max(share * self.steps**-order, 1e-15))
 
+    @property
+    def shows_order(self) -> bool:
+        """Whether its error may go into a user's table. One that still rings has no order yet."""
+        return not self.is_controlled and self.top >= _RINGING.get(self.run.method.order, 0)
+
     def levels(self, depth: int, weighting: Weighting, most_depth: int) -> list[Level]:
         """From the top down to this depth, or a little further. The last is not yet BDF1."""
         (clock, method), saved_depth, negligible = self.run, self.saved_depth, self.negligible
         levels = [Level(self.run, self.top)]
         while (coarser := levels[-1]).depth < depth:
             span = coarser.given + overlap(coarser.run.method.order)
-            stride = max(1, (self.cheap_steps // span).bit_length() - 1)
+            sized_for = _TYPICAL_SPAN if self.shows_order and coarser.depth < _UPPER_DEPTH else span
+            stride = max(1, (self.cheap_steps // sized_for).bit_length() - 1)
             if self.is_controlled and coarser.depth < saved_depth:
                 stride = 1  # or else a saved time could get a coarser step from a longer run
             own_depth = min(coarser.depth + stride, most_depth)

@@ -78,6 +78,6 @@ def amplification(model: Model, trail: Trail, is_growth: bool) -> Doubt:
                 "use a SparseOperator, which keeps small values accurate",
             )
     return Doubt(
-        "reaction amplifies rounding while the solution rests on an unstable state",
-        "disturb that state with a small source, or shorten t_end",
+        "reaction amplifies rounding, on an unstable state or by chaos",
+        "disturb a state of rest with a small source, or shorten t_end",
     )
