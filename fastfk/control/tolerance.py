@@ -5,9 +5,8 @@ import numpy as np
 from fastfk.control.data import unexamined
 from fastfk.control.estimate import UNPROVEN
 from fastfk.control.finer.effort import Pace
-from fastfk.control.guards.doubts import Doubt
-from fastfk.control.guards.growth import missed_growth
-from fastfk.control.guards.guarded import Guarded, Guards
+from fastfk.control.guards.growth import damped_oscillation
+from fastfk.control.guards.guarded import Guards
 from fastfk.control.outcome import Outcome
 from fastfk.control.refinement import refine
 from fastfk.control.resolution import Resolution, operator_noise
@@ -16,7 +15,6 @@ from fastfk.control.series import BELIEVED_STEPS, FIRST_STEPS, Attempt, Goal
 from fastfk.marching.method import Method
 
 _MOST_FIRST_STEPS = 100  # up to here, a run costs little more than its set-up
-_MISSED_FOLDINGS = 1  # of an oscillation's growth, from which a run does not count
 _NOISE_MARGIN = 2  # as one shadow run is one sample of the noise
 # The steps of a small system are cheap, so its failures are believed later.
 _SMALL_SYSTEM, _SMALL_SYSTEMS_PATIENCE = 24, 2**17
@@ -67,7 +65,7 @@ class _Attempts:
         self._pace.learn(run.gaps)
         resolution.learn(steps, run.values[runner.times.argmax()])
         has_missed_a_break = len(resolution.breaks) > len(breaks)
-        doubt = run.crossing or _missed_oscillation(run, method.order)
+        doubt = run.crossing or damped_oscillation(run.path, method.order)
         return Attempt(
             run.values,
             is_resolved=run.gaps.are_trusted and not (has_missed_a_break or doubt),
@@ -76,8 +74,3 @@ class _Attempts:
             doubt=doubt or run.amplification,
             floor=_NOISE_MARGIN * run.noise,
         )
-
-
-def _missed_oscillation(run: Guarded, order: int) -> Doubt | None:
-    missed = run.path and missed_growth(run.path, order)
-    return missed.doubt if missed and missed.foldings > _MISSED_FOLDINGS else None

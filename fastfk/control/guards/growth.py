@@ -14,6 +14,7 @@ from fastfk.quadrature.amplification import step_growth
 from fastfk.runtime.arrays import Array
 
 _FOLLOWED = 0.05  # radians a step, below which no order goes far wrong
+_MISSED_FOLDINGS = 1
 _SMALL_TURN, _NEGLIGIBLE = 0.4, 0.1  # radians a step, and e-foldings in the run
 
 
@@ -30,6 +31,12 @@ def missed_growth(path: PathPoles, order: int) -> Misgrowth:
     gaps = np.where(stepped < true / 2, true - np.maximum(stepped, 0), 0)
     cause = "reaction makes an oscillation grow from about t = {:.3g}, which the steps damp"
     return _misgrowth(path, gaps, cause, "take at least {:.0e} steps")
+
+
+def damped_oscillation(path: PathPoles | None, order: int) -> Doubt | None:
+    """If the run has missed so much growth that it says nothing of a finer one."""
+    missed = path and missed_growth(path, order)
+    return missed.doubt if missed and missed.foldings > _MISSED_FOLDINGS else None
 
 
 def spurious_growth(path: PathPoles, order: int) -> Misgrowth:

@@ -115,8 +115,8 @@ class Guards:
         if self._noise > self._harmless or hidden > self._shadowed_growth + _NEW_SHADOW:
             self._noise = self._shadow_gap(request, run, saturates=hidden > _SATURATING)
             # Steps that damp an oscillation damp the noise too, so later runs must look again.
-            missed = result.path and growth.missed_growth(result.path, request.method.order)
-            self._shadowed_growth = hidden - (missed.foldings if missed else 0)
+            is_damped = growth.damped_oscillation(result.path, request.method.order)
+            self._shadowed_growth = -math.inf if is_damped else hidden
         doubt = rounding.amplification(self._model, run.trail, is_growth)
         return result._replace(noise=self._noise, amplification=doubt)
 
