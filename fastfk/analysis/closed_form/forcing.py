@@ -4,9 +4,7 @@ Both ends can be singular. So the recent half is integrated in the logarithm of 
 early half in that of the time t - s.
 """
 
-import functools
-from collections.abc import Iterator
-from itertools import pairwise
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -32,12 +30,14 @@ def forced_part(problem: Problem, t: float, breaks: Array) -> tuple[Array, Array
 
     `breaks` are ascending times at which the source may jump or kink. It is not sampled there.
     """
-    convolution = _Convolution(problem, t)
     breaks = np.unique(breaks[(breaks > 0) & (breaks < t)])
+    convolution, modes = _Convolution(problem, t, breaks), problem.initial_values.size
     most_halvings = _MOST_HALVINGS + _HALVINGS_TO_A_JUMP * len(breaks)
-    integral = adaptive.integrate(convolution.intervals(breaks), _INTERVAL_TOLERANCE, most_halvings)
+    integral = adaptive.integrate(
+        convolution.integrand, convolution.intervals(), modes, _INTERVAL_TOLERANCE, most_halvings
+    )
     errors = integral.error + convolution.before_earliest_time()
-    last, last_error = convolution.within_shortest_lag(breaks)
+    last, last_error = convolution.within_shortest_lag()
     size = integral.size + abs(last) + TINY / _WORST_ERROR
     if np.any(errors > _WORST_ERROR * size + 2 * integral.noise):
         raise ConvergenceError(
@@ -53,35 +53,53 @@ def forced_part(problem: Problem, t: float, breaks: Array) -> tuple[Array, Array
 
 
 def memory_needed(nodes: int, breaks: int) -> int:
-    """The peak of `forced_part` in bytes: one interval's samples, and the intervals that wait."""
+    """The peak of `forced_part` in bytes: one batch of samples, and the intervals that wait."""
     waiting = 2 * len(_EDGES) + breaks + _HALVINGS_TO_A_JUMP
-    return 140 * adaptive.SAMPLES * nodes + (40 * nodes + 1500) * waiting
+    return (
+        160 * max(adaptive.SAMPLES * nodes, adaptive.BATCH_POINTS) + (40 * nodes + 1500) * waiting
+    )
 
 
 class _Convolution:
-    def __init__(self, problem: Problem, t: float) -> None:
-        self._problem, self._t = problem, t
+    """An interval's label is twice the index of its smooth piece, plus 1 in the recent half."""
+
+    def __init__(self, problem: Problem, t: float, breaks: Array) -> None:
+        self._problem, self._t, self._breaks = problem, t, breaks
+        # Samples stay strictly inside a piece, so that its one-sided limits count.
+        self._inside = np.nextafter(np.append(0, breaks), t), np.nextafter(np.append(breaks, t), 0)
         self._eigenvalues = np.ravel(problem.diagonalised.eigenvalues).astype(float)
         self._shortest_lag = _SHORTEST_LAG * t / (1 + float(abs(problem.sigma_values)) * t)
         self._earliest_time = _EARLIEST_TIME * t
         if not min(self._shortest_lag, self._earliest_time) >= TINY:
             raise ConvergenceError(f"t = {t:g} or 1 / sigma is too short for exact; rescale time")
-        shape = (adaptive.SAMPLES, *problem.operator.shape)
-        self._signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), shape)
+        self._signs = _random_signs(len(self._eigenvalues))
 
-    def intervals(self, breaks: Array) -> Iterator[adaptive.Interval]:
-        t = self._t
-        for start, stop in pairwise([0.0, *breaks, t]):
-            # Samples stay strictly inside a piece, so that its one-sided limits count.
-            inside = np.nextafter(start, t), np.nextafter(stop, 0)
-            for is_recent, low, high in (
-                (False, max(start, self._earliest_time), min(stop, t / 2)),
-                (True, max(t - stop, self._shortest_lag), min(t - start, t / 2)),
-            ):
-                if low < high:
-                    integrand = functools.partial(self._integrand, is_recent, inside)
-                    edges = [low, *(edge for edge in t * _EDGES if low < edge < high), high]
-                    yield from (adaptive.Interval(integrand, *ends) for ends in pairwise(edges))
+    def intervals(self) -> adaptive.Intervals:
+        edges, breaks, lags = self._t * _EDGES, self._breaks, self._t - self._breaks[::-1]
+        early = _cut(self._earliest_time, edges[-1], np.append(edges, breaks))
+        recent = _cut(self._shortest_lag, edges[-1], np.append(edges, lags))
+        labels = np.append(
+            2 * breaks.searchsorted(early[:-1], "right"),
+            2 * (len(lags) - lags.searchsorted(recent[:-1], "right")) + 1,
+        )
+        left, right = np.append(early[:-1], recent[:-1]), np.append(early[1:], recent[1:])
+        return adaptive.Intervals(labels, left, right)
+
+    def integrand(self, labels: Array, x: Array, weights: Array) -> tuple[Array, Array, Array]:
+        pieces, is_recent = divmod(labels[:, None], 2)
+        lags, times = np.where(is_recent, x, self._t - x), np.where(is_recent, self._t - x, x)
+        source, sizes = self._source(np.clip(times, *(ends[pieces] for ends in self._inside)))
+        kernel, relative_error = (
+            each.reshape(source.shape) for each in self._kernel(lags.ravel(), x.ravel())
+        )
+        magnitude, weigh = abs(kernel), partial(np.einsum, "is,ism->im", weights)
+        sizes *= magnitude
+        noise = weigh((relative_error + TRANSFORM_ERROR) * sizes)
+        # Times are rounded, which moves each change of the source by up to their spacing.
+        reach = magnitude * (np.spacing(times) / x)[..., None]
+        changes = abs(np.diff(source, axis=1))
+        noise += np.einsum("ism,ism->im", np.minimum(reach[:, 1:], reach[:, :-1]), changes)
+        return kernel * source, weigh(sizes), noise
 
     def before_earliest_time(self) -> Array:
         """A bound on what is left out near time 0, for sources up to t^{-0.9}."""
@@ -89,14 +107,14 @@ class _Convolution:
         kernel, _ = self._kernel(self._t - time, time)
         return 10 * abs(kernel * self._modes(self._problem.source_terms(time)))[0]
 
-    def within_shortest_lag(self, breaks: Array) -> tuple[Array, Array]:
+    def within_shortest_lag(self) -> tuple[Array, Array]:
         """The integral over lags too short for the source to change, and its error.
 
         For small γ or large λ, much of the kernel's mass lies there.
         """
         before = np.nextafter(self._t, 0)
-        earlier = before if before in breaks else np.nextafter(before, 0)
-        (source, neighbour), sizes = self._source(np.array([before, earlier]))
+        earlier = before if before in self._breaks else np.nextafter(before, 0)
+        ((source, neighbour),), (sizes,) = self._source(np.array([[before, earlier]]))
         mass = self._kernel_mass(self._shortest_lag)
         # The source's left limit at t is known only as well as its last two samples agree.
         doubt = abs(source - neighbour) * self._kernel_mass(self._t - earlier)
@@ -104,22 +122,8 @@ class _Convolution:
 
     def last_change(self) -> Array:
         """A bound on the effect of changes just before t, where rounded times do blur the lags."""
-        source, _ = self._source(np.array([self._t * (1 - 1e-9), np.nextafter(self._t, 0)]))
+        (source,), _ = self._source(np.array([[self._t * (1 - 1e-9), np.nextafter(self._t, 0)]]))
         return abs(source[1] - source[0]) * self._kernel_mass(self._t)
-
-    def _integrand(
-        self, is_recent: bool, inside: tuple[float, float], x: Array, weights: Array
-    ) -> tuple[Array, Array, Array]:
-        lags, times = (x, self._t - x) if is_recent else (self._t - x, x)
-        source, sizes = self._source(np.clip(times, *inside))
-        kernel, relative_error = self._kernel(lags, x)
-        magnitude = abs(kernel)
-        sizes *= magnitude
-        noise = weights @ ((relative_error + TRANSFORM_ERROR) * sizes)
-        # Times are rounded, which moves each change of the source by up to their spacing.
-        reach = magnitude * (np.spacing(times) / x)[:, None]
-        noise += (np.minimum(reach[1:], reach[:-1]) * abs(np.diff(source, axis=0))).sum(axis=0)
-        return kernel * source, weights @ sizes, noise
 
     def _kernel(self, lags: Array, factors: Array) -> tuple[Array, Array]:
         """The kernel times a factor for each lag, and its relative error."""
@@ -135,10 +139,26 @@ class _Convolution:
         return lag**gamma * mittag_leffler.step_response(gamma, self._eigenvalues * lag**gamma)
 
     def _source(self, times: Array) -> tuple[Array, Array]:
-        """Its modes, and their sizes had nothing cancelled: see `rounding` for the random signs."""
-        values = self._problem.source_terms(times)
-        modes = self._modes(values)
-        return modes, abs(modes) + abs(self._modes(self._signs[: len(times)] * abs(values)))
+        """Its modes at rows of times, and their sizes had nothing cancelled.
+
+        See `rounding` for the random signs.
+        """
+        values = self._problem.source_terms(times.ravel())
+        signed = self._signs[: times.shape[1]] * abs(values).reshape(*times.shape, -1)
+        modes = self._modes(values).reshape(*times.shape, -1)
+        return modes, abs(modes) + abs(self._modes(signed.reshape(values.shape))).reshape(
+            modes.shape
+        )
 
     def _modes(self, values: Array) -> Array:
         return self._problem.diagonalised.to_modes(values).reshape(len(values), -1)
+
+
+@lru_cache(maxsize=1)
+def _random_signs(nodes: int) -> Array:
+    return np.random.default_rng(0).choice(np.array([-1, 1], np.int8), (adaptive.SAMPLES, nodes))
+
+
+def _cut(low: float, high: float, cuts: Array) -> Array:
+    """The borders of the intervals into which these cuts divide a range."""
+    return np.unique(np.append([low, high], cuts.clip(low, high)))
