@@ -29,12 +29,11 @@ def relaxation(gamma, eigenvalues, t=1.0, *, sigma=0.0, initial=1.0, transform=N
     return np.reshape(values if np.iscomplexobj(sigma) else values.real, np.shape(eigenvalues))
 
 
-def talbot(transform, t):
+def talbot(transform, t, count=28):
     """The inverse Laplace transform in doubles, to about 1e-13, if it is singular only near z ≤ 0.
 
     The contour is that of Trefethen, Weideman and Schmelzer, BIT 46 (2006).
     """
-    count = 28
     angle = np.pi * (2 * np.arange(count) + 1 - count) / count
     cotangent = 1 / np.tan(0.6407 * angle)
     z = count * (0.5017 * angle * cotangent - 0.6122 + 0.2645j * angle)

@@ -30,7 +30,8 @@ def response(spline, gamma, rates, times):
         pieces = spline.derivative(power).c
         ends = np.polyval(pieces, np.diff(spline.x))
         jumps = pieces[-1] - np.append(0, ends[:-1])
-        unit = talbot(lambda z, n=power + 1: z**-n / (z**gamma + stiffness), 1).real
+        points = 28 + 4 * max(power - 1, 0)  # a pole of higher order needs more
+        unit = talbot(lambda z, n=power + 1: z**-n / (z**gamma + stiffness), 1, points).real
         terms = np.zeros((*lags.shape, len(rates)))
         terms[after] = unit * lags[after, None] ** (power + gamma)
         values += jumps @ terms

@@ -64,7 +64,7 @@ class Resolution:
         if is_new_state:
             self._states.append(last_value.ravel())
             self._surveys = self._complete_survey(max(steps // 2, samples))
-        elif steps > _STEPS_PER_SAMPLE * samples:
+        elif steps > max(_STEPS_PER_SAMPLE * samples, self.data.merged.samples):
             self._surveys = self._survey(max(steps // 2, samples))
 
     def fewest_steps(self) -> float:

@@ -9,6 +9,7 @@ In `data`, each real part is followed by its imaginary one. The splits go depth 
 but the first few run in the cache, and a spectrum appears one *piece* at a time.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ Pair = tuple[Any, Any]  # real and imaginary parts
 PIECE = 64  # frequencies; a power of 4 that fits well in the L1 cache
 
 
+@functools.cache
 def splitting_roots(n: int) -> Array:
     """The w of each split as (cos, sin), in heap order: the factors of node m are 2m and 2m + 1."""
     turns = [np.zeros(1), np.array([1 / 8])]

@@ -45,6 +45,7 @@ class Survey:
     is_blank: bool = False  # every sample was zero
     margins: Array | float = 0.0  # by which each kink may be off
     allows_shields: bool = True  # see `marching/shields.py`
+    samples: float = math.inf  # over the whole span, at the lowest density that it was sampled with
 
     def with_late_kinks(self) -> "Survey":
         """Each at the latest place where it may be, so that a time on it is not after it."""
@@ -82,12 +83,13 @@ def survey(sample: Sampler, t_end: float, named: Array, samples: int) -> Survey:
         found = intervals.subdivide(sample, left, right, most_splits=max(4 * samples, 2048))
         is_smooth_at_start = _agrees_at_zero(sample, found.first_values, found.size)
         widest = float((found.right - found.left).max())
+        density = intervals.DEGREE * t_end / widest
         is_smooth = partial(_starts_smoothly, sample, min(widest / 4, t_end / 256), found.size)
         if len(found.left) == len(left) and not len(named):
             is_smooth_at_start = is_smooth_at_start and (right[0] > t_end / 64 or is_smooth(t_end))
             if is_smooth_at_start:
-                shortest = float(found.time_scales.min())
-                return Survey(t_end, shortest_scale=shortest, is_blank=not found.size.any())
+                shortest, is_blank = float(found.time_scales.min()), not found.size.any()
+                return Survey(t_end, shortest_scale=shortest, is_blank=is_blank, samples=density)
 
         # A suspect at either end is no break.
         suspects = found.suspects[found.suspects[:, 0] > left[0]]
@@ -125,6 +127,7 @@ def survey(sample: Sampler, t_end: float, named: Array, samples: int) -> Survey:
         is_complete=found.is_complete,
         spikes=spikes,
         margins=margins,
+        samples=density,
     )
 
 
@@ -180,6 +183,7 @@ def merge(surveys: Sequence[Survey]) -> Survey:
         min(each.shortest_scale for each in surveys),
         all(each.is_complete for each in surveys),
         np.concatenate([each.spikes for each in surveys]),
+        samples=min(each.samples for each in surveys),
     )
 
 

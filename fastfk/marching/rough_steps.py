@@ -112,29 +112,29 @@ class RoughSteps:
     def _centred(self, steps: Array) -> Array:
         """c_m for these steps."""
         values = self._inside(steps, self._placed.last_steps.searchsorted(steps))
-        # The last row takes the shares of all other steps.
-        integrals = np.zeros((len(steps) + 1, values.shape[1]), values.dtype)
         nodes, weights = self._gauss
         left, right = self._intervals(steps)
+        # The steps that share these cells. Those of one cell are neighbours here too.
+        sharing = _neighbours(np.floor(left))
+        integrals = np.zeros((len(sharing), values.shape[1]), values.dtype)
         count = ceil_div(_PIECE_POINTS, len(nodes) * max(values.shape[1], len(STENCIL)))
         for i in range(0, len(left), count):
             starts, widths = left[i : i + count, None], (right - left)[i : i + count, None]
-            cells = np.floor(starts)
-            shares = cardinal.shares(starts - cells + widths * nodes)
+            cells, is_cut = np.floor(starts), widths[:, 0] < 1
             f = self._extended(starts + widths * nodes, starts + widths / 2)
-            terms = (shares * (widths * weights)[..., None]).swapaxes(1, 2) @ f
+            terms = np.tensordot(cardinal.shares(nodes).T * weights, f, (1, 1))
+            shares = cardinal.shares((starts - cells)[is_cut] + widths[is_cut] * nodes)
+            shares *= (widths[is_cut] * weights)[..., None]
+            terms[:, is_cut] = (shares.swapaxes(1, 2) @ f[is_cut]).swapaxes(0, 1)
             cells, firsts = np.unique(cells, return_index=True)
-            terms = np.add.reduceat(terms, firsts)
-            targets = cells[:, None] + STENCIL
-            rows = steps.searchsorted(targets)
-            rows[steps.take(rows, mode="clip") != targets] = len(steps)
-            for j in range(len(STENCIL)):
-                integrals[rows[:, j]] += terms[:, j]
-        return integrals[:-1] - values
+            rows = sharing.searchsorted(cells)
+            for offset, term in zip(STENCIL, np.add.reduceat(terms, firsts, axis=1), strict=True):
+                integrals[rows + offset] += term
+        return integrals[sharing.searchsorted(steps)] - values
 
     def _intervals(self, steps: Array) -> tuple[Array, Array]:
         """The cells that these steps share, cut wherever the source is not smooth."""
-        cells = np.unique(steps[:, None] - STENCIL)
+        cells = _neighbours(steps) - 1  # as steps - STENCIL
         cuts = _between(self._cuts, cells[0], min(cells[-1] + 1, self._end))
         mirrored = 2 * self._end - _between(self._cuts, self._end - REACH, self._end)
         borders = np.unique(np.concatenate([cells, cells + 1, cuts, mirrored]))
@@ -170,6 +170,12 @@ def _shells(power: float) -> Array:
     """Distances from a singular point, within which the integral is about the distance^power."""
     count = math.ceil(-math.log(_LEFT_INSIDE, _SHELL_RATIO) / power)
     return _SHELL_RATIO ** np.arange(-count, 1)
+
+
+def _neighbours(ascending: Array) -> Array:
+    """All of point + STENCIL, each once and in order."""
+    new = np.diff(ascending, append=np.inf)[:, None] > np.arange(len(STENCIL))
+    return (ascending[:, None] + STENCIL)[new]
 
 
 def _between(ascending: Array, low: float, high: float) -> Array:
