@@ -16,9 +16,10 @@ def pytest_addoption(parser):
 def small_levels(monkeypatch):
     """Shrink the FFT levels, so that a few thousand steps reach two pyFFTW levels."""
     monkeypatch.setattr(partition, "SHORT_SIZES", (64,))
-    monkeypatch.setattr(partition, "LOCKSTEP_SIZES", (64,))
+    monkeypatch.setattr(partition, "SIZES_BEFORE_ROWS", (64,))
     monkeypatch.setattr(partition, "LONG_SIZES", (256, 1024))
     monkeypatch.setattr(partition, "_FEW_PARTITIONS", 1)
+    monkeypatch.setattr(partition, "_PARTITIONS_FOR_ROWS", 1)
 
 
 @pytest.fixture

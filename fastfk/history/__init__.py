@@ -17,29 +17,31 @@ KINDS = ("fft", "exponential", "direct")
 _CACHED_STEPS = 2**12
 
 
-def make_history(kind: str, weights: Weights, tempering: Tempering, lockstep: bool) -> BlockHistory:
-    """The tables of a history. `lockstep` says that many columns take each block in turn."""
+def make_history(
+    kind: str, weights: Weights, tempering: Tempering, prefers_rows: bool
+) -> BlockHistory:
+    """The tables of a history. `partition.py` explains `prefers_rows`."""
     rate, steps = tempering.rate, tempering.steps
     if rate.ndim or steps > _CACHED_STEPS:
-        return _tables(kind, weights, tempering, lockstep)
+        return _tables(kind, weights, tempering, prefers_rows)
     # The levels of a nested start, and the runs of a fit or of `tol`, need the same ones again.
     if rate.real >= 0:
         steps = round_up(steps, BLOCK)  # any more would take more memory than `storage` says
-    return _cached_tables(kind, weights, rate.item(), steps, tempering.dtype, lockstep)
+    return _cached_tables(kind, weights, rate.item(), steps, tempering.dtype, prefers_rows)
 
 
 @functools.lru_cache(maxsize=64, typed=True)
 def _cached_tables(
-    kind: str, weights: Weights, rate: complex, steps: int, dtype: Any, lockstep: bool
+    kind: str, weights: Weights, rate: complex, steps: int, dtype: Any, prefers_rows: bool
 ) -> BlockHistory:
-    return _tables(kind, weights, Tempering(np.array(rate), steps, dtype), lockstep)
+    return _tables(kind, weights, Tempering(np.array(rate), steps, dtype), prefers_rows)
 
 
-def _tables(kind: str, weights: Weights, tempering: Tempering, lockstep: bool) -> BlockHistory:
+def _tables(kind: str, weights: Weights, tempering: Tempering, prefers_rows: bool) -> BlockHistory:
     if kind == "exponential":
         return ExponentialHistory(weights, tempering)
     if kind == "fft":
-        return FFTHistory(weights.up_to(tempering.steps - 1), tempering, lockstep)
+        return FFTHistory(weights.up_to(tempering.steps - 1), tempering, prefers_rows)
     return DirectHistory(weights.up_to(tempering.steps - 1), tempering)
 
 

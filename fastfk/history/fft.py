@@ -19,16 +19,16 @@ from fastfk.runtime.simd import PANEL, flush, lanes, load, load_panel, store
 
 
 class FFTHistory(BlockHistory):
-    """For any real weights. `lockstep` says that many columns take each block in turn."""
+    """For any real weights. `partition.py` explains `prefers_rows`."""
 
-    def __init__(self, weights: Array, tempering: Tempering, lockstep: bool) -> None:
+    def __init__(self, weights: Array, tempering: Tempering, prefers_rows: bool) -> None:
         super().__init__(first_weights(weights, BLOCK), tempering)
-        self._short, long = levels(tempering.steps, lockstep)
+        self._short, long = levels(tempering.steps, prefers_rows)
         # The ring of inputs holds one long segment, or else the two that a short level reads.
         self._ring = long[0].size if long else 2 * self._short[-1].size
         if long:
             self.span = self._ring
-        self._spectra = partition_spectra(weights, self._short)
+        self._spectra = partition_spectra(weights, self._short, tempering)
         self._tables = (
             np.array(self._short),
             self._spectra,
@@ -39,13 +39,15 @@ class FFTHistory(BlockHistory):
 
     @staticmethod
     def storage(steps: int, columns: int) -> int:
-        return max(_storage(*levels(steps, lockstep), columns) for lockstep in (False, True))
+        return max(
+            _storage(*levels(steps, prefers_rows), columns) for prefers_rows in (False, True)
+        )
 
     def _allocate(self, columns: int) -> None:
         self.far = ShortLevels(
             self._lines(self._ring),
             self._lines(self._ring if self._long_tables else self._ring // 2),
-            self._lines(len(self._spectra)),
+            self._lines(len(self._spectra.values)),
             aligned_zeros((2 * self._short[-1].size, lanes(self.dtype)), self.dtype),
             *self._tables,
         )
@@ -73,7 +75,7 @@ class FFTHistory(BlockHistory):
 
 def _storage(short: list[Level], long: list[Level], columns: int) -> int:
     rings = 2 * long[0].size + 3 * long[-1].size if long else 3 * short[-1].size
-    spectra = sum(2 * size * partitions for size, partitions in short)
+    spectra = sum(2 * level.frequencies for level in short)
     lines = (NEAR_LINES + rings + spectra) * round_up(columns, 8) + 16 * short[-1].size
     return lines + sum(LongLevel.storage(level, columns) for level in long)
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.jit import inline
-from fastfk.runtime.simd import load, store
+from fastfk.runtime.simd import SLICES, load, load_slice, store, store_slice
 
 Pair = tuple[Any, Any]  # real and imaginary parts
 PIECE = 64  # frequencies; a power of 4 that fits well in the L1 cache
@@ -50,6 +50,17 @@ def put(data: Array, index: int, value: Pair) -> None:
 
 
 @inline
+def _get(data: Array, index: int, part: int) -> Pair:
+    return load_slice(data, 2 * index, part), load_slice(data, 2 * index + 1, part)
+
+
+@inline
+def _put(data: Array, index: int, part: int, value: Pair) -> None:
+    store_slice(data, 2 * index, part, value[0])
+    store_slice(data, 2 * index + 1, part, value[1])
+
+
+@inline
 def _split(a: Pair, b: Pair, w: Pair) -> tuple[Pair, Pair]:
     """a + w b, a - w b"""
     real, imaginary = w[0] * b[0] - w[1] * b[1], w[0] * b[1] + w[1] * b[0]
@@ -65,6 +76,32 @@ def _merge(a: Pair, b: Pair, w: Pair) -> tuple[Pair, Pair]:
 
 
 @inline
+def _split_twice(data: Array, i: int, quarter: int, w: Pair, left: Pair, right: Pair) -> None:
+    for part in range(SLICES):
+        a, c = _split(_get(data, i, part), _get(data, i + 2 * quarter, part), w)
+        b, d = _split(_get(data, i + quarter, part), _get(data, i + 3 * quarter, part), w)
+        a, b = _split(a, b, left)
+        _put(data, i, part, a)
+        _put(data, i + quarter, part, b)
+        c, d = _split(c, d, right)
+        _put(data, i + 2 * quarter, part, c)
+        _put(data, i + 3 * quarter, part, d)
+
+
+@inline
+def _merge_twice(data: Array, i: int, quarter: int, w: Pair, left: Pair, right: Pair) -> None:
+    for part in range(SLICES):
+        a, b = _merge(_get(data, i, part), _get(data, i + quarter, part), left)
+        c, d = _merge(_get(data, i + 2 * quarter, part), _get(data, i + 3 * quarter, part), right)
+        a, c = _merge(a, c, w)
+        _put(data, i, part, a)
+        _put(data, i + 2 * quarter, part, c)
+        b, d = _merge(b, d, w)
+        _put(data, i + quarter, part, b)
+        _put(data, i + 3 * quarter, part, d)
+
+
+@inline
 def forward(data: Array, roots: Array, start: int) -> None:
     """Finish the piece from `start` on, after those before it. Each pass splits twice."""
     degree = len(data) // 2
@@ -75,14 +112,7 @@ def forward(data: Array, roots: Array, start: int) -> None:
             for first in range(start, start + PIECE, degree):
                 w, left, right = get(roots, node), get(roots, 2 * node), get(roots, 2 * node + 1)
                 for i in range(first, first + quarter):
-                    a, c = _split(get(data, i), get(data, i + 2 * quarter), w)
-                    b, d = _split(get(data, i + quarter), get(data, i + 3 * quarter), w)
-                    a, b = _split(a, b, left)
-                    put(data, i, a)
-                    put(data, i + quarter, b)
-                    c, d = _split(c, d, right)
-                    put(data, i + 2 * quarter, c)
-                    put(data, i + 3 * quarter, d)
+                    _split_twice(data, i, quarter, w, left, right)
                 node += 1
         degree = quarter
 
@@ -98,12 +128,5 @@ def backward(data: Array, roots: Array, start: int) -> None:
             node -= 1
             w, left, right = get(roots, node), get(roots, 2 * node), get(roots, 2 * node + 1)
             for i in range(last - degree, last - degree + quarter):
-                a, b = _merge(get(data, i), get(data, i + quarter), left)
-                c, d = _merge(get(data, i + 2 * quarter), get(data, i + 3 * quarter), right)
-                a, c = _merge(a, c, w)
-                put(data, i, a)
-                put(data, i + 2 * quarter, c)
-                b, d = _merge(b, d, w)
-                put(data, i + quarter, b)
-                put(data, i + 3 * quarter, d)
+                _merge_twice(data, i, quarter, w, left, right)
         quarter = degree

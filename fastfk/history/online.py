@@ -48,7 +48,9 @@ class History:
         self._count = 0
         self._require_room(len(_real_parts(weights)), tables=_TABLE_COPIES * weights.nbytes)
         tempering = Tempering(np.array(0.0), len(weights), np.dtype(float))
-        self._tables = [FFTHistory(part, tempering, lockstep=True) for part in _real_parts(weights)]
+        self._tables = [
+            FFTHistory(part, tempering, prefers_rows=True) for part in _real_parts(weights)
+        ]
         # Real histories, by [part of v][part of the weights]. Complex v add the second row.
         self._parts = [self._allocate()]
 

@@ -14,30 +14,38 @@ from typing import NamedTuple
 from fastfk.history.base import BLOCK, first_weights
 from fastfk.runtime.arrays import Array, ceil_div
 
-# Short levels run in the kernels, and their sizes are powers of 4. Long ones run on pyFFTW.
-SHORT_SIZES = (BLOCK, 2**8, 2**12, 2**16)
+# Short levels run in the kernels on whole lines, and their sizes are powers of 4.
+# Long ones run on pyFFTW, row by row, which costs several times as much for a full line.
+SHORT_SIZES = (BLOCK, 2**8, 2**12, 2**16, 2**18)
 LONG_SIZES = (2**17, 2**20, 2**23)
-# With many columns in step, no level stays in the cache, and fewer partitions pay for one more FFT.
-LOCKSTEP_SIZES = (BLOCK, 2**8, 2**10, 2**14)
-_FEW_PARTITIONS = 16
+# A history *prefers rows* if its line is mostly empty, or if many columns take each block in turn.
+# In the second case no level stays in the cache, and fewer partitions pay for one more FFT.
+SIZES_BEFORE_ROWS = (BLOCK, 2**8, 2**10, 2**14)
+_FEW_PARTITIONS = 16  # cost less than one more level
+_PARTITIONS_FOR_ROWS = 64  # cost less than a full line's first level on pyFFTW
 
 
 class Level(NamedTuple):
     size: int
     partitions: int
 
+    @property
+    def frequencies(self) -> int:
+        """That a short level keeps: a spectrum for each partition, and one for the next sum."""
+        return self.size * (self.partitions + 1)
+
     def weights(self, weights: Array, p: int) -> Array:
         """Partition p + 1."""
         return first_weights(weights[(p + 1) * self.size :], self.size)
 
 
-def levels(steps: int, lockstep: bool) -> tuple[list[Level], list[Level]]:
+def levels(steps: int, prefers_rows: bool) -> tuple[list[Level], list[Level]]:
     """The short and the long levels, which together cover the lags from BLOCK to steps - 1."""
-    short = LOCKSTEP_SIZES if lockstep else SHORT_SIZES
+    short = SIZES_BEFORE_ROWS if prefers_rows else SHORT_SIZES
     found, size = [], BLOCK
-    # A level on pyFFTW costs as much as dozens of partitions, so it must save at least a few.
     for larger in (*short[1:], *(long for long in LONG_SIZES if long >= 4 * short[-1])):
-        if steps <= max(_FEW_PARTITIONS * size, 2 * larger):
+        most = _PARTITIONS_FOR_ROWS if size == short[-1] and not prefers_rows else _FEW_PARTITIONS
+        if steps <= max(most * size, 2 * larger):
             break
         found.append(Level(size, larger // size - 1))
         size = larger

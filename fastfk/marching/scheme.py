@@ -21,6 +21,9 @@ from fastfk.problem import ForwardProblem, Problem
 from fastfk.quadrature import corrections
 from fastfk.quadrature.memory_kernel import Weights
 from fastfk.runtime.arrays import Array
+from fastfk.runtime.simd import lanes
+
+_SPARSE_LINE = 1 / 4  # of its lanes are in use
 
 
 class Scheme:
@@ -69,4 +72,5 @@ class Scheme:
         """The tables for some columns on the nodes, or for any modes, without the first lags."""
         tempering = self.tempering if columns is None else self.tempering.of(columns)
         weights = self.weights._replace(skipped=skipped) if skipped else self.weights
-        return make_history(kind, weights, tempering, lockstep=columns is not None)
+        prefers_rows = columns is not None or self.columns <= _SPARSE_LINE * lanes(self.dtype)
+        return make_history(kind, weights, tempering, prefers_rows)

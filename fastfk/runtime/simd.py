@@ -40,6 +40,9 @@ PANEL = _panel_size()
 
 _DOUBLES = CACHE_LINE // 8
 _LINE = ir.VectorType(ir.DoubleType(), _DOUBLES)
+# Where whole lines would spill from the registers, a kernel takes one *slice* of them at a time.
+SLICES = 1 if PANEL == 8 else 2
+_SLICE = ir.VectorType(ir.DoubleType(), _DOUBLES // SLICES)
 _FUSE = ("contract",)
 
 
@@ -132,6 +135,35 @@ def store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
             builder.store(line, _address(context, builder, signature, args, _LINE, step), align=8)
 
     return (types.void(array, index, value), generate) if array.layout == "C" else None
+
+
+def _slice_address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    line = builder.bitcast(
+        _address(context, builder, signature, args, _LINE, 0), _SLICE.as_pointer()
+    )
+    return builder.gep(line, [context.cast(builder, args[2], signature.args[2], types.intp)])
+
+
+@intrinsic
+def load_slice(typing_context: Any, array: Any, index: Any, part: Any) -> Any:
+    """A line of which only the first lanes count. LLVM drops all work on the others."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes = builder.load(_slice_address(context, builder, signature, args), align=8)
+        return cgutils.pack_array(builder, [_shuffle(builder, lanes, list(range(_SLICE.count)))])
+
+    line = Lines(isinstance(array.dtype, types.Complex), 1)
+    return (line(array, index, part), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def store_slice(typing_context: Any, array: Any, index: Any, part: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        line, first = builder.extract_value(args[3], 0), list(range(_SLICE.count))
+        lanes = builder.shuffle_vector(line, line, ir.VectorType(ir.IntType(32), len(first))(first))
+        builder.store(lanes, _slice_address(context, builder, signature, args), align=8)
+
+    return (types.void(array, index, part, value), generate) if array.layout == "C" else None
 
 
 @intrinsic

@@ -38,7 +38,7 @@ def test_history_equals_numpy_convolve(count, shape):
 def test_history_on_pyfftw_levels(small_levels):
     rng = np.random.default_rng(0)
     weights, inputs = rng.normal(size=6000), rng.normal(size=(6000, 11))
-    assert len(levels(6000, lockstep=True)[1]) == 2
+    assert len(levels(6000, prefers_rows=True)[1]) == 2
     assert_allclose(online(weights, inputs), offline(weights, inputs), rtol=0, atol=1e-12)
 
 
@@ -46,7 +46,7 @@ def test_history_through_every_default_level_up_to_pyfftw():
     count = 2**18 + 100
     rng = np.random.default_rng(1)
     weights, inputs = rng.normal(size=count), rng.normal(size=count)
-    assert levels(count, lockstep=True)[1]
+    assert levels(count, prefers_rows=True)[1]
     expected = signal.fftconvolve(np.append(0, weights[1:]), inputs)[:count]
     assert_allclose(online(weights, inputs), expected, rtol=0, atol=1e-11)
 
@@ -85,10 +85,10 @@ def test_history_refuses_bad_input_and_loses_nothing():
         fk.History([[1.0]], ())
 
 
-@pytest.mark.parametrize("lockstep", [False, True])
+@pytest.mark.parametrize("prefers_rows", [False, True])
 @pytest.mark.parametrize("steps", [1, 64, 65, 2049, 2**15 + 1, 2**18 + 1, 10**6, 2**21 + 1, 10**9])
-def test_levels_cover_every_lag_once(steps, lockstep):
-    short, long = levels(steps, lockstep)
+def test_levels_cover_every_lag_once(steps, prefers_rows):
+    short, long = levels(steps, prefers_rows)
     covered = 64
     for size, partitions in short + long:
         assert size == covered
@@ -109,7 +109,7 @@ def test_steps_and_whole_blocks_equal_the_tempered_sum(kind, rate):
         assert (abs(actual - terms.sum(axis=0)) <= 4e-15 * abs(terms).sum(axis=0) + 1e-300).all()
 
     tables = make_history(
-        kind, Weights(PowerKernel(0.6), 6), Tempering(rate, steps, inputs.dtype), lockstep=True
+        kind, Weights(PowerKernel(0.6), 6), Tempering(rate, steps, inputs.dtype), prefers_rows=True
     )
     by_steps, by_blocks = StepwiseHistory(tables, 9), BlockwiseHistory(tables, 9, 2 * BLOCK)
     for n in range(1, steps):
@@ -176,3 +176,14 @@ def test_exponential_and_fft_histories_agree_in_every_mode(gamma, order):
         for kind in ("fft", "exponential")
     )
     assert_allclose(exponential, fft, rtol=1e-13)
+
+
+@pytest.mark.parametrize("sigma", [0.5, -0.5, 300, 2j])
+def test_a_full_line_through_every_short_level(sigma):
+    steps = 2**20 + 2**18 + 77
+    assert levels(steps, prefers_rows=False)[0][-1].size == 2**18
+    operator = fk.DiagonalOperator([0, 1, 30])
+    problem = fk.Problem(operator, 0.4, sigma=sigma, initial=1)
+    by_fft, by_sums = (fk.solve(problem, 1, steps, history=k).u for k in ("fft", "exponential"))
+    assert_allclose(by_fft, by_sums, rtol=1e-13)
+    assert_allclose(by_fft, fk.exact(problem, 1).u, rtol=1e-12)
