@@ -3,8 +3,6 @@
 from math import gamma as gamma_function
 from typing import NamedTuple
 
-import numpy as np
-
 import fastfk as fk
 from workloads import BRUSSELATOR, RICCATI, brusselator
 

@@ -5,6 +5,8 @@ transposes nor Python, and is faster there than pyFFTW. The long levels run on p
 `partition.py` chooses the sizes.
 """
 
+from typing import Any
+
 import numpy as np
 
 from fastfk.history import line_fft
@@ -29,7 +31,7 @@ class FFTHistory(BlockHistory):
         if long:
             self.span = self._ring
         self._spectra = partition_spectra(weights, self._short, tempering)
-        self._tables = (
+        self._tables: tuple[Any, ...] = (
             np.array(self._short),
             self._spectra,
             line_fft.splitting_roots(self._short[-1].size),

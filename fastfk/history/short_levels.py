@@ -36,7 +36,7 @@ class Spectra(NamedTuple):
 class ShortLevels(NamedTuple):
     inputs: Array  # ring of the latest inputs, each decayed to the end of its block
     outputs: Array  # ring of the sums so far for coming steps, as at the start of their block
-    past: Array  # for each level, and each frequency, a ring of its latest values; then the sums ahead
+    past: Array  # for each level: a ring of each frequency's latest values, then the next sums
     scratch: Array
     levels: Array  # rows of (size, partitions)
     spectra: Spectra

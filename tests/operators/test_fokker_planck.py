@@ -10,6 +10,7 @@ import pytest
 import fastfk as fk
 import known_values as known
 from fastfk.operators.drift import perturbed
+from fastfk.operators.drift.krylov import Iteration
 from reference import relaxation, run_python, talbot
 
 MIXED = {"x-": "dirichlet", "x+": "neumann"}
@@ -117,11 +118,40 @@ def test_iteration_agrees_with_factors(laplacian, shift, monkeypatch):
     drift = [y - x**3, *(-c for c in grid[1:])]
     forward = fk.FokkerPlanck(laplacian, drift, diffusivity=np.exp(x))
     right = np.exp(-sum(c**2 for c in grid))
+    monkeypatch.setattr(perturbed, "_DENSE_NODES", 4096)
     direct = [each.resolvent(shift)(right) for each in (forward, forward.adjoint())]
     monkeypatch.setattr(perturbed, "_DENSE_NODES", 0)
+    monkeypatch.setattr(perturbed, "_MOST_DENSE", 0)
     for each, u in zip((forward, forward.adjoint()), direct, strict=True):
         assert abs(shift * u + each.apply(u) - right).max() < 1e-8
         assert abs(each.resolvent(shift)(right) - u).max() < 1e-9 * abs(u).max()
+
+
+def test_a_run_is_the_same_by_factors_by_iteration_and_by_both(monkeypatch):
+    laplacian = box((22, 22), 4)
+    well = fk.FokkerPlanck(laplacian, lambda x, y: (-x - y, x - y))
+    data = {"initial": lambda x, y: np.exp(-((x - 1) ** 2) - y * y), "sigma": lambda x, y: 1j * x}
+    factorised, factorise = [], perturbed._dense_inverse
+    monkeypatch.setattr(
+        perturbed, "_dense_inverse", lambda *x: factorised.append(1) or factorise(*x)
+    )
+    both = fk.solve(fk.Problem(well, 0.7, **data), 1, 150).u
+    assert len(factorised) == 1
+    for name, value in (("_MOST_DENSE", 0), ("_DENSE_NODES", 4096)):
+        monkeypatch.setattr(perturbed, name, value)
+        assert abs(fk.solve(fk.Problem(well, 0.7, **data), 1, 150).u - both).max() < 1e-13
+    assert len(factorised) == 2
+
+
+def test_a_right_side_like_earlier_ones_needs_no_iteration():
+    rng, products = np.random.default_rng(0), []
+    matrix, rights = np.eye(200) + rng.normal(size=(200, 200)) / 100, rng.normal(size=(3, 200))
+    iteration = Iteration(lambda u: products.append(1) or matrix @ u, 200, lambda: None)
+    for right in rights:
+        iteration.solve(right)
+    first, products[:] = len(products) / 3, []
+    assert abs(matrix @ iteration.solve(rights.sum(axis=0)) - rights.sum(axis=0)).max() < 1e-13
+    assert len(products) < first / 2
 
 
 @pytest.mark.parametrize(("n", "power", "alpha"), [((28, 28, 28), 1, 2), ((5000,), 3, 1)])
