@@ -5,6 +5,7 @@ not see that axis.
 """
 
 import math
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, cast
@@ -12,7 +13,7 @@ from typing import Any, cast
 import numpy as np
 
 from fastfk.errors import InputError
-from fastfk.inputs import checks
+from fastfk.inputs import checks, compiled
 from fastfk.inputs.arguments import ignored_arguments
 from fastfk.inputs.blocks import AGREEMENT, Watched
 from fastfk.inputs.fields import (
@@ -25,6 +26,7 @@ from fastfk.inputs.fields import (
 )
 from fastfk.inputs.truncation import Untruncated
 from fastfk.runtime.arrays import Array
+from fastfk.runtime.threads import Team
 
 _NAME = "reaction"
 _TRIAL = 7  # times in the first block
@@ -59,6 +61,11 @@ class Reaction:
         """Where the times of a block might go in u: any of these may suit how it is written."""
         last = len(self._shape)
         return list(dict.fromkeys([last, last - len(self._nodes_shape), 0]))
+
+    def on_team(self, team: Team) -> "Reaction":
+        """The same reaction, which uses these threads if it may."""
+        may = team.size > 1 and compiled.releases_gil(self._given)
+        return _OnSlabs(self, team) if may else self
 
     def __call__(self, t: float, u: Array) -> Array:
         """r(t, u) with the shape of u, which the user may overwrite. It need not be finite."""
@@ -131,12 +138,52 @@ class Reaction:
         return np.array([shaped(f"{_NAME}, in each entry,", entry, shape) for entry in result])
 
 
+class _OnSlabs(Reaction):
+    """For one march. See `compiled.py`."""
+
+    def __init__(self, reaction: Reaction, team: Team) -> None:
+        self.__dict__.update(reaction.__dict__)
+        self._team, self._calls, self._splits = team, 0, False
+
+    def __call__(self, t: float, u: Array) -> Array:
+        fields, self._calls = u.reshape(-1, *self._nodes_shape), self._calls + 1
+        if self._calls == 2:  # the first may have compiled
+            return self._try(t, fields).reshape(u.shape)
+        if self._splits:
+            rates = compiled.on_slabs(self._on_rows, t, fields, self._grid, self._team)
+            if rates is not None:
+                return rates.reshape(u.shape)
+            self._splits = False
+        return super().__call__(t, u)
+
+    def _try(self, t: float, fields: Array) -> Array:
+        """On one thread, as Ctrl-C cannot interrupt a compilation on another."""
+        given, started = fields.copy(), time.perf_counter()
+        whole = super().__call__(t, given)
+        is_slow = time.perf_counter() - started > compiled.SLOW_CALL
+        node = fields.reshape(len(fields), -1)[:, 0].copy()
+        if is_slow and compiled.takes_one_node(
+            self._given, t, node if self._components else node[0], self._grid
+        ):
+            rates = compiled.on_slabs(self._on_rows, t, fields, self._grid, Team(1))
+            self._splits = rates is not None and rates.tobytes() == whole.tobytes()
+        return whole
+
+    def _on_rows(self, t: float, u: Array, grid: tuple[Array, ...]) -> Array:
+        if self._components is None:
+            return shaped(_NAME, self._given(t, u[0], *grid), u.shape)
+        return self._stacked(self._given(t, u, *grid), u.shape[1:])
+
+
 class Altered(Reaction):
     """alter(rates, u) in place of rates(u), for u of shape (size, times)."""
 
     def __init__(self, reaction: Reaction, alter: Callable[[Rates, Array], Array]) -> None:
         self.__dict__.update(reaction.__dict__)
         self._inner, self._alter = reaction, alter
+
+    def on_team(self, team: Team) -> Reaction:
+        return Altered(self._inner.on_team(team), self._alter)
 
     def __call__(self, t: float, u: Array) -> Array:
         rates = self._alter(lambda v: self._inner(t, v.copy()), u.reshape(-1, 1))

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from fastfk.errors import InputError
 from fastfk.inputs import checks
-from fastfk.operators.base import Operator, checked_batch
+from fastfk.operators.base import Operator, checked_batch, mode_scaler
 from fastfk.operators.diagonal import DiagonalOperator
 from fastfk.operators.linalg.dense import on_real_parts
 from fastfk.runtime.arrays import Array
@@ -150,7 +150,14 @@ def product(operator: AnyOperator, u: Array) -> Array:
 def resolvent_of(operator: AnyOperator, shift: float) -> Map:
     """(shift + A)⁻¹ under either protocol."""
     if is_diagonalised(operator):
-        return lambda b: operator.from_modes(operator.to_modes(b) / (shift + operator.eigenvalues))
+        scale = mode_scaler(operator, 1 / (shift + operator.eigenvalues))
+
+        def solve(b: Array) -> Array:
+            out = np.empty(b.shape, np.result_type(b, float))
+            scale(np.ascontiguousarray(b, out.dtype), out)
+            return out
+
+        return solve
     return batched(operator).resolvent(shift)
 
 

@@ -1,6 +1,9 @@
 """A run with all its guards, for `steps` and for `tol` alike."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +12,7 @@ from fastfk.control.guards import crossings, growth, rounding
 from fastfk.control.guards.conservation import conserving
 from fastfk.control.guards.doubts import Amplified, Doubt
 from fastfk.control.guards.poles import PathPoles, path_poles
+from fastfk.control.model import Model
 from fastfk.control.runs import Request, Runner
 from fastfk.marching.implicit.barriers import BarrierWatch
 from fastfk.marching.implicit.task import Watchers
@@ -16,6 +20,7 @@ from fastfk.marching.signals import RunFailed
 from fastfk.marching.watchers.prediction_gaps import GapSums, PredictionGaps
 from fastfk.marching.watchers.trail import Trail
 from fastfk.runtime.arrays import Array, distance
+from fastfk.runtime.threads import Team
 
 # In e-foldings of hidden growth.
 _WORTH_A_SHADOW = 10  # rounding is then 5e-12
@@ -60,11 +65,13 @@ class Guards:
             if run.gaps and not (run.gaps.sums.are_trusted or run.barriers):
                 return Guarded(run.values, run.gaps.sums)
             crossed_at = run.barriers.crossed_at if run.barriers else None
+            with self._model_on_threads() as model:
+                path = path_poles(model, run.trail)
             result = Guarded(
                 run.values,
                 gaps=run.gaps.sums if run.gaps else GapSums(),
                 crossing=None if crossed_at is None else crossings.crossing(crossed_at),
-                path=path_poles(self._model, run.trail),
+                path=path,
             )
             return self._with_noise(result, request, run) if result.gaps.are_trusted else result
 
@@ -84,8 +91,9 @@ class Guards:
         t_end, trail = self._runner.t_end, self._new_trail(request)
         try:
             run = self._watched(request, trail, breaks, None)
-            if not (is_examined and crossings.meets_barrier(self._model, trail, t_end, False)):
-                return run
+            with self._model_on_threads() as model:
+                if not (is_examined and crossings.meets_barrier(model, trail, t_end, False)):
+                    return run
         except Amplified:
             raise
         except RunFailed:
@@ -129,6 +137,13 @@ class Guards:
             return distance(run.values, None)
         parting = rounding.parting(run.trail, trail) if saturates else 0.0
         return max(distance(run.values, shadow), parting)
+
+    @contextmanager
+    def _model_on_threads(self) -> Iterator[Model]:
+        """An examination calls the reaction a hundred times, so it gets the run's threads too."""
+        assert self._model.reaction is not None
+        with Team(self._runner.tally.team.size) as team:
+            yield replace(self._model, reaction=self._model.reaction.on_team(team))
 
     def _new_trail(self, request: Request) -> Trail:
         return Trail(self._model.initial.astype(request.method.dtype), self._runner.t_end)

@@ -134,7 +134,8 @@ class _Regions:
         if not local.real.max() > 0:
             return poles, poles
         paces = self._by_node(_paces(self._model, snapshot.value, snapshot.speed)[:: self._pair])
-        return poles, self._fastest(_among(matrices, _is_still(paces, local)))[1]
+        is_still = _is_still(paces, local)
+        return poles, poles if is_still.all() else self._fastest(_among(matrices, is_still))[1]
 
     def _jacobians(self, snapshot: Snapshot) -> Array:
         reaction, u = self._model.reaction, snapshot.value.reshape(self._model.initial.shape)

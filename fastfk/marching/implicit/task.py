@@ -56,7 +56,8 @@ class Task:
         team: Team,
     ) -> None:
         first = schemes[0]
-        self.schemes, self.reaction, self.watchers, self.team = schemes, reaction, watchers, team
+        self.schemes, self.watchers, self.team = schemes, watchers, team
+        self.reaction = reaction.on_team(team) if reaction else None
         self.start, self.keeps, self.slack = start, keeps, _ = handover
         self.clock, self.order, self.dtype = first.clock, first.order, first.dtype
         self.shape = len(schemes), first.columns

@@ -82,7 +82,7 @@ class NodeMarch:
         assert self._predictor is not None
         safe, guess = self._safe_value(n), self._predictor.prediction
         self._set_base(n)
-        # The reaction cannot be split among threads, but it can run beside the history.
+        # Few reactions may be split among threads, but any can run beside the history.
         is_evaluated: list[bool] = []
         jobs: list[Callable[[], None]] = list(self._gathers)
         if guess.points:
