@@ -15,6 +15,7 @@ from fastfk.control.series import BELIEVED_STEPS, FIRST_STEPS, Attempt, Goal
 from fastfk.marching.method import Method
 
 _MOST_FIRST_STEPS = 100  # up to here, a run costs little more than its set-up
+_FEWEST_START_STEPS = 24  # that a start is sized for, however loose `tol` is
 _NOISE_MARGIN = 2  # as one shadow run is one sample of the noise
 # The steps of a small system are cheap, so its failures are believed later.
 _SMALL_SYSTEM, _SMALL_SYSTEMS_PATIENCE = 24, 2**17
@@ -26,17 +27,16 @@ def solve_to_tolerance(runner: Runner, method: Method, tol: float, most_steps: i
     with np.errstate(all="ignore"):
         resolution = Resolution(runner.model, method, runner.t_end, runner.times)
         attempts = _Attempts(runner, method, resolution, tol)
-        first = _first_steps(runner, method, tol)
+        first = int(np.clip(_hoped_steps(runner, method, tol), FIRST_STEPS, _MOST_FIRST_STEPS))
         goal = Goal(tol, method.order, most_steps, resolution.fewest_steps, patience, first)
         values, error, steps = refine(attempts.make, goal)
     return Outcome(values, attempts.latest_method, steps, error)
 
 
-def _first_steps(runner: Runner, method: Method, tol: float) -> int:
-    """With luck, the first run is well within `tol`, and three will do."""
+def _hoped_steps(runner: Runner, method: Method, tol: float) -> float:
+    """With luck, a first run with so many is well within `tol`, and three will do."""
     size = abs(runner.model.initial).max() or 1
-    hoped = 3 * (UNPROVEN[0] * size / tol) ** (1 / method.order)
-    return int(np.clip(hoped, FIRST_STEPS, _MOST_FIRST_STEPS))
+    return 3 * (UNPROVEN[0] * size / tol) ** (1 / method.order)
 
 
 class _Attempts:
@@ -46,7 +46,7 @@ class _Attempts:
         self._runner, self._wanted, self._resolution = runner, wanted, resolution
         self._guards = Guards(runner, harmless=tol / _NOISE_MARGIN)
         self._noise = operator_noise(runner.model.equations, runner.t_end)
-        self._pace = Pace()
+        self._pace = Pace(max(_hoped_steps(runner, wanted, tol), _FEWEST_START_STEPS))
         self.latest_method, self._has_result = wanted, False
 
     def make(self, steps: int) -> Attempt:

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastfk import lagrange
 from fastfk.runtime.arrays import Array, frozen
-from fastfk.runtime.jit import kernel
+from fastfk.runtime.jit import inline, kernel
 
 
 def reach(order: int) -> int:
@@ -38,13 +38,19 @@ def _halve(fine: Array, coarse: Array, start: Array, middle: Array) -> None:
     """Even fine steps are coarse ones. Odd step 2i + 1 lies between coarse steps i and i + 1."""
     half = start.shape[1]
     for m in range(len(coarse)):
-        for column in range(fine.shape[1]):
-            total = fine[2 * m + 1, column]
-            for j in range(min(m + 1, 2 * half)):
-                total += middle[j] * fine[2 * (half + m - j), column]
-            for i in range(half if m < 2 * half else 0):
-                total += start[m, i] * fine[2 * i, column]
-            coarse[m, column] = total / 2
+        total = coarse[m]
+        for column in range(len(total)):
+            total[column] = fine[2 * m + 1, column] / 2
+        for j in range(min(m + 1, 2 * half)):
+            _add_half(total, middle[j], fine[2 * (half + m - j)])
+        for i in range(half if m < 2 * half else 0):
+            _add_half(total, start[m, i], fine[2 * i])
+
+
+@inline
+def _add_half(total: Array, weight: float, row: Array) -> None:
+    for column in range(len(total)):
+        total[column] += weight / 2 * row[column]
 
 
 @functools.cache

@@ -25,7 +25,9 @@ class Pace:
     than all the rest. So the start grows slowly for as long as the top run is far off.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, enough: float) -> None:
+        """The first start need be no better than that of `enough` steps."""
+        self._enough = enough
         self._first_start = self._start = self._last_steps = 0.0
         self._gaps = GapSums()  # of the last attempt
 
@@ -33,7 +35,9 @@ class Pace:
         (start, top), ratio = self._gaps, steps / (self._last_steps or steps)
         if top > min(max(start, _FAR_OFF), TRUSTED):
             self._start *= ratio**_SLOWEST
-        elif start > _IN_TROUBLE or not self._last_steps:
+        elif not self._last_steps:
+            self._start = min(steps, self._enough)
+        elif start > _IN_TROUBLE:
             self._start = steps
         else:
             self._start *= ratio

@@ -25,6 +25,16 @@ _KEPT_POINTS = 2**24  # of a reaction, handed from level to level
 _UNRESOLVABLE = 1000  # halvings, for a saved time whose ratio to the step overflows
 
 
+class _Daring(NamedTuple):
+    """The bounds here are far from sharp. Under `tol` an error would show, so more is risked."""
+
+    error: float = 1  # multiplies what is negligible
+    shrinking: float = 1  # multiplies the rate at which M shrinks
+
+
+_WITH_STEPS, _WITH_TOL = _Daring(), _Daring(error=16, shrinking=1.75)
+
+
 class Level(NamedTuple):
     run: Run
     given: int  # M
@@ -73,8 +83,12 @@ class Layout(NamedTuple):
     def negligible(self) -> float:
         """An error that the run's own, C·N^-k, hides. Low orders have a small C."""
         order = self.run.method.order
-        share = 10.0 ** (order - 5) if order < 5 else 3
+        share = (10.0 ** (order - 5) if order < 5 else 3) * self._daring.error
         return math.log2(max(share * self.steps**-order, 1e-15))
+
+    @property
+    def _daring(self) -> _Daring:
+        return _WITH_TOL if self.is_controlled else _WITH_STEPS
 
     @property
     def shows_order(self) -> bool:
@@ -97,7 +111,9 @@ class Layout(NamedTuple):
             # A level's error goes as M^-(k + 1), so M can shrink with its weight.
             halvings = max(0, own_depth - saved_depth) * weighting.power
             halvings += max(0, own_depth - weighting.mild_depth) * weighting.mild_power
-            shrunk = math.ceil(self.top * 2 ** (-halvings / (method.order + 1)))
+            shrunk = math.ceil(
+                self.top * 2 ** (-self._daring.shrinking * halvings / (method.order + 1))
+            )
             given = min(max(shrunk, self.fewest), steps - overlap(method.order))
             order = max(k for k in range(1, method.order + 1) if given >= _RINGING.get(k, 0))
             slack = 2 ** min(negligible + halvings + _SLACK_SHARE, _MOST_SLACK)
