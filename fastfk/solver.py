@@ -25,7 +25,7 @@ from fastfk.runtime.arrays import Array
 from fastfk.runtime.progress import Progress
 from fastfk.runtime.threads import usable_cpus
 from fastfk.solution import Solution, Stats, describe_run
-from fastfk.system import System, checked_equations
+from fastfk.system import System, checked_equations, with_orders_apart
 
 MAX_STEPS = 10**12
 MAX_DIRECT_STEPS = 2**22
@@ -114,11 +114,17 @@ def solve(
     t_end = checks.positive("t_end", t_end)
     if (steps is None) == (tol is None):
         raise InputError("give exactly one of steps and tol")
-    model = Model.of(checked_equations(problem))
+    equations, history = (
+        checked_equations(problem),
+        checks.choice("history", history, ("auto", *KINDS)),
+    )
+    model = Model.of(
+        equations if history in ("auto", "exponential") else with_orders_apart(equations)
+    )
     order = checks.whole("order", order, highest=MAX_ORDER)
     method = Method(order, _checked_corrected(corrected), model.dtype)
     resources = Resources(
-        history=checks.choice("history", history, ("auto", *KINDS)),
+        history=history,
         workers=usable_cpus() if workers is None else checks.whole("workers", workers),
         compress=checks.flag("compress", compress),
     )

@@ -1,5 +1,6 @@
 """Coupled equations, each with its own order, operator and data."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
@@ -13,8 +14,10 @@ from fastfk.inputs.reactions import Reaction
 from fastfk.operators.diagonal import Immobile
 from fastfk.operators.resolvent import AnyOperator
 from fastfk.problem import Problem, Separable, checked_breaks, checked_operator, describe
+from fastfk.quadrature.memory_kernel import ManyPowers
 
-_FEW_ODES = 24
+# Up to here ODEs are faster in windows. With unlike orders, a field has more to set up.
+_FEW_ODES, _FEW_UNLIKE_ODES = 24, 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +101,7 @@ class System:
             operator=tuple(operators),
             breaks=breaks,
             components=tuple(components),
-            marched=_gathered(components),
+            marched=_gathered(components, has_reaction=self.reaction is not None),
             reaction_term=None if self.reaction is None else Reaction(self.reaction, still, count),
         )
 
@@ -124,20 +127,28 @@ def checked_equations(problem: Any) -> Equations:
     return problem
 
 
+def with_orders_apart(equations: Equations) -> Equations:
+    """For a history that cannot give each column weights of its own."""
+    if not isinstance(equations.marched[0].memory_kernel, ManyPowers):
+        return equations
+    apart = copy.copy(equations)
+    apart.__dict__.update(marched=equations.components)
+    return apart
+
+
 def value_shape(equations: Equations) -> tuple[int, ...]:
     """The shape of the solution at one time."""
     shape = equations.components[0].operator.shape
     return (len(equations.components), *shape) if isinstance(equations, System) else shape
 
 
-def _gathered(components: list[Problem]) -> tuple[Problem, ...]:
-    """Many ODEs of one order are far cheaper as the nodes of one problem."""
+def _gathered(components: list[Problem], has_reaction: bool) -> tuple[Problem, ...]:
+    """Many ODEs are far cheaper as the nodes of one problem."""
     first, count = components[0], len(components)
-    if (
-        first.operator.shape
-        or count <= _FEW_ODES
-        or any(p.memory_kernel != first.memory_kernel for p in components)
-    ):
+    are_alike = all(p.memory_kernel == first.memory_kernel for p in components)
+    # Without a reaction, each order is marched by modes.
+    is_worth_it = count > _FEW_ODES if are_alike else count > _FEW_UNLIKE_ODES and has_reaction
+    if first.operator.shape or not is_worth_it:
         return tuple(components)
     source: list[Separable] = []
     for unit, terms in zip(np.eye(count), (p.source_terms for p in components), strict=True):
@@ -145,9 +156,12 @@ def _gathered(components: list[Problem]) -> tuple[Problem, ...]:
         source += (Separable(function, unit) for function in terms.functions)
     sigma = np.array([p.sigma_values for p in components])
     initial = np.array([p.initial_values for p in components])
-    return (
-        Problem(Immobile((count,), ()), first.gamma, sigma=sigma, initial=initial, source=source),
+    whole = Problem(
+        Immobile((count,), ()), first.gamma, sigma=sigma, initial=initial, source=source
     )
+    if not are_alike:
+        whole.__dict__.update(memory_kernel=ManyPowers(tuple(p.gamma for p in components)))
+    return (whole,)
 
 
 def _entries(name: str, value: Any, count: int, is_number: bool) -> Sequence[Any]:

@@ -54,7 +54,7 @@ def reaction_rate(model: Model, method: Method, t_end: float) -> float:
     matrices = _first_jacobians(model, model.initial.astype(method.dtype), t_end)
     if matrices.shape[-1] == 1 or not np.isfinite(matrices).all():
         return 0.0
-    kernel = min((p.memory_kernel for p in model.components), key=lambda each: each.power)
+    kernel = min((p.memory_kernel for p in model.equations.components), key=lambda each: each.power)
     poles = kernel.poles(-np.linalg.eigvals(matrices).astype(complex))
     lasting = poles[_turns(poles) & np.isfinite(poles)]
     lives = np.minimum(t_end, _FIRST_LIFE / abs(lasting.real)) if method.keeps_order else t_end

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from fastfk.history import storage
 from fastfk.history.base import BLOCK
+from fastfk.history.exponential import ExponentialHistory
 from fastfk.marching.modes.march import CACHED_STEPS, PIECE_POINTS, general_chunk
 from fastfk.marching.nodes.state import PIECE_LINES
 from fastfk.marching.scheme import Scheme
@@ -75,6 +76,8 @@ def plan_nodes(schemes: Sequence[Scheme], resources: Resources, reacting: int | 
     shared = len(schemes) * (fields * columns + 3 * scheme.steps * (kind != "exponential"))
     for varying in (scheme for scheme in schemes if scheme.tempering.rate.ndim):
         shared += columns * (BLOCK + min(varying.steps, 2**18) // BLOCK)  # each node's tables
+    if not scheme.weights.are_shared:
+        shared += columns * ExponentialHistory.tables_of_a_column(scheme.steps, scheme.order)
     size = itemsize * storage(kind, scheme.steps, scheme.order, columns)
     workers = max(1, min(workers, columns // (line * PIECE_LINES * _PIECES_PER_WORKER)))
     plan = Plan(kind, columns, workers, len(schemes), size, itemsize * shared + 2**22)

@@ -26,7 +26,7 @@ import numpy as np
 from fastfk.history.tempering import Tempering, of_group
 from fastfk.runtime.arrays import Array, aligned_zeros, ceil_div
 from fastfk.runtime.jit import inline
-from fastfk.runtime.simd import PANEL, flush, lanes, load, load_panel, store
+from fastfk.runtime.simd import PANEL, flush, lanes, load, load_panel, store, to_lines
 
 BLOCK = 64
 STRETCH = 8  # a multiple of PANEL
@@ -36,7 +36,7 @@ NEAR_LINES = 2 * (BLOCK + 1) + STRETCH  # the most that a group holds
 class NearField(NamedTuple):
     inputs: Array  # (groups, rows, lanes): of this block so far, in place of the last block's
     sums: Array  # (groups, rows, lanes): H so far; for coming stretches, as at the block's start
-    weights: Array  # d_j, for the lags that are summed directly
+    weights: Array  # table of d_j, for the lags that are summed directly
     tempered: Array  # table of d_j ρ^j, for the lags within a stretch
     step_decay: Array  # table of ρ^j, for j up to STRETCH
     stretch_decay: Array  # table of ρ^{STRETCH·j}, within a block
@@ -53,7 +53,8 @@ class BlockHistory(ABC):
     def __init__(self, weights: Array, tempering: Tempering) -> None:
         """Sum the given weights directly: BLOCK of them, or up to twice as many."""
         self._near_tables = (
-            first_weights(weights, len(weights) + PANEL - 1),  # a panel reads past the end
+            # A panel reads past the end.
+            as_table(first_weights(weights, len(weights) + PANEL - 1), 1, tempering.dtype),
             *tempering.tables(1, STRETCH + 1, first_weights(weights, STRETCH + 1), 1.0),
             *tempering.tables(STRETCH, BLOCK // STRETCH, 1.0),
         )
@@ -98,11 +99,12 @@ def absorb(far: Any, group: int, index: int, inputs: Array) -> None:
 def open_block(near: NearField, far: Any, group: int, index: int) -> None:
     """Start the sums with what all earlier blocks add to this one."""
     inputs, sums = near.inputs[group], near.sums[group]
+    weights = of_group(near.weights, group)
     emit(far, group, index, sums)
     for step in range(0, BLOCK, PANEL):
         row = BLOCK + step
-        first = max(0, row + PANEL - len(near.weights))
-        panel = add_inputs(load_panel(sums, step), near.weights, inputs, first, BLOCK, row)
+        first = max(0, row + PANEL - len(weights))
+        panel = add_inputs(load_panel(sums, step), weights, inputs, first, BLOCK, row)
         store(sums, step, panel)
 
 
@@ -110,11 +112,12 @@ def open_block(near: NearField, far: Any, group: int, index: int) -> None:
 def open_stretch(near: NearField, group: int, step: int) -> None:
     """Add this block's earlier stretches to the sums of the one that starts at `step`."""
     inputs, sums, decay = near.inputs[group], near.sums[group], of_group(near.step_decay, group)
+    weights = of_group(near.weights, group)
     for row in range(step, step + STRETCH, PANEL):
         panel = load_panel(sums, row)
         for first in range(0, step, STRETCH):  # Horner's rule in ρ^STRETCH
             panel = load(decay, STRETCH) * panel
-            panel = add_inputs(panel, near.weights, inputs, first, first + STRETCH, row)
+            panel = add_inputs(panel, weights, inputs, first, first + STRETCH, row)
         store(sums, row, flush(load_panel(decay, row - step) * panel))
 
 
@@ -156,8 +159,16 @@ def add_inputs(panel: Any, weights: Array, inputs: Array, first: int, stop: int,
     return panel
 
 
+def as_table(values: Array, axes: int, dtype: np.dtype[Any]) -> Array:
+    """For `of_group`. An axis beyond the first `axes` has an entry for each column."""
+    if values.ndim == axes:
+        return values[None]
+    lines = to_lines(values.reshape(-1, values.shape[-1]), dtype)
+    return lines.reshape(len(lines), *values.shape[:-1], lanes(dtype))
+
+
 def first_weights(weights: Array, count: int) -> Array:
     """weights[:count], continued by zeros."""
-    result = np.zeros(count)
+    result = np.zeros((count, *weights.shape[1:]))
     result[: len(weights)] = weights[:count]
     return result

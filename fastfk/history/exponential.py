@@ -11,7 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastfk.history.base import BLOCK, NEAR_LINES, BlockHistory, absorb, emit
+from fastfk.history.base import (
+    BLOCK,
+    NEAR_LINES,
+    BlockHistory,
+    absorb,
+    as_table,
+    emit,
+    first_weights,
+)
 from fastfk.history.tempering import Tempering, decay_and_add, of_group
 from fastfk.quadrature.exponentials import most_exponentials
 from fastfk.quadrature.low_rank import RANK, SMOOTH_RANK, coordinates, rough_segments, segment_basis
@@ -19,6 +27,8 @@ from fastfk.quadrature.memory_kernel import Weights
 from fastfk.runtime.arrays import Array, aligned_zeros, round_up
 from fastfk.runtime.jit import implements, inline
 from fastfk.runtime.simd import PANEL, flush, lanes, load, load_panel, store, zero_panel
+
+_KEPT_TABLES = 16  # of weights by column: enough for the levels of one solve
 
 
 class _RunningSums(NamedTuple):
@@ -30,8 +40,8 @@ class _RunningSums(NamedTuple):
     decay: Array  # table of the two parts of ρ^BLOCK
     compression: Array  # inputs to moments
     absorption: Array  # the oldest moments to running sums
-    recent: Array  # the moments, without the newest, to coordinates
-    emission: Array  # running sums to coordinates
+    recent: Array  # table: the moments, without the newest, to coordinates
+    emission: Array  # table: running sums to coordinates
     expansion: Array  # coordinates to sums
     keep: Array  # the two parts of e^{-BLOCK·s_q}
     change: Array
@@ -39,7 +49,9 @@ class _RunningSums(NamedTuple):
 
 class ExponentialHistory(BlockHistory):
     def __init__(self, weights: Weights, tempering: Tempering) -> None:
-        near_weights, self._tables = _untempered(weights, 1 << (tempering.steps - 1).bit_length())
+        untempered = _shared_untempered if weights.are_shared else _untempered_by_column
+        steps = 1 << (tempering.steps - 1).bit_length()
+        near_weights, self._tables = untempered(weights, steps, tempering.dtype)
         super().__init__(near_weights, tempering)
         self._decay, self._order = tempering.split(BLOCK), weights.order
 
@@ -47,6 +59,12 @@ class ExponentialHistory(BlockHistory):
     def storage(steps: int, order: int, columns: int) -> int:
         count = round_up(most_exponentials(2 * steps, order), PANEL)
         return (NEAR_LINES + rough_segments(order) * RANK[order] + 2 * count) * columns
+
+    @staticmethod
+    def tables_of_a_column(steps: int, order: int) -> int:
+        """About how many numbers are kept for a column that has weights of its own."""
+        count = most_exponentials(2 * steps, order) + 2 * PANEL
+        return _KEPT_TABLES * RANK[order] * (rough_segments(order) * RANK[order] + count)
 
     def _allocate(self, columns: int) -> None:
         rank, count = RANK[self._order], len(self._tables[-1])
@@ -60,26 +78,43 @@ class ExponentialHistory(BlockHistory):
         self.far.carries.fill(0)
 
 
-@functools.lru_cache(maxsize=64)
-def _untempered(weights: Weights, steps: int) -> tuple[Array, tuple[Array, ...]]:
+def _untempered(weights: Weights, steps: int, dtype: Any) -> tuple[Array, tuple[Array, ...]]:
     """The near field's weights, and the tables of `_RunningSums` from `compression` on."""
     order = weights.order
     kept, ages, basis = rough_segments(order), np.arange(BLOCK), segment_basis(order)
     d = weights.up_to((kept + 1) * BLOCK - 1)
     rates, factors = weights.as_exponentials(steps)
-    padding = np.zeros(-len(rates) % PANEL)
-    rates, factors = np.append(rates, padding + rates[-1]), np.append(factors, padding)
+    count = round_up(len(rates), PANEL)
+    rates, factors = np.pad(rates, (0, count - len(rates)), "edge"), first_weights(factors, count)
 
     # An input's age counts back from the end of its block.
     # With m blocks between them, the lag from an input to a step is m·BLOCK + 1 + age + step.
     lags = BLOCK * np.arange(1, kept)[:, None, None] + 1 + ages[:, None] + ages
-    recent = coordinates(coordinates(d[lags], order).swapaxes(1, 2), order)
     exponentials = coordinates(np.exp(-np.outer(rates, ages)), order)
     exponentials = exponentials[:, : round_up(SMOOTH_RANK, PANEL)]
-    older = (factors * np.exp(-(kept * BLOCK + 1) * rates))[:, None] * exponentials
+    decayed = np.exp(-(kept * BLOCK + 1) * rates)
+
+    def recent(d: Array) -> Array:
+        matrices = coordinates(coordinates(d[lags], order).swapaxes(1, 2), order)
+        return _in_panels(matrices.reshape(-1, RANK[order]))
+
+    def emission(factors: Array) -> Array:
+        return _in_panels((factors * decayed)[:, None] * exponentials)
+
     keep, change = Tempering(np.zeros(()), steps, np.dtype(float)).parts(BLOCK, rates)
-    matrices = basis[::-1], exponentials.T, recent.reshape(-1, RANK[order]), older, basis.T
-    return d[: 2 * BLOCK], (*map(_in_panels, matrices), keep.ravel(), change.ravel())
+    return d[: 2 * BLOCK], (
+        _in_panels(basis[::-1]),
+        _in_panels(exponentials.T),
+        as_table(np.apply_along_axis(recent, 0, d), 2, dtype),
+        as_table(np.apply_along_axis(emission, 0, factors), 2, dtype),
+        _in_panels(basis.T),
+        keep.ravel(),
+        change.ravel(),
+    )
+
+
+_shared_untempered = functools.lru_cache(maxsize=64)(_untempered)
+_untempered_by_column = functools.lru_cache(maxsize=_KEPT_TABLES)(_untempered)  # these are large
 
 
 def _in_panels(matrix: Array) -> Array:
@@ -112,10 +147,11 @@ def _absorb(far: _RunningSums, group: int, index: int, inputs: Array) -> None:
 @implements(emit, _RunningSums)
 def _emit(far: _RunningSums, group: int, index: int, sums: Array) -> None:
     state, rank = far.state[group], len(far.scratch)
+    recent, emission = of_group(far.recent, group), of_group(far.emission, group)
     for i in range(0, rank, PANEL):
-        panel = _product(state, len(state) - far.carries.shape[1], far.recent[i // PANEL])
+        panel = _product(state, len(state) - far.carries.shape[1], recent[i // PANEL])
         if i < SMOOTH_RANK:
-            panel += _product(state, len(state), far.emission[i // PANEL])
+            panel += _product(state, len(state), emission[i // PANEL])
         store(far.scratch, i, flush(panel))
     for step in range(0, BLOCK, PANEL):
         store(sums, step, _product(far.scratch, rank, far.expansion[step // PANEL]))

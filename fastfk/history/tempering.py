@@ -32,7 +32,10 @@ class Tempering:
         return _exp(-np.minimum(lags, self.steps)[:, None] * self.rate)
 
     def tables(self, unit: int, count: int, *weights: Array | float) -> list[Array]:
-        """For each of the weights, a table of weights[i] · ρ^{unit·i} for i < count."""
+        """For each of the weights, a table of weights[i] · ρ^{unit·i} for i < count.
+
+        Where the rates are by column, the weights may be too.
+        """
         if not self.rate.ndim:
             powers = self.powers(unit * np.arange(count))
             return [factors * powers.T for factors in weights]
@@ -46,7 +49,7 @@ class Tempering:
                 known *= 2
             if unit * used * self.rate.real.max() > _UNDERFLOW:
                 powers[abs(powers) < np.exp(-_UNDERFLOW)] = 0
-            return [self._as_table(np.reshape(factors, (-1, 1)) * powers) for factors in weights]
+            return [self._as_table((np.transpose(factors) * powers.T).T) for factors in weights]
 
     def of(self, columns: slice) -> "Tempering":
         rate = self.rate[columns] if self.rate.ndim else self.rate

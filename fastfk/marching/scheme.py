@@ -34,11 +34,13 @@ class Scheme:
         self.problem, self.survey, self.clock = problem, survey, clock
         self.order, self.corrected, self.dtype = run.method
         self.steps, self.columns = clock.steps, problem.initial_values.size
-        self.scale: float = memory_kernel.scale(clock.tau)  # τ^γ
+        self.scale = memory_kernel.step_scale(clock.tau, self.order)  # τ^γ
         self.weights = Weights(memory_kernel.per_step(clock.tau), self.order)
         self.d0 = self.weights.per_step.first_weight(self.order)
         self.a = corrections.initial_weights(self.order)[: self.steps if self.corrected else 0]
         rate = np.asarray(clock.tau * (sigma.ravel() if sigma.ndim else sigma))
+        if not self.weights.are_shared:  # then all the tables are by column
+            rate = np.broadcast_to(rate, self.columns)
         self.tempering = Tempering(rate, self.steps, self.dtype)
         self.is_forward = isinstance(problem, ForwardProblem) and sigma.ndim > 0  # nodes/density.py
         self.initial = problem.initial_values
@@ -70,7 +72,9 @@ class Scheme:
 
     def history(self, kind: str, columns: slice | None = None, skipped: int = 0) -> BlockHistory:
         """The tables for some columns on the nodes, or for any modes, without the first lags."""
-        tempering = self.tempering if columns is None else self.tempering.of(columns)
-        weights = self.weights._replace(skipped=skipped) if skipped else self.weights
+        tempering, per_step = self.tempering, self.weights.per_step
+        if columns is not None:
+            tempering, per_step = tempering.of(columns), per_step.of(columns)
+        weights = Weights(per_step, self.order, skipped)
         prefers_rows = columns is not None or self.columns <= _SPARSE_LINE * lanes(self.dtype)
         return make_history(kind, weights, tempering, prefers_rows)

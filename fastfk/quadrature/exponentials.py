@@ -11,7 +11,9 @@ into one short Gauss rule, as e^{-js} is nearly a polynomial there.
 import math
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
+from fastfk import lagrange
 from fastfk.runtime.arrays import Array
 
 # For each order, the lag from which the integral equals d_j to rounding.
@@ -25,20 +27,41 @@ _GAUSS_REACH = 2.0  # eight nodes integrate e^{-x} to rounding for x up to here
 
 def exponential_sum(gamma: float, last_lag: int, order: int) -> tuple[Array, Array]:
     """Rates s and weights w with d_j = Σ_q w_q e^{-j s_q} for FIRST_LAG[order] ≤ j ≤ last_lag."""
+    rates, (weights,), slow = _trapezoidal_rule(np.array([[gamma]]), last_lag, order)
+    slow_rates, slow_weights = _gauss_rule(rates[slow], weights[slow])
+    return np.append(slow_rates, rates[~slow]), _sine(gamma) * np.append(
+        slow_weights, weights[~slow]
+    )
+
+
+def exponential_sums(gammas: Array, last_lag: int, order: int) -> tuple[Array, Array]:
+    """As `exponential_sum`, with the same rates for all, and a column of weights for each γ.
+
+    A Gauss rule would depend on γ. Interpolation does not, and takes twice the nodes.
+    """
+    rates, weights, slow = _trapezoidal_rule(gammas[:, None], last_lag, order)
+    nodes = (1 + chebyshev.chebpts2(2 * _GAUSS_NODES)) / 2
+    merged = weights[:, slow] @ lagrange.values(nodes, rates[slow] / rates[slow].max())
+    factors = _sine(gammas) * np.hstack([merged, weights[:, ~slow]]).T
+    return np.append(rates[slow].max() * nodes, rates[~slow]), factors
+
+
+def _trapezoidal_rule(gammas: Array, last_lag: int, order: int) -> tuple[Array, Array, Array]:
+    """The rates, a row of weights for each γ in this column, and which rates are to be merged."""
     last_lag = max(last_lag, FIRST_LAG[order])
     lowest = math.floor((-_NEGLIGIBLE_EXPONENT - math.log(last_lag)) / _SPACING)
     highest = math.floor(math.log(_NEGLIGIBLE_EXPONENT / FIRST_LAG[order]) / _SPACING)
     rates = np.exp(_SPACING * np.arange(lowest, highest + 1))
     excess = np.expm1(rates)
     p = np.polyval(1 / np.arange(order, 0, -1), -excess)
-    weights = _SPACING * rates / excess * (excess * p) ** gamma
+    weights = _SPACING * rates / excess * (excess * p) ** gammas
     # The nodes below the lowest all act as s = 0, and their weights form a geometric series.
-    weights[0] /= -math.expm1(-gamma * _SPACING)
+    weights[:, :1] /= -np.expm1(-gammas * _SPACING)
+    return rates, weights, rates * last_lag < _GAUSS_REACH
 
-    slow = rates * last_lag < _GAUSS_REACH
-    slow_rates, slow_weights = _gauss_rule(rates[slow], weights[slow])
-    factor = math.sin(math.pi * min(gamma, 1 - gamma)) / math.pi
-    return np.append(slow_rates, rates[~slow]), factor * np.append(slow_weights, weights[~slow])
+
+def _sine(gamma: Array | float) -> Array:
+    return np.sin(np.pi * np.minimum(gamma, 1 - gamma)) / np.pi
 
 
 def most_exponentials(last_lag: int, order: int) -> int:

@@ -163,3 +163,12 @@ def test_unknowns_that_are_mere_rounding_raise_no_doubt():
     (u,) = fk.solve(fk.System(1, initial=initial, reaction=rates), 3, 300).u
     modes = np.fft.fft(initial).real
     assert_allclose(u, np.fft.ifft(modes / np.sqrt(1 + 6 * modes**2)).real, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("count", [50, 140])
+def test_many_unlike_orders_are_guarded(count):
+    """One of them spirals out of rest faster than these steps can follow."""
+    gammas, rates = np.linspace(0.5, 1, count), np.append(-np.ones(count - 1), 12 + 600j)
+    system = fk.System(gammas, initial=np.full(count, 1e-3j), reaction=lambda t, u: (rates * u.T).T)
+    with pytest.warns(fk.AccuracyWarning, match="oscillation grow"):
+        fk.solve(system, 1, 60, order=2, corrected="paper")

@@ -313,3 +313,37 @@ def test_systems_go_where_problems_go():
         assert table.rates[-1] == pytest.approx(3, abs=0.3)
     with pytest.raises(fk.InputError, match="System"):
         fk.exact(BRUSSELATOR, 1)
+
+
+def unlike_odes(count, **data):
+    gammas = np.random.default_rng(0).permutation(np.linspace(0.05, 1, count))
+    return gammas, fk.System(gammas, **data)
+
+
+@pytest.mark.parametrize("order", [1, 3, 5, 6])
+@pytest.mark.parametrize("sigma", [0, 0.3 + 1j])
+def test_many_unlike_orders_each_follow_their_own_scheme(order, sigma):
+    """Uncoupled, against each ODE alone as a linear problem."""
+    rates, options = np.linspace(0.5, 3, 131), {"order": order, "corrected": False}
+    data = {"initial": np.ones(131), "sigma": sigma, "source": np.cos}
+    gammas, system = unlike_odes(131, **data, reaction=lambda t, u: -rates * u)
+    assert len(system.marched) == 1
+    (u,) = fk.solve(system, 2, 700, **options).u
+    for i in (0, gammas.argmin(), gammas.argmax(), 130):
+        alone = fk.Problem(fk.DiagonalOperator(rates[i]), gammas[i], **data | {"initial": 1})
+        assert u[i] == pytest.approx(fk.solve(alone, 2, 700, **options).u.item(), abs=1e-11)
+
+
+def test_many_unlike_orders_that_are_coupled():
+    matrix = np.diag(np.linspace(0.5, 3, 140)) - 1 / 140
+    initial = np.linspace(0, 1, 140)
+    gammas, system = unlike_odes(140, initial=initial, reaction=lambda t, u: -matrix @ u)
+    solution = fk.solve(system, 1, tol=1e-9)
+    assert (
+        abs(solution.u[0] - inverted(gammas, matrix, initial, 1)).max() <= solution.error_estimate
+    )
+    by_sums, by_fft = (
+        fk.solve(system, 1, 20, corrected="paper", history=kind) for kind in ("auto", "fft")
+    )
+    assert by_fft.stats.history == "fft"
+    assert_allclose(by_fft.u, by_sums.u, rtol=0, atol=1e-11)

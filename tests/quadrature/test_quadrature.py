@@ -9,7 +9,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 import fastfk as fk
 import reference
 from fastfk.quadrature import corrections
-from fastfk.quadrature.exponentials import FIRST_LAG, exponential_sum, most_exponentials
+from fastfk.quadrature.exponentials import (
+    FIRST_LAG,
+    exponential_sum,
+    exponential_sums,
+    most_exponentials,
+)
 from fastfk.quadrature.low_rank import (
     SEGMENT,
     SMOOTH_RANK,
@@ -98,3 +103,14 @@ def test_corrections_satisfy_their_order_conditions(order):
 def test_bad_arguments_are_named(arguments, name):
     with pytest.raises(fk.InputError, match=f"^{name}"):
         fk.bdf_weights(*arguments)
+
+
+@pytest.mark.parametrize("order", range(1, 7))
+def test_exponential_sums_with_shared_rates(order):
+    gammas, lags = (
+        np.array([1e-3, 0.3, 0.9, 1 - 1e-9]),
+        np.array([FIRST_LAG[order], 999, 2**15, 2**17]),
+    )
+    rates, weights = exponential_sums(gammas, 2**17, order)
+    expected = np.array([increment_weights(g, 2**17, order)[lags] for g in gammas.tolist()])
+    assert_allclose(np.exp(-np.outer(lags, rates)) @ weights, expected.T, rtol=2e-14)

@@ -37,7 +37,7 @@ def meets_barrier(model: Model, trail: Trail, t_end: float, has_failed: bool) ->
         reach = np.minimum(-low, high)
         start, end = np.where(changes_sign, [-reach, reach], high)
         lines.append((t_end, start, end))
-    scales = np.array([[problem.memory_kernel.scale(t_end)] for problem in model.components])
+    scales = np.vstack([problem.memory_kernel.scale(t_end) for problem in model.components])
     if low.size > _FEW_UNKNOWNS:
         return any(_is_barred_on_nodes(model, scales, *line) for line in lines)
 
@@ -46,7 +46,8 @@ def meets_barrier(model: Model, trail: Trail, t_end: float, has_failed: bool) ->
     lines += zip((snapshot.time for snapshot in trail.snapshots), path, path[1:], strict=False)
     times, starts, ends = (np.array(column).T for column in zip(*lines, strict=True))
     assert model.calls is not None
-    evaluate = barriers.at_times(model.calls, times, scales.repeat(model.initial.shape[1]))
+    by_unknown = np.broadcast_to(scales, model.initial.shape).ravel()
+    evaluate = barriers.at_times(model.calls, times, by_unknown)
     return bool(barriers.clear_shares(evaluate, starts, ends, is_one_step=False).min() < 1)
 
 

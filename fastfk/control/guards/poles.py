@@ -7,6 +7,7 @@ rate of loss from that region.
 
 import functools
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from fastfk.marching.implicit import jacobians, magnitudes
 from fastfk.marching.watchers.trail import Snapshot, Trail
 from fastfk.operators.diagonal import DiagonalOperator, Immobile
 from fastfk.operators.resolvent import Map, matrix_of, resolvent_of, spreads_rounding
+from fastfk.problem import Problem
 from fastfk.runtime.arrays import Array
 
 _DENSE_REALS, _DENSE_ODES = 24, 128
@@ -72,7 +74,8 @@ def rounding_sizes(model: Model, u: Array) -> Array:
 
 def _dense_poles(model: Model, trail: Trail) -> tuple[Array, Array] | None:
     pair = trail.dtype.itemsize // 8
-    kernels = _kernels(model, model.initial.shape[1] * pair)
+    equations = model.equations.components  # each ODE has its own here, even in a field of many
+    kernels = _kernels(equations, model.initial.size // len(equations) * pair)
     matrices = _dense_jacobians(model, trail)
     if _is_slow(abs(matrices).sum(axis=2), kernels, trail):
         return None
@@ -111,7 +114,7 @@ class _Regions:
 
     def __init__(self, model: Model, trail: Trail) -> None:
         self._model, self._trail, self._pair = model, trail, trail.dtype.itemsize // 8
-        self._kernels = _kernels(model, self._pair)
+        self._kernels = _kernels(model.components, self._pair)
         self._has_moved = self._by_node(trail.has_moved)
         self._resolvents = functools.cache(self._make_resolvents)
 
@@ -150,15 +153,18 @@ class _Regions:
     def _fastest(self, matrices: Array) -> tuple[Array, Array]:
         """The poles of the node that grows fastest: by itself, and with its region's loss."""
         spread = np.linspace(0, len(matrices) - 1, _SAMPLED_NODES).astype(int)
-        sampled = matrices[np.append(spread, np.einsum("naa->n", matrices).argmax())]
-        poles = matrix_poles(sampled, self._kernels)
+        nodes = np.append(spread, np.einsum("naa->n", matrices).argmax())
+        sampled, poles = matrices[nodes], self._poles_at(nodes, matrices[nodes])
         best = poles.real.max(axis=1).argmax()
         local, matrix, size = poles[best], sampled[best], abs(sampled[best]).max()
         if not local.real.max() > 0:  # and only growth is evidence without the modes of A
             return (np.full_like(local, -np.inf),) * 2
         region = abs(matrices - matrix).max(axis=(1, 2)) <= _ALIKE * size
         losses = np.repeat(self._losses(region, size), self._pair)
-        return local, matrix_poles(matrix - np.diag(losses), self._kernels)
+        return local, self._poles_at(nodes[[best]], matrix[None] - np.diag(losses))[0]
+
+    def _poles_at(self, nodes: Array, matrices: Array) -> Array:
+        return matrix_poles(matrices, [kernel.of(nodes) for kernel in self._kernels])
 
     def _losses(self, region: Array, rate: float) -> list[float]:
         """For each component, the λ whose 1 / (rate + λ) is the region's mean of (rate + A)⁻¹."""
@@ -180,14 +186,14 @@ class _Regions:
         return flat.reshape(self._model.initial.shape).repeat(self._pair, axis=0).T
 
 
-def _kernels(model: Model, rows: int) -> Kernels:
+def _kernels(components: Sequence[Problem], rows: int) -> Kernels:
     """For each row of a matrix in which each component has this many."""
-    return [problem.memory_kernel for problem in model.components for _ in range(rows)]
+    return [problem.memory_kernel for problem in components for _ in range(rows)]
 
 
 def _is_slow(row_sums: Array, kernels: Kernels, trail: Trail) -> bool:
     slow_rate = _SLOW / trail.snapshots[-1].time
-    return bool((row_sums < [kernel.symbol(slow_rate) for kernel in kernels]).all())
+    return bool((row_sums < np.transpose([kernel.symbol(slow_rate) for kernel in kernels])).all())
 
 
 def _paces(model: Model, u: Array, speeds: Array) -> Array:

@@ -62,7 +62,7 @@ class Task:
         self.clock, self.order, self.dtype = first.clock, first.order, first.dtype
         self.shape = len(schemes), first.columns
         self.parts = [linear_part(scheme, team) for scheme in schemes]
-        self.scales = np.array([[scheme.scale] for scheme in schemes])
+        self.scales = np.array([scheme.scale for scheme in schemes]).reshape(len(schemes), -1)
         self.magnitudes = Magnitudes([scheme.problem for scheme in schemes])
         self._forcings = [
             (c, Forcing(scheme, scheme.problem.source_terms))

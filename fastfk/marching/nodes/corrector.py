@@ -61,7 +61,7 @@ class Corrector:
             rates = self._reaction(time, self._state.trial.copy())
         except OUT_OF_DOMAIN:
             return False
-        self._iteration.rates[:] = admit(rates, self._task.dtype)
+        np.multiply(self._task.scales, admit(rates, self._task.dtype), out=self._iteration.g)
         return True
 
     def solve(self, step: Step, guess: Prediction, is_evaluated: bool, safe: Array) -> Gaps:
@@ -140,7 +140,7 @@ class Corrector:
         if not old:
             self._is_pointwise = not self._newton.couples_nodes(time, u)
         if self._is_pointwise:
-            g, values = partial(self._newton.g, time), task.scales * self._iteration.rates
+            g, values = partial(self._newton.g, time), self._iteration.g
             blocks = jacobians.pointwise_blocks(g, u, values, task.magnitudes.nudges(u))
         else:  # then the passes are a plain iteration on the reaction
             blocks = jacobians.no_blocks(u)

@@ -33,10 +33,9 @@ from fastfk.runtime.jit import inline, kernel
 from fastfk.runtime.simd import lanes, larger, load, store, swapped
 from fastfk.runtime.threads import Team
 
-RATES, RESIDUAL, RIGHT, SOLVED = range(
-    4
-)  # rows of the work: r, R, and the two sides of a resolvent
-D0, SCALE, SHIFT = range(3)  # rows of the constants, each with an entry for each component
+# The rows of the work: g, R, and the two sides of a resolvent.
+REACTION, RESIDUAL, RIGHT, SOLVED = range(4)
+D0, SHIFT = range(2)  # rows of the constants, each with an entry for each component
 RESIDUALS, GAPS, SIZES, TERMS = range(4)  # as in `Norms`
 
 
@@ -64,7 +63,7 @@ class Iteration:
     def __init__(self, state: State, parts: Sequence[LinearPart], team: Team) -> None:
         self._state, self._parts, self._team = state, parts, team
         self._work = work = Fields(SOLVED + 1, state.value.shape, state.value.dtype)
-        self.rates = work.flat[RATES]  # the caller sets them, for the state's trial value
+        self.g = work.flat[REACTION]  # the caller sets it, for the state's trial value
         self._systems = list(zip(work.flat[RIGHT], work.flat[SOLVED], strict=True))
         self._norms = aligned_zeros((len(state.pieces), 4 * len(parts), lanes(float)))
         self._pieces = [
@@ -76,11 +75,11 @@ class Iteration:
         tables = np.array([jacobian.blocks, jacobian.mixing])
         blocks, mixing = _as_lines(tables, pair, state.lines.shape[2])
         resolvents = [p.resolvent(s) for p, s in zip(self._parts, jacobian.shifts, strict=True)]
-        constants = np.array([state.d0, state.scales, jacobian.shifts])
+        constants = np.array([state.d0, jacobian.shifts])
         return Preconditioner(blocks, mixing, constants, resolvents)
 
     def measure(self, using: Preconditioner) -> Norms:
-        """Find R from new `rates`."""
+        """Find R from a new `g`."""
         fields = self._state.reals, self._work.reals, using.constants
         self._team.run(lambda piece: _find_residual(*fields, *piece), self._pieces)
         return self._largest()
@@ -105,7 +104,7 @@ class Iteration:
     def relative_norms(self, guess: Prediction, floor: float) -> Norms:
         """For one field of separate ODEs, with each unknown divided by its own size."""
         state = self._state
-        norms = _relative_norms(state.flat, self._work.flat, guess.change, state.scales[0], floor)
+        norms = _relative_norms(state.flat, self._work.flat, guess.change, floor)
         return Norms(*([norm] for norm in norms))
 
     def _largest(self) -> Norms:
@@ -141,10 +140,10 @@ def _find_residual(
     state: Array, work: Array, constants: Array, norms: Array, first: int, stop: int
 ) -> None:
     for c in range(state.shape[1]):
-        d0, scale = load(constants[D0], c), load(constants[SCALE], c)
+        d0 = load(constants[D0], c)
         largest = terms = d0 - d0
         for i in range(first, stop):
-            g = scale * load(work[RATES, c], i)
+            g = load(work[REACTION, c], i)
             stepped = d0 * load(state[CHANGE, c], i) + load(state[CHANGE_IMAGE, c], i)
             residual = load(state[KNOWN, c], i) + g - stepped
             store(work[RESIDUAL, c], i, residual)
@@ -205,13 +204,11 @@ def _update(
 
 
 @kernel
-def _relative_norms(
-    state: Array, work: Array, predicted: Array, scale: float, floor: float
-) -> tuple[float, ...]:
+def _relative_norms(state: Array, work: Array, predicted: Array, floor: float) -> tuple[float, ...]:
     residual = gap = terms = 0.0
     for i in range(state.shape[2]):
         weight = 1 / (max(abs(state[TRIAL, 0, i]), abs(state[VALUE, 0, i]), floor) + 1e-300)
         residual = max(residual, weight * abs(work[RESIDUAL, 0, i]))
         gap = max(gap, weight * abs(state[CHANGE, 0, i] - predicted[0, i]))
-        terms = max(terms, weight * max(scale * abs(work[RATES, 0, i]), abs(state[IMAGE, 0, i])))
+        terms = max(terms, weight * max(abs(work[REACTION, 0, i]), abs(state[IMAGE, 0, i])))
     return residual, gap, 1.0, terms

@@ -55,7 +55,6 @@ class State(Fields):
     def __init__(self, schemes: Sequence[Scheme]) -> None:
         super().__init__(TRIAL + 1, (len(schemes), schemes[0].columns), schemes[0].dtype)
         self.d0 = np.array([scheme.d0 for scheme in schemes])
-        self.scales = np.array([scheme.scale for scheme in schemes])
         flat = self.flat
         self.value, self.image, self.known = flat[VALUE], flat[IMAGE], flat[KNOWN]
         self.forcing, self.memory, self.increment = flat[FORCING], flat[MEMORY], flat[INCREMENT]
