@@ -5,6 +5,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads would fight th
 
 import pytest
 
+from fastfk.control.marches import Marches
 from fastfk.history import partition
 
 
@@ -28,3 +29,9 @@ def figures():
 
     yield
     plt.close("all")
+
+
+@pytest.fixture
+def same_levels(monkeypatch):
+    """A nested start is laid out by what steps cost, which can differ between two runs."""
+    monkeypatch.setattr(Marches, "cheap_steps", lambda *_: 0)

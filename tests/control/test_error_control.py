@@ -311,3 +311,15 @@ def test_a_source_in_single_precision():
     solution = fk.solve(scalar(1, 0.5, source=lambda t: np.float32(np.sin(3 * t))), 1, tol=1e-5)
     assert abs(solution.u - sum(reference.Laplace(0.5, 1).wave(3, 1)).imag) <= 1e-5
     assert solution.stats.steps < 20_000
+
+
+def test_differences_that_wander_about_the_floor_end_the_search():
+    rng, counts = np.random.default_rng(0), []
+
+    def noisy(steps):
+        counts.append(steps)
+        return Attempt(np.array(1 + 1e-8 * rng.normal()), floor=2e-8)
+
+    with pytest.raises(fk.ConvergenceError, match="rounding"):
+        refine(noisy, Goal(2.1e-8, order=5, most_steps=2**24))
+    assert max(counts) < 5000

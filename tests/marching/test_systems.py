@@ -12,7 +12,6 @@ from scipy import integrate, linalg
 import fastfk as fk
 import known_values as known
 import reference
-from fastfk.control.marches import Marches
 
 
 def brusselator(t, u):
@@ -78,12 +77,6 @@ def test_each_component_has_its_own_data(reaction):
     for i in range(2):
         alone = fk.Problem(**{name: values[i] for name, values in data.items()})
         assert_allclose(u[:, i], fk.solve(alone, 1, 400, t_eval=[0, 0.7, 1]).u, rtol=0, atol=1e-10)
-
-
-@pytest.fixture
-def same_levels(monkeypatch):
-    """A nested start is laid out by what steps cost, which would differ between the runs."""
-    monkeypatch.setattr(Marches, "cheap_steps", lambda *_: 0)
 
 
 def lorenz(t, u):

@@ -136,11 +136,11 @@ def test_eight_workers_in_400_megabytes_give_the_same_bits():
             return np.cos(t + x)
         dense = fk.Problem(fk.RieszLaplacian(1.5, 255), 0.5, source=source)
         problems = [fk.examples.c(n=255), dense]
-        expected = [fk.solve(problem, 1, 2**13, workers=1).u for problem in problems]
+        expected = [fk.solve(problem, 1, 2**13, history="fft", workers=1).u for problem in problems]
     """
     code = """
         for problem, u in zip(problems, expected):
-            print(np.array_equal(fk.solve(problem, 1, 2**13, workers=8).u, u))
+            print(np.array_equal(fk.solve(problem, 1, 2**13, history="fft", workers=8).u, u))
     """
     assert run_with_room(400e6, code, setup).output.split() == ["True", "True"]
 
