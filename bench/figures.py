@@ -2,6 +2,7 @@
 
 import json
 import sys
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -44,10 +45,15 @@ def draw_error_against_time(benchmarks):
 def draw_nonlinear(benchmarks):
     figure, axes = plt.subplots(1, 2, figsize=(8, 3.6), layout="constrained", sharey=True)
     for ax, name in zip(axes, ("Riccati", "Brusselator"), strict=True):
-        for solver in ("fastfk", "pycaputo"):
-            points = curve(benchmarks, "test_nonlinear_errors", name=name, solver=solver)
+        with_steps = partial(curve, benchmarks, "test_nonlinear_errors", name=name)
+        curves = {
+            "fastfk, steps": with_steps(solver="fastfk"),
+            "fastfk, tol from 1e-3 to 1e-11": curve(benchmarks, "test_errors_with_tol", name=name),
+            "pycaputo": with_steps(solver="pycaputo"),
+        }
+        for label, points in curves.items():
             errors = [max(p["error"], 1e-16) for p in points]
-            ax.loglog([p["seconds"] for p in points], errors, "o-", label=solver)
+            ax.loglog([p["seconds"] for p in points], errors, "o-", label=label)
         ax.set(xlabel="seconds", title=name)
     axes[0].set_ylabel("error at the end")
     axes[0].legend()

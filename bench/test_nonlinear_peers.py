@@ -68,3 +68,16 @@ def test_nonlinear_errors(measure, name, solver, doublings):
     measure.figure("error", measure.once(lambda: error(solver, name, steps)), floor=1e-13)
     rounds = 5 if solver == "fastfk" else 1
     measure.note("seconds", min(seconds(lambda: run(solver, name, steps)) for _ in range(rounds)))
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("digits", range(3, 12))
+def test_errors_with_tol(measure, name, digits):
+    if digits > 3 and measure.tiny:
+        pytest.skip("slow")
+    problem, _, t_end, _ = CASES[name]
+    solve = functools.partial(fk.solve, problem, t_end, tol=10.0**-digits, progress=False)
+    reached = float(abs(measure.once(solve).u[-1] - truth(name)).max())
+    assert reached <= 10.0**-digits
+    measure.note("error", reached)
+    measure.note("seconds", min(seconds(solve) for _ in range(5)))

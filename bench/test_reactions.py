@@ -1,5 +1,8 @@
 """Nonlinear steps against their floor: one call of the reaction, and one pair of transforms."""
 
+import dataclasses
+
+import numba
 import numpy as np
 import pytest
 
@@ -39,6 +42,51 @@ def test_two_workers_on_a_grid(measure):
     one, two = (plain_run(measure, "256x256", workers)[2] for workers in (1, 2))
     assert one().u.tobytes() == two().u.tobytes()
     measure.figure("× faster than one", 1 / measure.ratio(two, one, rounds=5), at_least=1.4)
+
+
+COMPILED = {
+    "cubic": lambda t, u, x, y: u - u**3,
+    "hyperbolic": lambda t, u, x, y: np.tanh(2 * u) - np.sinh(u),
+    "costly": lambda t, u, x, y: (
+        np.arctan(2 * np.tanh(u)) - np.sinh(u) * (1 + u * u) ** 0.3 * np.exp(np.sin(u))
+    ),
+}
+
+
+@pytest.mark.parametrize("name", COMPILED)
+def test_two_workers_with_a_compiled_reaction(measure, name):
+    reaction, steps = numba.njit(nogil=True)(COMPILED[name]), 20 if measure.tiny else 320
+    problem = dataclasses.replace(allen_cahn((256, 256), "periodic"), reaction=reaction)
+    one, two = (
+        lambda n=n: fk.solve(problem, steps / 40, steps, corrected=False, workers=n, progress=False)
+        for n in (1, 2)
+    )
+    assert one().u.tobytes() == two().u.tobytes()
+    measure.figure("× faster than one", 1 / measure.ratio(two, one, rounds=5), at_least=1.5)
+
+
+def test_unlike_orders(measure):
+    count, steps = 50 if measure.tiny else 300, measure.steps(1000)
+    rates, initial = np.linspace(0.5, 2, count), np.linspace(0.1, 0.9, count)
+
+    def run(gamma):
+        system = fk.System(
+            gamma, initial=initial, reaction=lambda t, u: rates * u * (1 - u) + (u.mean() - u) / 10
+        )
+        return lambda: fk.solve(system, 5, steps, workers=1, progress=False)
+
+    ratio = measure.ratio(run(np.linspace(0.5, 0.9, count)), run(0.7), rounds=3)
+    measure.figure("× one order", ratio, at_most=2)
+
+
+@pytest.mark.parametrize("name", ["ode", "255"])
+def test_a_short_run(measure, name):
+    problem = PROBLEMS[name][0]()
+    nested, plain = (
+        lambda flag=flag: fk.solve(problem, 1, 64, corrected=flag, progress=False)
+        for flag in (True, False)
+    )
+    measure.figure("× uncorrected", measure.ratio(nested, plain))
 
 
 @pytest.mark.parametrize("name", ["ode", "brusselator", "255"])

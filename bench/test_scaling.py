@@ -19,9 +19,9 @@ def test_steps(measure, power, history):
     modes = int(np.clip(2 ** (24 - power), 8, 32 if history == "direct" else 1024))
     is_long = power >= 20
     run = standard(steps, modes, history)
-    measure.yardsticks(
-        run, steps, modes, rounds=1 if power > 22 else 3 if is_long else 7, warm=not is_long
-    )
+    target = 1.3 if history == "fft" and power >= 22 else math.inf
+    rounds = 2 if power > 22 else 3 if is_long else 7
+    measure.yardsticks(run, steps, modes, at_most=target, rounds=rounds, warm=not is_long)
 
 
 @pytest.mark.parametrize("history", HISTORIES)

@@ -10,7 +10,7 @@ HISTORIES = ["fft", "exponential"]
 @pytest.mark.parametrize(
     ("history", "power", "modes", "target"),
     [
-        ("fft", 16, 256, 1.2),
+        ("fft", 16, 256, 1.0),
         ("fft", 20, 64, 1.2),
         ("exponential", 16, 256, 0.5),
         ("exponential", 20, 64, 0.25),

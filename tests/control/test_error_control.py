@@ -314,11 +314,11 @@ def test_a_source_in_single_precision():
 
 
 def test_differences_that_wander_about_the_floor_end_the_search():
-    rng, counts = np.random.default_rng(0), []
+    counts = []
 
     def noisy(steps):
         counts.append(steps)
-        return Attempt(np.array(1 + 1e-8 * rng.normal()), floor=2e-8)
+        return Attempt(np.array(1 + 1e-8 * (-1) ** len(counts)), floor=2e-8)
 
     with pytest.raises(fk.ConvergenceError, match="rounding"):
         refine(noisy, Goal(2.1e-8, order=5, most_steps=2**24))

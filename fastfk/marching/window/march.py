@@ -1,6 +1,6 @@
 """The march for a few unknowns with a reaction: Newton's method on a window of steps at once.
 
-One call of the reaction gives its values and Jacobians at up to 64 steps, and a kernel then takes
+One call of the reaction gives its values and Jacobians at many steps, and a kernel then takes
 those steps with the reaction linearised. The window shrinks where that does not converge.
 """
 
