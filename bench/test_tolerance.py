@@ -37,10 +37,10 @@ def test_standard_problem(measure, name, is_tight):
         t_end, tol = 0.1, 1e-4
     controlled = functools.partial(solve, problem, t_end, tol=tol)
     solution = controlled()
-    truth = solve(problem, t_end, 3 * solution.steps).u
+    truth = solve(problem, t_end, 3 * solution.stats.steps).u
     assert abs(solution.u - truth).max() <= tol
     steps = fewest_steps(problem, t_end, tol, truth)
-    measure.note("steps", (solution.steps, steps))
+    measure.note("steps", (solution.stats.steps, steps))
     ratio = measure.ratio(controlled, lambda: solve(problem, t_end, steps), rounds=7)
     measure.figure("× its fewest steps", ratio, at_most=3)
 

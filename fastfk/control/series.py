@@ -98,7 +98,7 @@ class Series:
         rounding = max(_ROUNDING * size, _FLOOR_SHARE * attempt.floor)
         differences, error = Differences(self._differences, rounding), math.inf
         if steps >= RESOLVING * goal.fewest_steps():
-            error = max(differences.error(goal.order, attempt.erratic), attempt.floor)
+            error = differences.error(goal.order, attempt.erratic) + attempt.floor
             self._best_error = min(self._best_error, error)
             may_give_up = error > goal.tol and count >= _FEWEST_DIFFERENCES
             if may_give_up and (reason := self._obstacle(differences, attempt, steps, size)):
