@@ -241,11 +241,15 @@ def slow_ramp(rng):
 
 
 def front(rng):
-    """Fisher's, on a chain. The state ahead of it is unstable, and DOP853 keeps its tails."""
     count, growth = rng.choice([20, 60]), decade(rng, 0.7, 1.9)
+    return chain_front(count, growth, decade(rng, -3, -0.5), rng.choice([0, -np.inf]))
+
+
+def chain_front(count, growth, coupling, floor):
+    """Fisher's, on a chain. The state ahead of it is unstable, and DOP853 keeps its tails."""
     differences = np.diff(np.eye(count), axis=0)
-    matrix = growth * decade(rng, -3, -0.5) * differences.T @ differences
-    initial, floor = np.exp(-(np.arange(count) ** 2) / 2), rng.choice([0, -np.inf])
+    matrix = growth * coupling * differences.T @ differences
+    initial = np.exp(-(np.arange(count) ** 2) / 2)
 
     def reaction(t, u):
         return growth * np.maximum(u, floor) * (1 - u)

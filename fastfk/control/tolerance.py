@@ -16,7 +16,7 @@ from fastfk.marching.method import Method
 
 _MOST_FIRST_STEPS = 100  # up to here, a run costs little more than its set-up
 _FEWEST_START_STEPS = 24  # that a start is sized for, however loose `tol` is
-_NOISE_MARGIN = 4  # as one shadow run is one sample of the noise
+_NOISE_MARGIN = 2  # as one shadow run is one sample of the noise
 # The steps of a small system are cheap, so its failures are believed later.
 _SMALL_SYSTEM, _SMALL_SYSTEMS_PATIENCE = 24, 2**17
 
@@ -46,7 +46,7 @@ class _Attempts:
         self._runner, self._wanted, self._resolution = runner, wanted, resolution
         self._guards = Guards(runner, harmless=tol / _NOISE_MARGIN)
         self._noise = operator_noise(runner.model.equations, runner.t_end)
-        self._pace = Pace(max(_hoped_steps(runner, wanted, tol), _FEWEST_START_STEPS))
+        self._pace = Pace(max(_hoped_steps(runner, wanted, tol), _FEWEST_START_STEPS), wanted.order)
         self.latest_method, self._has_result = wanted, False
 
     def make(self, steps: int) -> Attempt:

@@ -182,6 +182,14 @@ def test_hard_cases(name):
     assert verdict == "right", particulars
 
 
+@pytest.mark.parametrize("digits", np.arange(4, 7, 0.25))
+def test_a_start_that_rings_grows_with_the_steps(digits):
+    """Its ringing makes the run look far off, which must not keep the start small."""
+    case = families.chain_front(count=20, growth=13.784341, coupling=0.055897, floor=-np.inf)
+    verdict, particulars = families.make_trial(case, [1], 6, digits).verdict()
+    assert verdict == "right", particulars
+
+
 @pytest.mark.parametrize("seed", range(4 * len(families.FAMILIES)))
 def test_hard_families_with_steps(seed):
     verdict, particulars = families.draw(seed, gives_steps=True).verdict_with_steps()

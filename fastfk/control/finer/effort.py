@@ -6,6 +6,9 @@ from typing import NamedTuple
 from fastfk.marching.watchers.prediction_gaps import TRUSTED, GapSums
 
 SETTLED_STEPS = 768  # after this many, BDF5 has forgotten a rough start to rounding
+# With fewer given steps an order still rings after them, and the next lower one is more accurate.
+RINGING = {5: 36, 6: 128}
+_FEWEST_PACED = 24  # given steps, at any order. Below it, a start does not grow with its steps
 _SLOWEST = 0.25  # the least power of the steps with which a start grows, so that its error shows
 _FAR_OFF, _IN_TROUBLE = 1e-3, 3e-2  # gaps of the top run, and of a level. From u = 0 those are 5e-3
 
@@ -25,16 +28,17 @@ class Pace:
     than all the rest. So the start grows slowly for as long as the top run is far off.
     """
 
-    def __init__(self, enough: float) -> None:
+    def __init__(self, enough: float, order: int) -> None:
         """The first start need be no better than that of `enough` steps."""
         self._enough = enough
+        self._quiet = 2 * RINGING.get(order, _FEWEST_PACED)  # a smaller start is itself the trouble
         self._first_start = self._start = self._last_steps = 0.0
         self._gaps = GapSums()  # of the last attempt
 
     def effort(self, steps: int) -> Effort:
         (start, top), ratio = self._gaps, steps / (self._last_steps or steps)
         if top > min(max(start, _FAR_OFF), TRUSTED):
-            self._start *= ratio**_SLOWEST
+            self._start = max(self._start * ratio**_SLOWEST, min(self._start * ratio, self._quiet))
         elif not self._last_steps:
             self._start = min(steps, self._enough)
         elif start > _IN_TROUBLE:

@@ -10,12 +10,10 @@ All errors here are logarithms to base 2, relative to the solution.
 import math
 from typing import NamedTuple
 
-from fastfk.control.finer.effort import SETTLED_STEPS, Effort
+from fastfk.control.finer.effort import RINGING, SETTLED_STEPS, Effort
 from fastfk.marching.clock import SHORTEST_STEP, Clock
 from fastfk.marching.method import Run
 
-# With fewer given steps an order still rings after them, and the next lower one is more accurate.
-_RINGING = {5: 36, 6: 128}
 _FEWEST, _FEWEST_FOR_TOP = 16, 24  # given steps. The top run keeps its order, even from 5 up
 _SLACK_SHARE, _MOST_SLACK = -8, -20  # of what is negligible on a level, and in all
 # The upper levels shape the C in the error C·N^-k. Were their depths to vary with N, so would C,
@@ -93,7 +91,7 @@ class Layout(NamedTuple):
     @property
     def shows_order(self) -> bool:
         """Whether its error may go into a user's table. One that still rings has no order yet."""
-        return not self.is_controlled and self.top >= _RINGING.get(self.run.method.order, 0)
+        return not self.is_controlled and self.top >= RINGING.get(self.run.method.order, 0)
 
     def levels(self, depth: int, weighting: Weighting, most_depth: int) -> list[Level]:
         """From the top down to this depth, or a little further. The last is not yet BDF1."""
@@ -115,7 +113,7 @@ class Layout(NamedTuple):
                 self.top * 2 ** (-self._daring.shrinking * halvings / (method.order + 1))
             )
             given = min(max(shrunk, self.fewest), steps - overlap(method.order))
-            order = max(k for k in range(1, method.order + 1) if given >= _RINGING.get(k, 0))
+            order = max(k for k in range(1, method.order + 1) if given >= RINGING.get(k, 0))
             slack = 2 ** min(negligible + halvings + _SLACK_SHARE, _MOST_SLACK)
             own_clock = Clock(clock.t_end, math.ldexp(clock.divisions, own_depth), steps)
             levels.append(

@@ -16,6 +16,8 @@ from fastfk.marching.watchers.trail import Trail
 from fastfk.operators.resolvent import spreads_rounding
 from fastfk.runtime.arrays import Array, uneven_weights
 
+# As much as a transform may add. A smaller shake could cancel against the run's own rounding.
+_SHADOW_SHAKE = 8 * SHAKE
 # A smooth reaction answers the shake 2e9 times less than this nudge. A root of order 1/2 answers
 # only 5e4 times less.
 _NUDGE, _MOST_ANSWER = 1e-6, 1e-5
@@ -30,7 +32,7 @@ def shaken(model: Model, trail: Trail) -> Reaction:
 
 
 def _shaken_rates(model: Model, has_moved: Array, rates: Rates, u: Array) -> Array:
-    return rates(u + SHAKE * has_moved * rounding_sizes(model, u))
+    return rates(u + _SHADOW_SHAKE * has_moved * rounding_sizes(model, u))
 
 
 def has_cusp(model: Model, trail: Trail) -> bool:
