@@ -20,7 +20,7 @@ _SPARE_POINTS = 2**10
 # E-foldings of an oscillation that the steps miss, or that they add. The first starts from little.
 _FAR_OFF = {growth.missed_growth: 5, growth.spurious_growth: 2}
 # Noise is worth a warning if it hides the steps' own error, about N^-k, taken within these bounds.
-_NOISE_BOUNDS = 1e-12, 1e-6
+_NOISE_BOUNDS = 3e-13, 1e-6
 
 
 def solve_with_steps(runner: Runner, wanted: Method, steps: int) -> Outcome:

@@ -121,15 +121,16 @@ class Guards:
         if not (is_growth or rounding.has_cusp(self._model, run.trail)):
             return result
         if self._noise > self._harmless or hidden > self._shadowed_growth + _NEW_SHADOW:
-            self._noise = self._shadow_gap(request, run, saturates=hidden > _SATURATING)
+            self._noise = self._shadow_gap(request, run, hidden)
             # Steps that damp an oscillation damp the noise too, so later runs must look again.
             is_damped = growth.damped_oscillation(result.path, request.method.order)
             self._shadowed_growth = -math.inf if is_damped else hidden
         doubt = rounding.amplification(self._model, run.trail, is_growth)
         return result._replace(noise=self._noise, amplification=doubt)
 
-    def _shadow_gap(self, request: Request, run: _Watched, saturates: bool) -> float:
-        shaken = self._runner.with_reaction(rounding.shaken(self._model, run.trail))
+    def _shadow_gap(self, request: Request, run: _Watched, hidden: float) -> float:
+        is_growth, saturates = hidden > _WORTH_A_SHADOW, hidden > _SATURATING
+        shaken = self._runner.with_reaction(rounding.shaken(self._model, run.trail, is_growth))
         trail, barriers = self._new_trail(request), BarrierWatch() if run.barriers else None
         try:
             shadow = shaken.run(request, Watchers(trail=trail, barriers=barriers))

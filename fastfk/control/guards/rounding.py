@@ -17,7 +17,7 @@ from fastfk.operators.resolvent import spreads_rounding
 from fastfk.runtime.arrays import Array, uneven_weights
 
 # As much as a transform may add. A smaller shake could cancel against the run's own rounding.
-_SHADOW_SHAKE = 8 * SHAKE
+_GROWING_SHAKE = 8 * SHAKE
 # A smooth reaction answers the shake 2e9 times less than this nudge. A root of order 1/2 answers
 # only 5e4 times less.
 _NUDGE, _MOST_ANSWER = 1e-6, 1e-5
@@ -26,13 +26,14 @@ _LEAST_ANSWER = 1e-11  # relative to the reaction
 _PARTED = 1e-4
 
 
-def shaken(model: Model, trail: Trail) -> Reaction:
+def shaken(model: Model, trail: Trail, is_growth: bool) -> Reaction:
     assert model.reaction is not None
-    return Altered(model.reaction, partial(_shaken_rates, model, trail.has_moved[:, None]))
+    shakes = (_GROWING_SHAKE if is_growth else SHAKE) * trail.has_moved[:, None]
+    return Altered(model.reaction, partial(_shaken_rates, model, shakes))
 
 
-def _shaken_rates(model: Model, has_moved: Array, rates: Rates, u: Array) -> Array:
-    return rates(u + _SHADOW_SHAKE * has_moved * rounding_sizes(model, u))
+def _shaken_rates(model: Model, shakes: Array, rates: Rates, u: Array) -> Array:
+    return rates(u + shakes * rounding_sizes(model, u))
 
 
 def has_cusp(model: Model, trail: Trail) -> bool:
