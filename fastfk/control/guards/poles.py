@@ -116,6 +116,7 @@ class _Regions:
         self._model, self._trail, self._pair = model, trail, trail.dtype.itemsize // 8
         self._kernels = _kernels(model.components, self._pair)
         self._has_moved = self._by_node(trail.has_moved)
+        self._spread = np.linspace(0, len(self._has_moved) - 1, _SAMPLED_NODES).astype(int)
         self._resolvents = functools.cache(self._make_resolvents)
 
     def poles(self) -> tuple[Array, Array] | None:
@@ -152,8 +153,7 @@ class _Regions:
 
     def _fastest(self, matrices: Array) -> tuple[Array, Array]:
         """The poles of the node that grows fastest: by itself, and with its region's loss."""
-        spread = np.linspace(0, len(matrices) - 1, _SAMPLED_NODES).astype(int)
-        nodes = np.append(spread, np.einsum("naa->n", matrices).argmax())
+        nodes = np.append(self._spread, np.einsum("naa->n", matrices).argmax())
         sampled, poles = matrices[nodes], self._poles_at(nodes, matrices[nodes])
         best = poles.real.max(axis=1).argmax()
         local, matrix, size = poles[best], sampled[best], abs(sampled[best]).max()

@@ -66,6 +66,7 @@ class Iteration:
         self.g = work.flat[REACTION]  # the caller sets it, for the state's trial value
         self._systems = list(zip(work.flat[RIGHT], work.flat[SOLVED], strict=True))
         self._norms = aligned_zeros((len(state.pieces), 4 * len(parts), lanes(float)))
+        self._overall = np.empty(4 * len(parts))
         self._pieces = [
             (norms, *piece) for norms, piece in zip(self._norms, state.pieces, strict=True)
         ]
@@ -108,7 +109,8 @@ class Iteration:
         return Norms(*([norm] for norm in norms))
 
     def _largest(self) -> Norms:
-        norms = self._norms.max(axis=(0, 2)).tolist()
+        _take_largest(self._norms, self._overall)
+        norms = self._overall.tolist()
         return Norms(norms[RESIDUALS::4], norms[GAPS::4], norms[SIZES::4], norms[TERMS::4])
 
 
@@ -201,6 +203,17 @@ def _update(
             store(work[RESIDUAL, c], i, residual)
             largest = larger(largest, residual)
         store(norms, 4 * c + RESIDUALS, largest)
+
+
+@kernel
+def _take_largest(norms: Array, overall: Array) -> None:
+    """Over pieces and lanes. NumPy's `max` would take a tenth of a small grid's step."""
+    for row in range(len(overall)):
+        overall[row] = 0
+        for piece in range(len(norms)):
+            for norm in norms[piece, row]:
+                if norm > overall[row] or norm != norm:
+                    overall[row] = norm
 
 
 @kernel
