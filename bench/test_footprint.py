@@ -53,7 +53,7 @@ def test_memory_of_a_million_nonlinear_steps(measure):
         system = f"fk.System([0.9, 0.8, 0.7], initial=[1, 0, 0], reaction={chain})"
         return peak_megabytes(f"fk.solve({system}, 1, {measure.steps(steps)})")
 
-    peak(64)
+    peak(10**4)  # compiles
     growth = measure.once(lambda: peak(10**6)) - peak(10**4)
     measure.figure("MB more than 10^4 steps", growth, at_most=10, floor=5)
 
