@@ -190,6 +190,14 @@ def test_a_start_that_rings_grows_with_the_steps(digits):
     assert verdict == "right", particulars
 
 
+@pytest.mark.parametrize("growth", [60, 64.438065, 68])
+def test_noise_that_has_just_overtaken_a_front(growth):
+    """All runs then agree on u = 1, where the front has yet to arrive."""
+    case = families.chain_front(count=60, growth=growth, coupling=0.188444, floor=0)
+    verdict, particulars = families.make_trial(case, [0.021052, 1], 5, 3.28).verdict()
+    assert verdict != "wrong", particulars
+
+
 @pytest.mark.parametrize("seed", range(4 * len(families.FAMILIES)))
 def test_hard_families_with_steps(seed):
     verdict, particulars = families.draw(seed, gives_steps=True).verdict_with_steps()

@@ -26,7 +26,7 @@ from fastfk.runtime.threads import Team
 _WORTH_A_SHADOW = 10  # rounding is then 5e-12
 _NEW_SHADOW = 2  # more than at the last shadow, whose result otherwise stands
 _FATAL = 25  # a run that fails after this much has failed for its rounding
-_SATURATING = 33  # rounding may then be as large as the solution
+_SATURATING = 29  # rounding may then be as large as the solution, as the count errs by a few
 
 
 class Guarded(NamedTuple):
