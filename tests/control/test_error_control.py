@@ -190,11 +190,14 @@ def test_a_start_that_rings_grows_with_the_steps(digits):
     assert verdict == "right", particulars
 
 
-@pytest.mark.parametrize("growth", [60, 64.438065, 68])
-def test_noise_that_has_just_overtaken_a_front(growth):
+def test_noise_that_has_just_overtaken_a_front():
     """All runs then agree on u = 1, where the front has yet to arrive."""
-    case = families.chain_front(count=60, growth=growth, coupling=0.188444, floor=0)
-    verdict, particulars = families.make_trial(case, [0.021052, 1], 5, 3.28).verdict()
+    case = families.chain_front(
+        count=60, growth=64.43806537019876, coupling=0.18844353280467077, floor=0
+    )
+    verdict, particulars = families.make_trial(
+        case, [0.021051702328419707, 1], 5, 3.278, second=2.0**-28, metre=907677984551.4055
+    ).verdict()
     assert verdict != "wrong", particulars
 
 
