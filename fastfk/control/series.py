@@ -17,6 +17,7 @@ _ROUNDING = 8 * np.finfo(float).eps  # relative to the largest value
 _FLOOR_SHARE = 1 / 32  # so that differences within a few times the floor count as rounding
 _FEWEST_DIFFERENCES = 3  # for giving up
 RESOLVING = 4  # times the fewest steps, so that the runs before have had them too
+_LEAK = "rounding, which grows with t_end in a mode that does not decay"
 _SPARE_DOUBLINGS = 2  # a tol is given up only if it would take this many more than are left
 
 
@@ -90,6 +91,10 @@ class Series:
             outcome = f"{last.doubt.cause}; shorten t_end"
         elif self._best_error < math.inf:
             outcome = f"the best error reached was {self._best_error:.1e}; ask for a larger tol"
+        # Such noise can fall as if it had an order, and then the steps run out before it shows.
+        level = last.noise * distance(last.values, None) if last else 0
+        if "rounding" not in reason and self._differences and self._differences[-1].size < level:
+            reason += f" and of {_LEAK}"
         tol = self._goal.tol
         return ConvergenceError(f"tol={tol:g} is out of reach because of {reason}: {outcome}")
 
@@ -113,7 +118,7 @@ class Series:
             return "rounding"
         may_get_there = min(self._differences[-TREND:]).size <= goal.tol and not is_believed
         if not (may_get_there or last.erratic) and differences.are_noise(last.noise * size):
-            return "rounding, which grows with t_end in a mode that does not decay"
+            return _LEAK
         rate = differences.best_rate(last.erratic)
         if is_believed and self._best_error < math.inf and rate is not None:
             doublings = math.log2(goal.most_steps / steps) + _SPARE_DOUBLINGS
