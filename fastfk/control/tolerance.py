@@ -26,8 +26,10 @@ def solve_to_tolerance(runner: Runner, method: Method, tol: float, most_steps: i
     patience = _SMALL_SYSTEMS_PATIENCE if is_small else BELIEVED_STEPS
     with np.errstate(all="ignore"):
         resolution = Resolution(runner.model, method, runner.t_end, runner.times)
-        attempts = _Attempts(runner, method, resolution, tol)
-        first = int(np.clip(_hoped_steps(runner, method, tol), FIRST_STEPS, _MOST_FIRST_STEPS))
+        hoped = _hoped_steps(runner, method, tol)
+        pace = Pace(max(hoped, _FEWEST_START_STEPS), method.order)
+        attempts = _Attempts(runner, method, resolution, pace, tol)
+        first = int(np.clip(hoped, FIRST_STEPS, _MOST_FIRST_STEPS))
         goal = Goal(tol, method.order, most_steps, resolution.fewest_steps, patience, first)
         values, error, steps = refine(attempts.make, goal)
     return Outcome(values, attempts.latest_method, steps, error)
@@ -42,11 +44,13 @@ def _hoped_steps(runner: Runner, method: Method, tol: float) -> float:
 class _Attempts:
     """Makes guarded runs, and says of each whether it resolves the problem."""
 
-    def __init__(self, runner: Runner, wanted: Method, resolution: Resolution, tol: float) -> None:
+    def __init__(
+        self, runner: Runner, wanted: Method, resolution: Resolution, pace: Pace, tol: float
+    ) -> None:
         self._runner, self._wanted, self._resolution = runner, wanted, resolution
         self._guards = Guards(runner, harmless=tol / _NOISE_MARGIN)
         self._noise = operator_noise(runner.model.equations, runner.t_end)
-        self._pace = Pace(max(_hoped_steps(runner, wanted, tol), _FEWEST_START_STEPS), wanted.order)
+        self._pace = pace
         self.latest_method, self._has_result = wanted, False
 
     def make(self, steps: int) -> Attempt:

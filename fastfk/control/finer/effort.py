@@ -37,10 +37,10 @@ class Pace:
 
     def effort(self, steps: int) -> Effort:
         (start, top), ratio = self._gaps, steps / (self._last_steps or steps)
-        if top > min(max(start, _FAR_OFF), TRUSTED):
-            self._start = max(self._start * ratio**_SLOWEST, min(self._start * ratio, self._quiet))
-        elif not self._last_steps:
+        if not self._last_steps:
             self._start = min(steps, self._enough)
+        elif top > min(max(start, _FAR_OFF), TRUSTED):
+            self._start = max(self._start * ratio**_SLOWEST, min(self._start * ratio, self._quiet))
         elif start > _IN_TROUBLE:
             self._start = steps
         else:

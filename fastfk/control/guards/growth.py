@@ -14,7 +14,7 @@ from fastfk.quadrature.amplification import step_growth
 from fastfk.runtime.arrays import Array
 
 _FOLLOWED = 0.05  # radians a step, below which no order goes far wrong
-_MISSED_FOLDINGS = 1
+_MISSED_FOLDINGS = 1  # with more, an oscillation is far too small for finer runs to agree
 _SMALL_TURN, _NEGLIGIBLE = 0.4, 0.1  # radians a step, and e-foldings in the run
 
 

@@ -19,9 +19,8 @@ def matrix_poles(matrices: Array, kernels: Kernels) -> Array:
     With unlike orders, s^γ̄ is an eigenvalue of diag(s^{γ̄ - γ}) · matrix. Iteration on that follows
     the eigenvalue that is nearest to growing, and the other poles are left out.
     """
-    values = (matrices[..., 0] if len(kernels) == 1 else np.linalg.eigvals(matrices)).astype(
-        complex
-    )
+    values = matrices[..., 0] if len(kernels) == 1 else np.linalg.eigvals(matrices)
+    values = values.astype(complex)
     if len(set(kernels)) == 1:
         return kernels[0].poles(-values)
     gammas = np.array([kernel.power for kernel in kernels])

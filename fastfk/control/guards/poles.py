@@ -154,7 +154,8 @@ class _Regions:
     def _fastest(self, matrices: Array) -> tuple[Array, Array]:
         """The poles of the node that grows fastest: by itself, and with its region's loss."""
         nodes = np.append(self._spread, np.einsum("naa->n", matrices).argmax())
-        sampled, poles = matrices[nodes], self._poles_at(nodes, matrices[nodes])
+        sampled = matrices[nodes]
+        poles = self._poles_at(nodes, sampled)
         best = poles.real.max(axis=1).argmax()
         local, matrix, size = poles[best], sampled[best], abs(sampled[best]).max()
         if not local.real.max() > 0:  # and only growth is evidence without the modes of A
