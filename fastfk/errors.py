@@ -9,6 +9,10 @@ class TooLargeError(InputError, MemoryError):
     """A request needs more memory than this process may use."""
 
 
+class CoarseGridError(InputError):
+    """A grid has modes that the equation has not. A finer one may do."""
+
+
 class ConvergenceError(RuntimeError):
     """A computation blew up, or could not reach the accuracy asked of it."""
 

@@ -105,7 +105,7 @@ class Problem:
         gamma = checks.positive("gamma", self.gamma, at_most=1)
         reaction = None if self.reaction is None else Reaction(self.reaction, operator, None)
         _refuse_tables(self.source, self.boundary_data, operator)
-        source, terms = _source_and_terms(self.source)
+        source, terms = source_and_terms(self.source)
         separable = [(term.time, term.space) for term in terms if isinstance(term, Separable)]
         functions = [term for term in terms if not isinstance(term, Separable)]
         boundary_data, (side_products, side_functions) = _boundary_data_and_terms(
@@ -206,7 +206,7 @@ def _refuse_tables(source: Any, boundary_data: Any, operator: AnyOperator) -> No
             raise InputError(f"boundary_data has {len(entry)} values, which fit no side{advice}")
 
 
-def _source_and_terms(source: Any) -> tuple[Any, Sequence[Separable | Function]]:
+def source_and_terms(source: Any) -> tuple[Any, Sequence[Separable | Function]]:
     """An immutable copy of a source, and the terms that sum to it."""
 
     def is_term(item: Any) -> bool:
@@ -246,9 +246,12 @@ def _boundary_data_and_terms(data: Any, operator: AnyOperator) -> tuple[Any, Ter
     elif data is not None:
         data = copy("boundary_data", data)
         entries = given(data)
-    # Any operator can do without data, so 0 may stand for a component that has no sides.
-    is_nothing = data is None or data in (0, {})
-    return data, ([], []) if is_nothing else boundary_terms(operator, entries)
+    return data, boundary_terms(operator, entries) if has_data(data) else ([], [])
+
+
+def has_data(boundary_data: Any) -> bool:
+    """Any operator can do without, so 0 may stand for a component that has no sides."""
+    return boundary_data is not None and boundary_data not in (0, {})
 
 
 def _snapshot(name: str, value: Field) -> Field:

@@ -30,7 +30,8 @@ _LIBRARIES = ("fastfk", "numpy", "scipy", "numba", "pyfftw")
 class Stats:
     """How a solution was computed. For `exact`, steps and order are 0 and history is "none".
 
-    `points` counts columns times steps, over all the runs behind the result. Older files lack it.
+    `points` counts columns times steps, over all the runs behind the result. `nodes` is the
+    shape of the finest grid behind it. Older files lack both.
     """
 
     steps: int
@@ -39,6 +40,7 @@ class Stats:
     workers: int
     seconds: float
     points: int | None = None
+    nodes: tuple[int, ...] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +55,8 @@ class Solution:
     grid : tuple of ndarray
         The operator's coordinates.
     error_estimate : float or None
-        The largest error in time over `t` and the nodes; None for a run with given `steps`.
+        The largest error over `t` and the nodes: in time, or with `refine` in time and space.
+        None for a run with given `steps`.
     stats : Stats
     metadata : mapping
         The run's parameters and library versions, as numbers and text.
@@ -97,7 +100,9 @@ class Solution:
         stats = asdict(self.stats)
         header = {
             "components": self.components,
-            "points": stats.pop("points"),  # beside the stats, so that older versions can read them
+            # Beside the stats, so that older versions can read those.
+            "points": stats.pop("points"),
+            "nodes": stats.pop("nodes"),
             "dimensions": len(self.grid),
             "error_estimate": self.error_estimate,
             "stats": stats,
@@ -143,11 +148,11 @@ class Solution:
             for name, x in zip(names, self.grid, strict=True):
                 coordinates[name] = (dimensions, np.broadcast_to(x, shape).copy())
         known = {**self.metadata, **asdict(self.stats), "error_estimate": self.error_estimate}
-        # NetCDF has neither booleans nor None.
+        # NetCDF has no booleans, no None and no empty lists.
         attributes = {
             key: int(value) if isinstance(value, bool) else value
             for key, value in known.items()
-            if value is not None
+            if value is not None and value != ()
         }
         return labelled.DataArray(self.u.copy(), coordinates, leading + dimensions, "u", attributes)
 
@@ -166,7 +171,8 @@ def load(path: str | os.PathLike[str]) -> Solution:
         if components is not None and u.shape[1:2] != (components,):
             raise ValueError(f"u does not have {components} components")
         _require_grid_fits(grid, nodes=u.shape[1 if components is None else 2 :])
-        stats = Stats(**header["stats"], points=header.get("points"))
+        nodes = None if header.get("nodes") is None else tuple(header["nodes"])
+        stats = Stats(**header["stats"], points=header.get("points"), nodes=nodes)
         return Solution(t, u, grid, header["error_estimate"], stats, header["metadata"], components)
     except (KeyError, TypeError, ValueError) as error:
         raise storage.damaged(path, error) from error

@@ -45,6 +45,7 @@ def solve(
     workers: int | None = None,
     progress: bool | None = None,
     compress: bool = True,
+    refine: bool = False,
 ) -> Solution:
     """Solve a problem on [0, t_end] by BDF convolution quadrature with uniform steps.
 
@@ -64,7 +65,7 @@ def solve(
         published scheme and nothing more. False gives order 1 for every k.
     tol : float, optional
         The largest absolute error allowed at the saved times; the steps are chosen to reach it.
-        This is the error in time only. Refine the operator to see the error in space.
+        Without `refine`, this is the error in time only.
     t_eval : array_like or "all", optional
         The times to save, in [0, t_end] and in any order; by default `[t_end]`. Times between
         steps are interpolated at the scheme's order. "all" saves t = 0 and every step.
@@ -81,6 +82,10 @@ def solve(
     compress : bool
         Whether many independent modes may be interpolated from a few stepped eigenvalues. Each
         stays within 1e-13 of its stepped value, relative. False steps every mode.
+    refine : bool
+        Whether `tol` covers the error in space too. The operator's nodes are then only where the
+        result is read: fastfk chooses the grids and their basis, and `stats.nodes` gives the
+        finest. The data must be numbers or callables.
 
     Returns
     -------
@@ -97,7 +102,8 @@ def solve(
     Warns
     -----
     AccuracyWarning
-        If a run with `steps` saw evidence that its result is far off.
+        If a run with `steps` saw evidence that its result is far off, or if without `refine` the
+        grid plainly does not resolve the result.
 
     References
     ----------
@@ -114,6 +120,8 @@ def solve(
     t_end = checks.positive("t_end", t_end)
     if (steps is None) == (tol is None):
         raise InputError("give exactly one of steps and tol")
+    if checks.flag("refine", refine) and tol is None:
+        raise InputError("refine=True chooses the grids to meet a tol; give tol instead of steps")
     equations, history = (
         checked_equations(problem),
         checks.choice("history", history, ("auto", *KINDS)),
@@ -141,18 +149,29 @@ def solve(
                 times = _saved_times(t_eval, t_end, None, model)
                 runner = Runner(model, times.max() or t_end, times, resources, tally)
                 most = MAX_DIRECT_STEPS if history == "direct" else MAX_TOL_STEPS
-                outcome = solve_to_tolerance(runner, method, tol, most)
+                if refine:
+                    # Imported late, as most solves can do without SciPy's special functions.
+                    from fastfk.space.solving import solve_in_space_too
+
+                    outcome = solve_in_space_too(runner, method, tol, most)
+                else:
+                    outcome = solve_to_tolerance(runner, method, tol, most).outcome
     except RunFailed as failure:
         raise ConvergenceError(str(failure)) from None
 
     used, seconds = outcome.method, time.perf_counter() - started
-    stats = Stats(outcome.steps, used.order, tally.history, tally.team.size, seconds, tally.points)
+    operator = problem.components[0].operator
+    work = tally.history, tally.team.size, seconds, tally.points
+    stats = Stats(outcome.steps, used.order, *work, nodes=outcome.nodes or operator.shape)
     metadata = describe_run(problem, t_end=t_end, corrected=used.corrected, tol=tol)
+    if refine:
+        metadata["refine"] = True
     if used.order < order:
         metadata["order_lowered_from"] = order
     components = len(problem.components) if isinstance(problem, System) else None
-    grid = problem.components[0].operator.grid
-    return Solution(times, outcome.values, grid, outcome.error, stats, metadata, components)
+    return Solution(
+        times, outcome.values, operator.grid, outcome.error, stats, metadata, components
+    )
 
 
 def _checked_corrected(corrected: Any) -> Corrected:

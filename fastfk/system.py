@@ -75,7 +75,7 @@ class System:
             )
         count = len(initial)
         operators = _entries("operator", self.operator, count, is_number=False)
-        still = _shared_nodes([checked_operator(op) for op in operators if op is not None])
+        still = shared_nodes([checked_operator(op) for op in operators if op is not None])
         columns = {
             "operator": [still if operator is None else operator for operator in operators],
             "gamma": _entries("gamma", self.gamma, count, is_number=True),
@@ -178,7 +178,7 @@ def _entries(name: str, value: Any, count: int, is_number: bool) -> Sequence[Any
     return value
 
 
-def _shared_nodes(operators: list[AnyOperator]) -> Immobile:
+def shared_nodes(operators: list[AnyOperator]) -> Immobile:
     """The zero operator on the one grid of these operators."""
     shape = operators[0].shape if operators else ()
     grids = [operator.grid for operator in operators if operator.grid] or [()]

@@ -12,14 +12,15 @@ import fastfk as fk
 LAYERS = """
 errors
 runtime
-lagrange inputs output
+lagrange filters inputs output
 quadrature operators.linalg operators.sides operators.base
+operators.projection
 operators.box operators.diagonal
 operators.axes operators.resolvent
 operators.spectral operators.riesz operators.matrix operators.sparse operators.copies
 operators.drift operators.spectrum
 operators.fokker_planck
-operators.adjoints
+operators.adjoints operators.regridding
 history boundary
 problem
 system
@@ -32,6 +33,7 @@ control.finer control.marches control.oscillation
 control.runs
 control.guards
 control
+space
 solver
 analysis.closed_form analysis.laws
 analysis

@@ -96,7 +96,7 @@ def exact(problem: Equations, t: ArrayLike) -> Solution:
 
     with np.errstate(all="ignore"):
         values, errors = zip(*map(at, times), strict=True)
-    stats = Stats(0, 0, "none", 1, time.perf_counter() - started)
+    stats = Stats(0, 0, "none", 1, time.perf_counter() - started, nodes=operator.shape)
     metadata = describe_run(problem, t_end=float(times.max()))
     return Solution(times, np.array(values), operator.grid, max(errors), stats, metadata)
 

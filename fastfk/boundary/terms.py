@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from fastfk.inputs.fields import Function
 from fastfk.operators.sides import Bounded, spread
 from fastfk.runtime.arrays import Array
 
+T = TypeVar("T")
 Terms = tuple[list[tuple[Function, Array]], list[Function]]
 
 
@@ -25,7 +26,7 @@ def boundary_terms(operator: object, given: Given | Mapping[str, Given]) -> Term
         )
     data = {
         side: side_data(f"boundary_data[{side!r}]", entry, operator.sides[side])
-        for side, entry in _by_side(operator, given).items()
+        for side, entry in by_side(operator, given).items()
     }
     general = {side: each for side, each in data.items() if isinstance(each, General)}
     products = {side: each for side, each in data.items() if isinstance(each, Product)}
@@ -52,7 +53,7 @@ def boundary_terms(operator: object, given: Given | Mapping[str, Given]) -> Term
     return separable, functions
 
 
-def _by_side(operator: Bounded, given: Given | Mapping[str, Given]) -> dict[str, Given]:
+def by_side(operator: Bounded, given: T | Mapping[str, T]) -> dict[str, T]:
     walls = [name for name, side in operator.sides.items() if side.kind != "periodic"]
     if isinstance(given, Mapping):
         entries = spread("boundary_data", given, len(operator.sides) // 2)

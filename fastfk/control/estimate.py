@@ -73,6 +73,11 @@ class Differences:
         return self._floored[-1].later_error(rate), rate
 
     @property
+    def confirmed_rate(self) -> float:
+        """That both of the last two falls have reached."""
+        return min(self._rates[-2:]) if len(self._rates) > 1 else 0.0
+
+    @property
     def are_rounding(self) -> bool:
         """Whether they are a few roundings, and no longer fall."""
         is_small = max(self._sizes[-3:]) <= _PLATEAU * self._rounding

@@ -11,3 +11,4 @@ class Outcome(NamedTuple):
     method: Method  # that was used in the end
     steps: int
     error: float | None = None
+    nodes: tuple[int, ...] | None = None  # if they are not the operator's own

@@ -1,5 +1,7 @@
 """Meet a tolerance: look at the data first, and trust only runs that resolve them."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fastfk.control.data import unexamined
@@ -13,6 +15,8 @@ from fastfk.control.resolution import Resolution, operator_noise
 from fastfk.control.runs import Request, Runner, adapting
 from fastfk.control.series import BELIEVED_STEPS, FIRST_STEPS, Attempt, Goal
 from fastfk.marching.method import Method
+from fastfk.marching.signals import ComplexData, RunFailed, Unstable
+from fastfk.runtime.arrays import Array
 
 _MOST_FIRST_STEPS = 100  # up to here, a run costs little more than its set-up
 _FEWEST_START_STEPS = 24  # that a start is sized for, however loose `tol` is
@@ -21,7 +25,13 @@ _NOISE_MARGIN = 2  # as one shadow run is one sample of the noise
 _SMALL_SYSTEM, _SMALL_SYSTEMS_PATIENCE = 24, 2**17
 
 
-def solve_to_tolerance(runner: Runner, method: Method, tol: float, most_steps: int) -> Outcome:
+class Controlled(NamedTuple):
+    outcome: Outcome
+    request: Request  # of its last run
+    breaks: Array
+
+
+def solve_to_tolerance(runner: Runner, method: Method, tol: float, most_steps: int) -> Controlled:
     is_small = runner.model.reaction is not None and runner.model.initial.size <= _SMALL_SYSTEM
     patience = _SMALL_SYSTEMS_PATIENCE if is_small else BELIEVED_STEPS
     with np.errstate(all="ignore"):
@@ -32,7 +42,18 @@ def solve_to_tolerance(runner: Runner, method: Method, tol: float, most_steps: i
         first = int(np.clip(hoped, FIRST_STEPS, _MOST_FIRST_STEPS))
         goal = Goal(tol, method.order, most_steps, resolution.fewest_steps, patience, first)
         values, error, steps = refine(attempts.make, goal)
-    return Outcome(values, attempts.latest_method, steps, error)
+    assert attempts.latest is not None
+    outcome = Outcome(values, attempts.latest.method, steps, error)
+    return Controlled(outcome, attempts.latest, resolution.breaks)
+
+
+def repeat(runner: Runner, earlier: Controlled) -> Array | None:
+    """The last run of a like problem again. None if its steps plainly do not suit this one."""
+    try:
+        run = Guards(runner).run_unexamined(earlier.request, earlier.breaks)
+    except (ComplexData, RunFailed, Unstable):
+        return None
+    return run.values if run.gaps.are_trusted else None
 
 
 def _hoped_steps(runner: Runner, method: Method, tol: float) -> float:
@@ -51,7 +72,7 @@ class _Attempts:
         self._guards = Guards(runner, harmless=tol / _NOISE_MARGIN)
         self._noise = operator_noise(runner.model.equations, runner.t_end)
         self._pace = pace
-        self.latest_method, self._has_result = wanted, False
+        self.latest: Request | None = None
 
     def make(self, steps: int) -> Attempt:
         runner, resolution, breaks = self._runner, self._resolution, self._resolution.breaks
@@ -59,13 +80,15 @@ class _Attempts:
         is_corrected = self._wanted.corrected is True
         data = resolution.data if is_corrected else unexamined(runner.model.equations, runner.t_end)
 
-        guarded = self._guards.run if self._has_result else self._guards.run_unexamined
+        guarded = self._guards.run if self.latest else self._guards.run_unexamined
         # Complex data stay complex, but shorter steps may allow an order that longer ones did not.
         run, method = adapting(
-            self._wanted._replace(dtype=self.latest_method.dtype),
+            self._wanted._replace(
+                dtype=(self.latest.method if self.latest else self._wanted).dtype
+            ),
             lambda method: guarded(Request(method, steps, data, effort), breaks),
         )
-        self.latest_method, self._has_result = method, True
+        self.latest = Request(method, steps, data, effort)
         self._pace.learn(run.gaps)
         resolution.learn(steps, run.values[runner.times.argmax()])
         has_missed_a_break = len(resolution.breaks) > len(breaks)

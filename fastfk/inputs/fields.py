@@ -55,6 +55,35 @@ def field_values(name: str, field: Field, operator: Nodes) -> Array:
     return frozen(np.full(operator.shape, values))
 
 
+def require_pointwise(name: str, function: Function, nodes: Nodes) -> None:
+    """Refuse a callable whose value at a node depends on what other nodes there are."""
+    require_arguments(name, function, coordinate_names(len(nodes.grid)))
+    if all(size == 1 for size in nodes.shape):
+        return
+    fewer = tuple(slice(size // 3 + (size > 1), None) for size in nodes.shape)
+    function = Untruncated(name, function)
+    with np.errstate(all="ignore"):
+        expected = call(name, function, nodes.grid, nodes.shape)[fewer].copy()
+        try:
+            found = call(name, function, [_part(x, fewer) for x in nodes.grid], expected.shape)
+        except (ValueError, IndexError):
+            found = np.full(expected.shape, np.nan)
+    is_finite = np.isfinite(expected)
+    if not (
+        abs(found - expected)[is_finite] <= 1e-12 * abs(expected[is_finite]).max(initial=0)
+    ).all():
+        raise InputError(
+            f"{name} depends on the grid, as x.mean(), noise or a stored array does, so it has no "
+            "meaning between the nodes; write it as a function of each point alone"
+        )
+
+
+def _part(x: Array, slices: tuple[slice, ...]) -> Array:
+    return x[
+        tuple(own if size > 1 else slice(None) for own, size in zip(slices, x.shape, strict=True))
+    ]
+
+
 def coordinate_names(count: int) -> list[str]:
     return list("xyz")[:count] if count <= 3 else [f"x{i}" for i in range(count)]
 

@@ -3,25 +3,52 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastfk.errors import InputError
 from fastfk.inputs import checks
+from fastfk.inputs.fields import Field, field_values, require_pointwise
 from fastfk.operators.base import DENSE_SCALER_NODES, BuiltinOperator, Scaler
+from fastfk.operators.projection.cells import Integrand
+from fastfk.operators.projection.fitting import fit
+from fastfk.operators.projection.pieces import find_pieces
+from fastfk.operators.projection.series import Series
 from fastfk.runtime.arrays import Array, ceil_div
 from fastfk.runtime.fft import RotatedFft
 from fastfk.runtime.threads import Team
 
 _EVALUATION_POINTS = 2**21
+_PROJECTION_ACCURACY = 1e-15
+_NODES_PER_PIECE = 2  # where a jump is curved, so that even the highest mode keeps its digits
+_UNSETTLED = 0.01  # of an integral
+
+
+class Lattice(NamedTuple):
+    """Where an axis has its n nodes: node j is (j + first) / (n + spare) of the way along it.
+
+    If it `is_angular`, the way is measured in arccos(-x).
+    """
+
+    first: float
+    spare: float
+    is_angular: bool = False
+
+    def cells(self, nodes: int) -> float:
+        return nodes + self.spare
+
+    def way(self, x: Array) -> Array:
+        """For x in [-1, 1]."""
+        return np.arccos(-x) / np.pi if self.is_angular else (x + 1) / 2
 
 
 class Axis(ABC):
     """A discretisation of [-1, 1]. Its transforms act on the last axis of an array."""
 
     nodes: Array
+    lattice: Lattice
     eigenvalues: Array
     extends = False  # whether the basis has values outside the interval
 
@@ -46,6 +73,10 @@ class Axis(ABC):
     @abstractmethod
     def integrals(self) -> Array:
         """The integral of each of those functions."""
+
+    @abstractmethod
+    def series(self, is_load: bool = False) -> Series:
+        """With `is_load`, its fit is the one that makes a solution the most accurate."""
 
     def weights(self) -> Array:
         """A quadrature rule on the nodes, for an axis with no Dirichlet end."""
@@ -125,6 +156,32 @@ class BoxOperator(BuiltinOperator):
         for axis, half_width in zip(self._axes[::-1], self._half_widths[::-1], strict=True):
             values = values @ (half_width * axis.integrals())
         return values
+
+    def project(self, field: Field) -> Array:
+        """The values at the nodes of a field's best L² approximation in the operator's basis.
+
+        Jumps, kinks and singular ends are found without help. As data for a `Problem`, these
+        values leave only the error of cutting the series short, where samples of a rough field
+        leave one of the size of the spacing.
+
+        Parameters
+        ----------
+        field : number or callable of the coordinates
+            It is called between the nodes too. An array stands for its interpolant, and so is
+            returned as it is.
+        """
+        values = field_values("field", field, self) if not callable(field) else None
+        if values is not None and np.ndim(field):
+            return values.copy()
+        function = field if callable(field) else lambda *_: field
+        require_pointwise("field", function, self)
+        spacings = _NODES_PER_PIECE * 2 * self._half_widths / self.shape
+        integrand = Integrand("field", function, self._domain)
+        pieces = find_pieces(integrand, _PROJECTION_ACCURACY, spacings)
+        if pieces.remainder.total > _UNSETTLED * pieces.size:
+            point = pieces.remainder.centres[pieces.remainder.errors.argmax()].round(9).tolist()
+            raise InputError(f"field cannot be integrated near {point}; make it milder there")
+        return fit(pieces, [axis.series() for axis in self._axes])
 
     def _coefficients(self, u: ArrayLike, homogeneous: bool) -> Array:
         values, dimensions = self._batch("u", u), len(self._axes)

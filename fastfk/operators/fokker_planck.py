@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from fastfk.errors import InputError
 from fastfk.inputs import checks
 from fastfk.inputs.fields import Field, Function, coordinate_names, field_values, require_arguments
+from fastfk.inputs.formulas import Remembered
 from fastfk.operators.box import BoxOperator
 from fastfk.operators.drift import side_data
 from fastfk.operators.drift.derivatives import derivatives
@@ -66,8 +67,11 @@ class FokkerPlanck(BuiltinResolvent):
             )
         super().__init__(laplacian.shape, laplacian.grid)
         self.laplacian, self.is_backward = laplacian, False
-        self.drift = tuple(self._real_field("drift", v) for v in _by_axis(drift, self.shape))
+        velocities = _by_axis(drift, self.shape)
+        self.drift = tuple(self._real_field("drift", v) for v in velocities)
         self.diffusivity = self._real_field("diffusivity", diffusivity)
+        self._given = [Remembered("drift", v) for v in velocities]
+        self._given.append(Remembered("diffusivity", diffusivity))
         if self.diffusivity.min() <= 0:
             raise InputError(
                 f"diffusivity must be positive at every node, got {self.diffusivity.min():g}"
@@ -103,6 +107,10 @@ class FokkerPlanck(BuiltinResolvent):
     def integrate(self, u: ArrayLike) -> Array:
         """The integral of u over the domain, as the Laplacian gives it."""
         return self.laplacian.integrate(u)
+
+    def project(self, field: Field) -> Array:
+        """The field's best approximation, as the Laplacian gives it."""
+        return self.laplacian.project(field)
 
     @property
     def sides(self) -> Mapping[str, Side]:

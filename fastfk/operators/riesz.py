@@ -9,6 +9,7 @@ from scipy import special
 
 from fastfk.errors import InputError
 from fastfk.inputs import checks
+from fastfk.operators.axes.jacobi import gauss_jacobi, orthonormal_jacobi
 from fastfk.operators.axes.polynomial import (
     PolynomialAxis,
     chebyshev_nodes,
@@ -82,35 +83,16 @@ def _galerkin_axis(alpha: float, n: int) -> PolynomialAxis:
 
     def mass_factor(x: Array, weights: Array) -> Array:
         """F such that F.T @ F is the mass, in the basis that makes the stiffness the identity."""
-        return np.sqrt(weights[:, None] / stiffness) * _orthonormal_jacobi(alpha / 2, x)
+        return np.sqrt(weights[:, None] / stiffness) * orthonormal_jacobi(alpha / 2, x, n)
 
-    nodes, weights = _gauss_jacobi(alpha / 2, n)
+    nodes, weights = gauss_jacobi(alpha / 2, n)
     room = (1 - nodes) * (1 + nodes)
     vectors, roots, coefficients = np.linalg.svd(mass_factor(nodes, weights * room ** (alpha / 2)))
     slow = coefficients[: n // 4 + 1]
-    roots[: len(slow)] = np.linalg.norm(mass_factor(*_gauss_jacobi(alpha, n)) @ slow.T, axis=0)
+    roots[: len(slow)] = np.linalg.norm(mass_factor(*gauss_jacobi(alpha, n)) @ slow.T, axis=0)
     vectors = vectors * np.sqrt(room ** (alpha / 2) / weights)[:, None]
     barycentric = (-1.0) ** np.arange(n) * np.sqrt(room * weights)
-    return PolynomialAxis(nodes, barycentric, alpha / 2, roots**-2, vectors)
-
-
-def _gauss_jacobi(a: float, n: int) -> tuple[Array, Array]:
-    """The Gauss rule for the weight (1 - x²)^a, exactly symmetric."""
-    nodes, _ = special.roots_jacobi(n, a, a)
-    nodes = (nodes - nodes[::-1]) / 2
-    # Christoffel's formula keeps more digits at large n than the weights that come with the roots.
-    return nodes, 1 / (_orthonormal_jacobi(a, nodes) ** 2).sum(axis=1)
-
-
-def _orthonormal_jacobi(a: float, x: Array) -> Array:
-    """Columns 0..len(x)-1 of the polynomials that are orthonormal for the weight (1 - x²)^a."""
-    j = np.arange(1, len(x))
-    coupling = np.append(0, np.sqrt(j * (j + 2 * a) / (4 * (j + a) ** 2 - 1)))
-    values = np.zeros((len(x), len(x)))
-    values[0] = special.beta(0.5, a + 1) ** -0.5
-    for i in j:
-        values[i] = (x * values[i - 1] - coupling[i - 1] * values[i - 2]) / coupling[i]
-    return values.T
+    return PolynomialAxis(nodes, alpha / 2, barycentric, alpha / 2, roots**-2, vectors)
 
 
 def _collocation_axis(alpha: float, n: int) -> PolynomialAxis:

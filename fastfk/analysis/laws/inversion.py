@@ -16,9 +16,9 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from fastfk.analysis.laws.levels import SAME, Levels
+from fastfk.filters import fading
 from fastfk.runtime.arrays import Array, bands
 
 # transforms(p, tols) returns G at each p, within its tolerance.
@@ -112,7 +112,6 @@ class Inversion(NamedTuple):
 
 def _filter(count: int, share: float, tol: float) -> Array:
     """Weights that fall smoothly from 1 to 0 over the first `share` of the terms."""
-    position = np.minimum((np.arange(count) + 0.5) / (count * share), 1)
     # A kink at either end would leave an error that falls only as 1 / count.
     flatness = max(2, -math.log(tol) - 3)
-    return special.betainc(flatness, flatness, 1 - position)
+    return fading((np.arange(count) + 0.5) / (count * share), flatness)

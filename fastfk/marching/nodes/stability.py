@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from fastfk.errors import InputError
+from fastfk.errors import CoarseGridError
 from fastfk.marching.implicit.linear_part import LinearPart
 from fastfk.marching.scheme import Scheme
 from fastfk.marching.signals import Unstable
@@ -42,7 +42,7 @@ def needs_watching(scheme: Scheme) -> bool:
 
 
 class StabilityWatch:
-    """For one component. It raises `Unstable`, or `InputError` if no order would do."""
+    """For one component. It raises `Unstable`, or `CoarseGridError` if no order would do."""
 
     def __init__(self, scheme: Scheme, part: LinearPart) -> None:
         self._scheme, self._part = scheme, part
@@ -112,7 +112,7 @@ class StabilityWatch:
         is_certain = -modes.values.real > 2 * math.sqrt(scheme.columns) * modes.doubts
         if np.any(is_certain & (growth > 1e-3)):
             worst = modes.values[np.where(is_certain, growth, 0).argmax()] / scheme.scale
-            raise InputError(
+            raise CoarseGridError(
                 "operator has too coarse a grid for its drift: the mode with the eigenvalue "
                 f"{worst:.3g} grows, as no walk's can; use more nodes or a smaller domain, and "
                 "walls if the drift jumps across a periodic side"

@@ -6,6 +6,7 @@ from numpy.polynomial import chebyshev
 from fastfk import lagrange
 from fastfk.operators.axes.end_conditions import Conditions
 from fastfk.operators.axes.polynomial import (
+    CHEBYSHEV,
     DenseAxis,
     chebyshev_nodes,
     collocation_eigenpairs,
@@ -42,7 +43,7 @@ class ChebyshevAxis(DenseAxis):
         # The resolvent has norm 1, not n⁴, so the slow modes keep every digit.
         is_symmetric = conditions[0] == conditions[1]
         inverses, vectors = collocation_eigenpairs(_resolvent(nodes, conditions), is_symmetric)
-        super().__init__(nodes, 1 / inverses - 1, vectors)
+        super().__init__(nodes, CHEBYSHEV, 1 / inverses - 1, vectors)
         if all(each.value <= each.slope for each in conditions):
             self.eigenvalues[0] = self._leak_rate(conditions)
 

@@ -4,13 +4,16 @@ import math
 
 import numpy as np
 
-from fastfk.operators.box import Axis
+from fastfk.operators.axes.waves import Waves
+from fastfk.operators.box import Axis, Lattice
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.fft import RotatedFft, real_transform
 
 
 class SineAxis(Axis):
     """Dirichlet ends, on the interior of a uniform grid."""
+
+    lattice = Lattice(first=1, spare=1)
 
     def __init__(self, n: int) -> None:
         index = np.arange(1, n + 1)
@@ -38,9 +41,14 @@ class SineAxis(Axis):
         is_even_function = np.arange(1, len(self.nodes) + 1) % 2
         return 4 * self._scale * is_even_function / self._wavenumbers
 
+    def series(self, is_load: bool = False) -> Waves:
+        return Waves(self, -2j * self._scale, 2 * np.arange(1, len(self.nodes) + 1))
+
 
 class CosineAxis(Axis):
     """Neumann ends, on cell centres."""
+
+    lattice = Lattice(first=0.5, spare=0)
 
     def __init__(self, n: int) -> None:
         index = np.arange(n)
@@ -67,9 +75,14 @@ class CosineAxis(Axis):
     def integrals(self) -> Array:
         return 2.0 * (self._wavenumbers == 0)
 
+    def series(self, is_load: bool = False) -> Waves:
+        return Waves(self, np.where(self._wavenumbers, 2, 1), 2 * np.arange(len(self.nodes)))
+
 
 class QuarterWaveAxis(Axis):
     """One Dirichlet end and one Neumann end, on cell centres."""
+
+    lattice = Lattice(first=0.5, spare=0)
 
     def __init__(self, n: int, dirichlet_end: int) -> None:
         index = np.arange(n)
@@ -93,11 +106,16 @@ class QuarterWaveAxis(Axis):
     def integrals(self) -> Array:
         return 2 * self._scale / self._wavenumbers
 
+    def series(self, is_load: bool = False) -> Waves:
+        index = np.arange(len(self.nodes))
+        phases = -1j if self._direction > 0 else (-1.0) ** index
+        return Waves(self, 2 * self._scale * phases, 2 * index + 1)
+
 
 class PeriodicAxis(Axis):
     """Periodic ends. Hartley's basis cos + sin keeps the modes real."""
 
-    extends = True
+    lattice, extends = Lattice(first=0, spare=0), True
 
     def __init__(self, n: int) -> None:
         index = np.arange(n)
@@ -117,12 +135,19 @@ class PeriodicAxis(Axis):
 
     def basis(self, x: Array) -> Array:
         phase = np.outer(x + 1, self._wavenumbers)
-        # The sine of the highest frequency is zero on the grid, so the data say nothing of it.
-        has_sine = 2 * np.arange(len(self.nodes)) != len(self.nodes)
-        return self._scale * (np.cos(phase) + has_sine * np.sin(phase))
+        return self._scale * (np.cos(phase) + self._has_sine * np.sin(phase))
 
     def integrals(self) -> Array:
         return 2 * self._scale * (self._wavenumbers == 0)
+
+    def series(self, is_load: bool = False) -> Waves:
+        multiples = 4 * np.rint(self._wavenumbers / np.pi).astype(int)
+        return Waves(self, self._scale * (1 - 1j * self._has_sine), multiples)
+
+    @property
+    def _has_sine(self) -> Array:
+        """The sine of the highest frequency is zero on the grid, so the data say nothing of it."""
+        return 2 * np.arange(len(self.nodes)) != len(self.nodes)
 
 
 def _unpadded_fft(positions: Array, angles: Array | float) -> RotatedFft:

@@ -5,22 +5,27 @@ from scipy import special
 
 from fastfk import lagrange
 from fastfk.errors import InputError
-from fastfk.operators.box import Axis
+from fastfk.operators.axes.jacobi import JacobiSeries, envelope
+from fastfk.operators.box import Axis, Lattice
 from fastfk.operators.linalg.dense import apply_matrix, require_matrices
 from fastfk.runtime.arrays import Array
 
 MAX_NODES = 4096
+CHEBYSHEV = 0.5  # the interior Chebyshev points are Gauss's for the weight (1 - x²) to this power
 
 _MATRICES_AT_PEAK = {"jacobi": 10, "chebyshev": 16}
 _ROUNDING = 1e-14  # of the eigenvalues, relative to the largest
 
 
 class DenseAxis(Axis):
-    """The columns of `vectors` are eigenvectors."""
+    """The nodes are Gauss's for the weight (1 - x²)^gauss. `vectors` has eigenvectors as columns."""
 
-    def __init__(self, nodes: Array, eigenvalues: Array, vectors: Array) -> None:
+    _exponent = 0.0  # of the envelope
+
+    def __init__(self, nodes: Array, gauss: float, eigenvalues: Array, vectors: Array) -> None:
         ascending = np.argsort(eigenvalues)
-        self.nodes = nodes
+        self.nodes, self._gauss = nodes, gauss
+        self.lattice = Lattice(first=gauss / 2 + 0.75, spare=gauss + 0.5, is_angular=True)
         self.eigenvalues = eigenvalues[ascending]
         self._vectors = vectors[:, ascending]
         self._inverse = np.linalg.inv(self._vectors)
@@ -31,14 +36,23 @@ class DenseAxis(Axis):
     def from_modes(self, c: Array) -> Array:
         return apply_matrix(self._vectors, c)
 
+    def series(self, is_load: bool = False) -> JacobiSeries:
+        return JacobiSeries(self.nodes, self._gauss, self._exponent, is_load)
+
 
 class PolynomialAxis(DenseAxis):
     """Functions that are (1 - x²)^exponent times a polynomial, and zero outside [-1, 1]."""
 
     def __init__(
-        self, nodes: Array, barycentric: Array, exponent: float, eigenvalues: Array, vectors: Array
+        self,
+        nodes: Array,
+        gauss: float,
+        barycentric: Array,
+        exponent: float,
+        eigenvalues: Array,
+        vectors: Array,
     ) -> None:
-        super().__init__(nodes, eigenvalues, vectors)
+        super().__init__(nodes, gauss, eigenvalues, vectors)
         self._barycentric = barycentric
         self._exponent = exponent
 
@@ -51,7 +65,7 @@ class PolynomialAxis(DenseAxis):
         return weights @ self._polynomial_parts(x) @ self._vectors
 
     def _envelope(self, x: Array) -> Array:
-        return ((1 - x) * (1 + x)) ** self._exponent
+        return envelope(x, self._exponent)
 
     def _polynomial_parts(self, x: Array) -> Array:
         """The matrix from nodal values to the polynomial factor at x."""
@@ -78,7 +92,7 @@ def collocation_axis(matrix: Array) -> PolynomialAxis:
     """The axis for an operator's matrix on the interior Chebyshev points, with zero ends."""
     nodes = chebyshev_nodes(len(matrix))
     barycentric = (-1.0) ** np.arange(len(nodes)) * (1 - nodes) * (1 + nodes)
-    return PolynomialAxis(nodes, barycentric, 1.0, *collocation_eigenpairs(matrix, True))
+    return PolynomialAxis(nodes, CHEBYSHEV, barycentric, 1.0, *collocation_eigenpairs(matrix, True))
 
 
 def collocation_eigenpairs(matrix: Array, is_symmetric: bool) -> tuple[Array, Array]:

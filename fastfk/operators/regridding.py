@@ -1,0 +1,111 @@
+"""The same operator on another grid, and its fields read at other points."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastfk.errors import InputError
+from fastfk.inputs.fields import Function, Shape
+from fastfk.operators.box import BoxOperator, Lattice
+from fastfk.operators.fokker_planck import FokkerPlanck
+from fastfk.operators.linalg.dense import on_real_parts
+from fastfk.operators.projection.series import Series
+from fastfk.operators.riesz import RieszLaplacian
+from fastfk.operators.spectral import SpectralLaplacian
+from fastfk.runtime.arrays import Array
+
+Gains = Callable[[Array], Array]  # of a series' frequencies
+
+
+class Grid(NamedTuple):
+    basis: str
+    shape: Shape
+
+    def __str__(self) -> str:
+        return f"{' × '.join(map(str, self.shape))} nodes with basis={self.basis!r}"
+
+
+class Box:
+    """What refinement may know of an operator. It refuses one that it could not make again."""
+
+    def __init__(self, operator: Any) -> None:
+        laplacian = operator.laplacian if type(operator) is FokkerPlanck else operator
+        if type(laplacian) not in (SpectralLaplacian, RieszLaplacian):
+            raise InputError(
+                f"operator is a {type(laplacian).__name__}, which has no grid that fastfk can "
+                "refine; use a SpectralLaplacian, a RieszLaplacian or a FokkerPlanck, or leave "
+                "out refine or n"
+            )
+        self.operator, self._laplacian = operator, laplacian
+        self.grid, self.domain = Grid(laplacian.basis, laplacian.shape), laplacian._domain
+        self.lattices: list[Lattice] = [axis.lattice for axis in laplacian._axes]
+        self.nodes: list[Array] = [axis.nodes for axis in laplacian._axes]  # on [-1, 1]
+
+    @property
+    def bases(self) -> list[str]:
+        """Those that give the same equation."""
+        if isinstance(self._laplacian, RieszLaplacian):
+            return [self.grid.basis, "jacobi"]
+        has_walls = any(side.kind != "periodic" for side in self._laplacian.sides.values())
+        return ["fourier", "chebyshev"] if has_walls else [self.grid.basis]
+
+    @property
+    def cells(self) -> Array:
+        return np.array(
+            [each.cells(n) for each, n in zip(self.lattices, self.grid.shape, strict=True)]
+        )
+
+    @property
+    def coefficients(self) -> list[tuple[str, Function | complex]]:
+        """The operator's own fields, with their names."""
+        given = self.operator._given if isinstance(self.operator, FokkerPlanck) else []
+        return [(each.name, each.formula) for each in given]
+
+    def on(self, grid: Grid) -> "Box":
+        if grid == self.grid:
+            return self
+        old, options = self._laplacian, {"domain": self.domain, "basis": grid.basis}
+        new: BoxOperator
+        if isinstance(old, RieszLaplacian):
+            new = RieszLaplacian(old.alpha, *grid.shape, diffusivity=old.diffusivity, **options)
+        else:
+            options |= {"boundary": old.boundary, "diffusivity": old.diffusivity}
+            new = SpectralLaplacian(old.alpha, grid.shape, **options)
+        if not isinstance(self.operator, FokkerPlanck):
+            return Box(new)
+        *drift, diffusivity = (field for _, field in self.coefficients)
+        forward = FokkerPlanck(new, drift, diffusivity=diffusivity)
+        return Box(forward.adjoint() if self.operator.is_backward else forward)
+
+    @functools.cached_property
+    def series(self) -> list[Series]:
+        return [axis.series(is_load=True) for axis in self._laplacian._axes]
+
+    def slowest_mode(self, axis: int, x: Array) -> Array:
+        """Its size at these points on [-1, 1], over that in the middle."""
+        own = self._laplacian._axes[axis]
+        mode = own.from_modes(np.eye(1, len(own.nodes), own.eigenvalues.argmin()))
+        sizes = abs(self.series[axis].values(self.series[axis].coefficients(mode), np.append(x, 0)))
+        return sizes[0, :-1] / sizes[0, -1]
+
+    def spectrum(self, u: Array, axis: int) -> Array:
+        """The largest coefficient at each frequency of one axis, for u of shape (..., *shape)."""
+        lines = np.moveaxis(u, axis - len(self.nodes), -1).reshape(-1, self.grid.shape[axis])
+        return abs(on_real_parts(self.series[axis].coefficients, lines)).max(axis=0)
+
+    def read(self, u: Array, points: Sequence[Array], gains: Gains | None = None) -> Array:
+        """The interpolant of u on a lattice, whose ticks are on [-1, 1]. `gains` filter it."""
+        for index, (series, x) in enumerate(zip(self.series, points, strict=True), -len(points)):
+            if gains or not np.array_equal(x, self.nodes[index]):
+                lines = np.moveaxis(u, index, -1)
+                along = functools.partial(_read_lines, series, x, gains)
+                values = on_real_parts(along, lines.reshape(-1, lines.shape[-1]))
+                u = np.moveaxis(values.reshape(*lines.shape[:-1], -1), -1, index)
+        return u
+
+
+def _read_lines(series: Series, x: Array, gains: Gains | None, lines: Array) -> Array:
+    coefficients = series.coefficients(lines)
+    return series.values(coefficients * gains(series.frequencies) if gains else coefficients, x)

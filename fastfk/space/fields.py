@@ -1,0 +1,80 @@
+"""All the fields of a problem, and what they ask of a grid.
+
+Data are *projected*. A coefficient multiplies u at the nodes, so it can only be *sampled*.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fastfk.inputs.fields import Function, require_pointwise
+from fastfk.inputs.formulas import formula
+from fastfk.operators.regridding import Box
+from fastfk.runtime.arrays import Array
+from fastfk.space.profiles import Profile
+
+_ACCURACY_BOUNDS = 1e-15, 1e-9
+_ACCURACY_MARGIN = 1e-5  # as hundreds of cells may each have that error
+
+
+class Fields:
+    """`relative_tol` is the tolerance over the size of the data."""
+
+    def __init__(self, box: Box, relative_tol: float) -> None:
+        self.box = box
+        self._accuracy = float(np.clip(_ACCURACY_MARGIN * relative_tol, *_ACCURACY_BOUNDS))
+        self.projected: list[Profile] = []
+        self.sampled: list[Profile] = []
+
+    def profile(
+        self, name: str, field: Function | complex, axes: Sequence[int] | None = None
+    ) -> Profile:
+        return Profile(name, field, self.box, self._accuracy, axes)
+
+    def checked(self, name: str, field: Any) -> Profile:
+        """Of a field that a user gave."""
+        given = formula(name, field)
+        if callable(given):
+            require_pointwise(name, given, self.box.operator)
+        return self.profile(name, given)
+
+    def add_sampled(self, name: str, field: Any) -> Profile:
+        self.sampled.append(self.checked(name, field))
+        return self.sampled[-1]
+
+    def add_projected(self, name: str, field: Any) -> Profile:
+        self.projected.append(self.checked(name, field))
+        return self.projected[-1]
+
+    @property
+    def are_smooth(self) -> bool:
+        return all(each.is_smooth for each in self.sampled + self.projected)
+
+    @property
+    def are_smooth_inside(self) -> bool:
+        return all(each.is_smooth_inside for each in self.sampled + self.projected)
+
+    @property
+    def are_erratic(self) -> bool:
+        """Whether the error depends on where the nodes happen to fall."""
+        return not all(each.is_smooth_inside for each in self.sampled)
+
+    @property
+    def error(self) -> float:
+        """Of the projections, relative. All grids may share it."""
+        return max((each.error for each in self.projected), default=0.0)
+
+    def sampled_jumps(self, axis: int) -> Array:
+        """As shares of that axis."""
+        found = [p.roughness[p.axes.index(axis)].jumps for p in self.sampled if axis in p.axes]
+        return np.unique(np.concatenate([[], *found]))
+
+    def are_seen_by(self, cells: Array) -> bool:
+        return all(each.is_seen_by(cells) for each in self.sampled)
+
+    def distances_to_jumps(self, points: Sequence[Array]) -> Array:
+        nearest = np.full([len(x) for x in points], np.inf)
+        for profile in self.sampled + self.projected:
+            nearest = np.minimum(nearest, profile.distances_to_jumps(points))
+        return nearest

@@ -1,0 +1,120 @@
+"""The grids of one basis, from coarse to fine, and what each costs.
+
+A sampled jump acts as if it lay midway between its two nodes. So a grid is stretched a little,
+until it does. That turns an error of order h into one of order h².
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from fastfk.operators.box import Lattice
+from fastfk.operators.regridding import Box, Grid
+from fastfk.runtime.arrays import Array
+from fastfk.space.fields import Fields
+
+# For one, two and three axes.
+_FEWEST_CELLS = 16, 12, 8
+_MOST_FIRST_DENSE = 96, 64, 32  # cells, where the user did not choose a dense basis
+_MOST_MODES, _MOST_STEPPED = (2**21, 2**23, 2**24), (2**16, 2**18, 2**18)
+_MOST_DRIFTING = 4096, 2**16, 2**16
+_MOST_DENSE = 2100  # nodes of an axis that is diagonalised in O(n³)
+_ROOM = 9  # times the user's own unknowns are always allowed
+
+_STRETCH = 0.2  # the most that cells are added to align jumps
+_ALIGNED = 1e-13
+# Costs are in modes of a problem whose modes are independent.
+_STEPPED_COST = 100  # of a node that is stepped
+_FIXED_MODES, _FIXED_NODES = 8000, 400  # that cost as much as setting a run up
+_CUBES_PER_MODE = 1000  # of the size of a dense matrix
+
+
+class Effort(NamedTuple):
+    """What kind of problem a grid is for."""
+
+    is_modal: bool
+    has_drift: bool
+
+
+class Rung(NamedTuple):
+    grid: Grid
+    cells: Array  # of each axis
+    shift: float  # the most by which the nodes misplace a sampled jump, as a share of its axis
+    cost: float
+
+    @property
+    def fineness(self) -> float:
+        return float(self.cells.prod() ** (1 / len(self.cells)))
+
+
+class Grids:
+    """`box` is any in that basis."""
+
+    def __init__(self, box: Box, fields: Fields, effort: Effort) -> None:
+        self._basis, self._lattices, self._fields = box.grid.basis, box.lattices, fields
+        self._effort, self._own, self._dimensions = effort, fields.box, len(box.lattices)
+        self.is_dense = any(each.is_angular for each in self._lattices)
+        self._jumps = [
+            lattice.way(2 * fields.sampled_jumps(axis) - 1)
+            for axis, lattice in enumerate(self._lattices)
+        ]
+        self.has_jumps = any(map(len, self._jumps))
+
+    def __iter__(self) -> Iterator[Rung]:
+        """Only those that see every sampled feature."""
+        for cells in self._cells():
+            rung = self.rung(cells)
+            if not self._is_allowed(rung.grid):
+                return
+            if self._fields.are_seen_by(rung.cells):
+                yield rung
+
+    def rung(self, cells: Array, aligns: bool = True) -> Rung:
+        """With about so many cells. If it does not align the jumps, it misplaces them."""
+        axes = zip(self._lattices, cells, self._jumps, strict=True)
+        shape, shifts = zip(*(_nodes(*axis, aligns) for axis in axes), strict=True)
+        size, (is_modal, has_drift) = math.prod(shape), self._effort
+        cost = size + _FIXED_MODES if is_modal else (size + _FIXED_NODES) * _STEPPED_COST
+        cost += max(shape) ** 3 // _CUBES_PER_MODE * (self.is_dense or has_drift)
+        counts = np.array([each.cells(n) for each, n in zip(self._lattices, shape, strict=True)])
+        return Rung(Grid(self._basis, shape), counts, max(shifts), cost)
+
+    def _cells(self) -> Iterator[Array]:
+        """Every axis grows by the same factors, so that an error can be extrapolated."""
+        cells = np.maximum(self._own.cells.round(), _FEWEST_CELLS[self._dimensions - 1])
+        if self._basis == self._own.grid.basis:
+            yield np.maximum(self._own.cells, _FEWEST_CELLS[self._dimensions - 1])
+            factor = 1.5
+        else:
+            most = _MOST_FIRST_DENSE[self._dimensions - 1] if self.is_dense else math.inf
+            cells, factor = np.maximum(cells * min(most / cells.max(), 1) / 2, 8).round(), 1
+        cells = np.array([2 * fft.next_fast_len(math.ceil(each / 2), real=True) for each in cells])
+        is_cheap = self._dimensions == 1 and not (self.is_dense or self._effort.has_drift)
+        while True:
+            if factor == 1 or (factor == 1.5 and not is_cheap):
+                yield factor * cells
+            factor, cells = (1.5, cells) if factor == 1 else (1, 2 * cells)
+
+    def _is_allowed(self, grid: Grid) -> bool:
+        is_modal, has_drift = self._effort
+        limits = _MOST_MODES if is_modal else _MOST_DRIFTING if has_drift else _MOST_STEPPED
+        most = max(limits[self._dimensions - 1], _ROOM * math.prod(self._own.grid.shape))
+        dense = [n for n, each in zip(grid.shape, self._lattices, strict=True) if each.is_angular]
+        fits_densely = max(dense, default=0) <= _MOST_DENSE or grid == self._own.grid
+        return math.prod(grid.shape) <= (1 + _STRETCH) * most and fits_densely
+
+
+def _nodes(lattice: Lattice, cells: float, jumps: Array, aligns: bool) -> tuple[int, float]:
+    """How many an axis gets, and by what share of it they misplace a jump."""
+    fewest = round(cells - lattice.spare)
+    if not len(jumps):
+        return fewest, 0.0
+    counts = np.arange(fewest, fewest + max(4, min(int(_STRETCH * fewest), 2**20 // len(jumps))))
+    places = np.multiply.outer(counts + lattice.spare, jumps) - lattice.first - 0.5
+    shifts = abs(places - places.round()).max(axis=1) / (counts + lattice.spare)
+    shifts[shifts < _ALIGNED] = 0
+    best = shifts.argmin() if aligns else shifts.argmax()
+    return int(counts[best]), float(shifts[best])

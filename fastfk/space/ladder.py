@@ -1,0 +1,111 @@
+"""The results in one basis, and whether finer grids are worth trying."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fastfk.operators.regridding import Grid
+from fastfk.runtime.arrays import Array, distance
+from fastfk.space.fields import Fields
+from fastfk.space.grids import Grids, Rung
+from fastfk.space.trend import Character, Estimate, Step, Trend
+
+_ROUNDING = 8 * np.finfo(float).eps
+_SHIFT_MARGIN = 4  # on the effect of moving a jump, which one grid measures
+_DATA_MARGIN = 2  # on the effect of an error in the data, relative to the result
+_PATIENT_COST = 2**19  # a cheaper grid is tried, however poor the outlook
+_HOPED_ORDER = 1.5  # above the observed one
+_NOISE = 1e-10  # relative. Smaller differences that stop falling are rounding
+_LOOK_BACK = 3  # grids
+
+
+class Readings(NamedTuple):
+    """A grid's result at the user's points, read in one or more ways."""
+
+    values: Sequence[Array]
+    noise: float = 0.0  # the most that an error in time may add
+    needed: Array | None = None  # the share of each axis's cells that would have sufficed
+
+
+class Result(NamedTuple):
+    values: Array
+    error: float
+    grid: Grid
+    way: int  # of reading
+
+
+class Ladder:
+    """`distances` are those of the user's points from the nearest jump, as shares of an axis."""
+
+    def __init__(self, grids: Grids, fields: Fields, distances: Array, may_leap: bool) -> None:
+        """With `may_leap`, the error can drop at once when the grid gets fine enough."""
+        self.grids, self._fields, self._distances = grids, fields, distances
+        self._may_leap, self.waiting = may_leap, list(grids)
+        self._misplaced: tuple[Array, float] | None = None
+        self._needs_probe = grids.has_jumps and bool(self.waiting)
+        if self._needs_probe:
+            self.waiting.insert(0, grids.rung(self.waiting[0].cells, aligns=False))
+        self.best: Result | None = None
+        self.restart()
+
+    def restart(self) -> None:
+        self._trends: list[Trend] = []
+        self._history: list[tuple[Rung, float]] = []  # with each one's least difference
+
+    @property
+    def difference(self) -> float:
+        return self._history[-1][1] if self._history else math.inf
+
+    @property
+    def count(self) -> int:
+        return len(self._history)
+
+    def add(self, rung: Rung, readings: Readings) -> Result | None:
+        if self._needs_probe:
+            self._misplaced, self._needs_probe = (readings.values[-1], rung.shift), False
+            return None
+        character = Character(self._fields.are_smooth, self._fields.are_erratic)
+        self._trends = self._trends or [Trend(character) for _ in readings.values]
+        size = distance(readings.values[0], None)
+        # Until the grid resolves its distance from a jump, a point moves only by that share.
+        weights = np.maximum(1 / (self._distances * rung.cells.min()), 1)
+        step = Step(rung.fineness, weights, max(_ROUNDING * size, readings.noise / 256))
+        estimates = [t.add(v, step) for t, v in zip(self._trends, readings.values, strict=True)]
+        self._history.append((rung, min(trend.least_difference for trend in self._trends)))
+        self._size = size
+        errors = [each.error + self._floor(each) for each in estimates]
+        way = int(np.argmin(errors))
+        result = Result(estimates[way].values, errors[way], rung.grid, way)
+        if self.best is None or result.error < self.best.error:
+            self.best = result
+        return result
+
+    def is_hopeless(self, tol: float) -> bool:
+        if not self.waiting:
+            return True
+        if self.count <= _LOOK_BACK + 1:
+            return False
+        (earlier, before), (latest, now) = self._history[-1 - _LOOK_BACK], self._history[-1]
+        if before <= 2 * now and now <= _NOISE * self._size:
+            return True
+        if self._may_leap or self.waiting[0].cost < _PATIENT_COST or not now:
+            return False
+        recent, last = self._history[-2]
+        falls = (
+            (before / now, latest.fineness / earlier.fineness),
+            (last / now, latest.fineness / recent.fineness),
+        )
+        order = max(0, *(math.log(fall or 1, ratio) for fall, ratio in falls)) + _HOPED_ORDER
+        return 4 * now * (latest.fineness / self.waiting[-1].fineness) ** order > tol
+
+    def _floor(self, estimate: Estimate) -> float:
+        """The errors that all grids may share."""
+        floor = _DATA_MARGIN * self._fields.error * self._size
+        if self._misplaced:
+            values, shift = self._misplaced
+            recent = self._history[-1 if estimate.gain == 1 else -_LOOK_BACK :]
+            share = max(rung.shift for rung, _ in recent) / (shift or 1)
+            floor += _SHIFT_MARGIN * estimate.gain * share * distance(values, estimate.values)
+        return floor

@@ -1,0 +1,147 @@
+"""Climb the grids of each basis that suits the equation, always where that is cheapest.
+
+No basis is best for all problems. Chebyshev's soon resolves what is smooth up to the sides, and
+Fourier's can afford the very many modes that rough data need.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from fastfk.errors import CoarseGridError, ConvergenceError, InputError, TooLargeError
+from fastfk.operators.regridding import Box, Grid
+from fastfk.runtime.arrays import Array
+from fastfk.space.fields import Fields
+from fastfk.space.grids import Effort, Grids, Rung
+from fastfk.space.ladder import Ladder, Readings, Result
+from fastfk.space.profiles import OutOfRoom
+
+_LEAD = 8  # times as much is spent on the basis that is ahead
+_FAIR_TRIAL = 4  # grids
+_TRIAL_CELLS = 4
+_COARSER = 0.75  # the most cells, as a share, of a coarser grid that confirms the user's
+_FORGIVEN_FAILURES = 3  # a coarse grid can fail in ways that the equation does not
+
+
+class Subject(NamedTuple):
+    """What is refined."""
+
+    compute: Callable[[Grid], Readings]
+    box_on: Callable[[Grid], Box]  # it raises `InputError` for a basis that does not suit
+    bases: Sequence[str]
+    fields: Fields
+    effort: Effort
+    points: Sequence[Array]  # the ticks on [-1, 1] at which the result is read
+
+
+def refine_in_space(subject: Subject, tol: float, share: float) -> Result:
+    """To within that share of `tol`. It raises `ConvergenceError` if that cannot be met."""
+    race = _Race(subject, tol)
+    result = race.confirm_own_grid(share * tol)
+    while result is None or result.error > share * tol:
+        result = race.climb(race.next_ladder(share * tol))
+    return result
+
+
+class _Race:
+    def __init__(self, subject: Subject, tol: float) -> None:
+        self._subject, self._tol, self._failures = subject, tol, 0
+        self._distances = subject.fields.distances_to_jumps(subject.points)
+        self._ladders = [self._ladder(subject.fields.box)]
+        self._untried = set(subject.bases) - {subject.fields.box.grid.basis}
+        self._obstacle = "the limit on the nodes"
+
+    def confirm_own_grid(self, tol: float) -> Result | None:
+        """If it has modes to spare, a coarser grid can vouch for it, which is the cheapest way."""
+        (ladder,) = self._ladders
+        if not (self._subject.fields.are_smooth and ladder.waiting):
+            return None
+        own = ladder.waiting.pop(0)
+        readings = self._attempt(ladder, own)
+        if readings is None:
+            return None
+        needed = readings.needed
+        if needed is not None and needed.max() <= _COARSER:
+            coarse = ladder.grids.rung(np.maximum(np.ceil(needed * own.cells), _TRIAL_CELLS))
+            is_seen = self._subject.fields.are_seen_by(coarse.cells)
+            if is_seen and (confirming := self._attempt(ladder, coarse)):
+                ladder.add(coarse, confirming)
+        result = ladder.add(own, readings)
+        is_promising = needed is None or needed.max() < 1
+        if result and result.error > tol and is_promising and ladder.waiting:
+            return self.climb(ladder)
+        return result
+
+    def next_ladder(self, tol: float) -> Ladder:
+        while self._untried:
+            shape = (_TRIAL_CELLS,) * len(self._subject.points)
+            with suppress(InputError):
+                self._ladders.append(
+                    self._ladder(self._subject.box_on(Grid(self._untried.pop(), shape)))
+                )
+        open_ladders = [each for each in self._ladders if not each.is_hopeless(tol)]
+        if not open_ladders:
+            raise self._out_of_reach()
+        ahead = min(open_ladders, key=self._standing)
+        return min(
+            open_ladders, key=lambda each: each.waiting[0].cost / (_LEAD if each is ahead else 1)
+        )
+
+    def _standing(self, ladder: Ladder) -> float:
+        """The basis that suits the data is taken to be ahead until it has shown what it can do."""
+        suits = ladder.grids.is_dense == self._subject.fields.are_smooth_inside
+        return 0 if suits and ladder.count < _FAIR_TRIAL else ladder.difference
+
+    def climb(self, ladder: Ladder) -> Result | None:
+        rung = ladder.waiting.pop(0)
+        readings = self._attempt(ladder, rung)
+        return None if readings is None else ladder.add(rung, readings)
+
+    def _ladder(self, box: Box) -> Ladder:
+        subject = self._subject
+        grids, distances = Grids(box, subject.fields, subject.effort), self._distances
+        for axis, (lattice, x) in enumerate(zip(box.lattices, subject.points, strict=True)):
+            if not lattice.is_angular:  # a Fourier series reflects the solution in each side
+                apart = np.where(abs(x) < 1, (1 - abs(x)) / 2, np.inf)
+                distances = np.minimum(
+                    distances, apart.reshape(-1, *[1] * (distances.ndim - 1 - axis))
+                )
+        may_leap = subject.effort.is_modal and not grids.is_dense
+        return Ladder(grids, subject.fields, distances, may_leap)
+
+    def _attempt(self, ladder: Ladder, rung: Rung) -> Readings | None:
+        try:
+            return self._subject.compute(rung.grid)
+        except (TooLargeError, OutOfRoom) as error:
+            is_memory = isinstance(error, TooLargeError)
+            self._obstacle = "the limit on memory" if is_memory else f"the data: {error}"
+            ladder.waiting.clear()
+        except CoarseGridError:
+            ladder.restart()
+        except ConvergenceError as error:
+            self._failures += 1
+            if self._failures > _FORGIVEN_FAILURES or not ladder.waiting:
+                raise out_of_reach_in_time(self._tol, rung.grid, error) from None
+            ladder.restart()
+        return None
+
+    def _out_of_reach(self) -> ConvergenceError:
+        results = [each.best for each in self._ladders if each.best and each.best.error < math.inf]
+        outcome = "no grid resolved the problem; make its narrowest features wider"
+        if results:
+            best = min(results, key=lambda each: each.error)
+            outcome = (
+                f"the best error reached was {best.error:.1e}, on {best.grid}; ask for a larger tol"
+            )
+        return ConvergenceError(
+            f"tol={self._tol:g} is out of reach in space, within {self._obstacle}: {outcome}"
+        )
+
+
+def out_of_reach_in_time(tol: float, grid: Grid, error: ConvergenceError) -> ConvergenceError:
+    return ConvergenceError(
+        f"tol={tol:g} is out of reach in time, which gets a share of it. On {grid}: {error}"
+    )
