@@ -25,6 +25,7 @@ from fastfk.runtime.arrays import Array
 from fastfk.runtime.progress import Progress
 from fastfk.runtime.threads import usable_cpus
 from fastfk.solution import Solution, Stats, describe_run
+from fastfk.space import ringing
 from fastfk.system import System, checked_equations, with_orders_apart
 
 MAX_STEPS = 10**12
@@ -159,6 +160,8 @@ def solve(
     except RunFailed as failure:
         raise ConvergenceError(str(failure)) from None
 
+    if not refine:
+        ringing.check_solution(equations, times, outcome.values, outcome.steps, tol or 0)
     used, seconds = outcome.method, time.perf_counter() - started
     operator = problem.components[0].operator
     work = tally.history, tally.team.size, seconds, tally.points

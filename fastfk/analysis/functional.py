@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastfk.analysis.laws import walk_grids
 from fastfk.analysis.laws.batches import map_batches
 from fastfk.analysis.laws.law import Walk, law
 from fastfk.control.oscillation import operator_rate
@@ -18,12 +19,14 @@ from fastfk.control.series import Attempt, Goal
 from fastfk.errors import ConvergenceError, InputError
 from fastfk.inputs import checks
 from fastfk.inputs.fields import Field, field_values
+from fastfk.inputs.formulas import Remembered
 from fastfk.marching.signals import RunFailed
 from fastfk.operators.adjoints import dual, point_source
 from fastfk.operators.box import BoxOperator
 from fastfk.operators.copies import copies
 from fastfk.operators.fokker_planck import FokkerPlanck
 from fastfk.operators.linalg.dense import on_real_parts
+from fastfk.operators.regridding import Box
 from fastfk.operators.resolvent import AnyOperator, batched, is_diagonalised, product
 from fastfk.problem import ForwardProblem, Problem, checked_operator
 from fastfk.runtime.arrays import Array
@@ -33,7 +36,8 @@ _ORDER = 5
 _MOST_STEPS = 2**17  # for each of the many solves behind one result
 # BDF5 has its order once its start-up transient is over, and τ times the spread of σ is small.
 _FEWEST_STEPS, _RESOLVED = 80, 0.35
-_HIGHEST_MOMENT = 20
+_HIGHEST_MOMENT, _CIRCLE_POINTS = 20, 20
+_TRANSFORMS_OF_A_LAW = 64  # roughly
 
 # On the nodes this history is the faster, and a fixed choice gives every executor the same bits.
 _solve = partial(solve, order=_ORDER, history="exponential", workers=1, progress=False)
@@ -46,9 +50,10 @@ class Functional:
     as at Dirichlet ends, every result counts surviving paths only and is not normalised: the total
     mass is the survival probability.
 
-    Each method chooses its own steps. `tol` does not cover the error in space. Values of p march
-    together in batches, on all CPUs. With `executor`, any `concurrent.futures.Executor`, the
-    batches run there and give the same numbers.
+    Each method chooses its own steps. With `refine=True` it chooses its grids too, and `tol` covers
+    the error in space at the operator's nodes, or at `start`. Values of p march together in
+    batches, on all CPUs. With `executor`, any `concurrent.futures.Executor`, the batches run there
+    and give the same numbers.
 
     Parameters
     ----------
@@ -69,13 +74,20 @@ class Functional:
         self.potential = checks.finite_real(
             "potential", field_values("potential", potential, operator)
         )
+        self._given = Remembered("potential", potential)
 
     def __repr__(self) -> str:
         low, high = self.potential.min(), self.potential.max()
         return f"<Functional of {self.operator!r}, gamma={self.gamma}, U from {low:g} to {high:g}>"
 
     def transform(
-        self, p: ArrayLike, t: ArrayLike, *, tol: float = 1e-10, executor: Executor | None = None
+        self,
+        p: ArrayLike,
+        t: ArrayLike,
+        *,
+        tol: float = 1e-10,
+        executor: Executor | None = None,
+        refine: bool = False,
     ) -> Array:
         """E_x[e^{-pA}; alive] for a start at each node x, within `tol`.
 
@@ -89,8 +101,14 @@ class Functional:
         -------
         ndarray, shape (*shape of p, *shape of t, *operator.shape)
         """
-        problem = partial(self._problem, self.potential)
-        return self._for_each_p(problem, p, t, checks.positive("tol", tol), executor)
+        p, tol = checks.finite("p", p), checks.positive("tol", tol)
+        if checks.flag("refine", refine) and p.size:
+            return self._grids(tol).field(
+                lambda box, own: self._on(box)._transform(p, t, own, executor), p
+            )
+        results = self._transform(p, t, tol, executor)
+        walk_grids.check_fields(self.operator, results, [self.potential], tol)
+        return results
 
     def density(
         self,
@@ -101,6 +119,7 @@ class Functional:
         initial: Field | None = None,
         tol: float | None = None,
         executor: Executor | None = None,
+        refine: bool = False,
     ) -> Array:
         """The forward equation: E[e^{-pA}; x(t) ∈ dx] / dx at each node x, within `tol`.
 
@@ -120,29 +139,34 @@ class Functional:
             Absolute, in the units of the density. The default follows those: it is 1e-10, times
             the mean size of the density at t = 0 if that is above 1, or its peak if that is below.
         """
-        shape = self.operator.shape
         if (start is None) == (initial is None):
             raise InputError("give exactly one of start and initial")
-        forward, from_density, to_density = dual(self._backward)
-        if initial is None:
-            point = self._checked_start(start)
-            first = point_source(self.operator, point, partial(self._at_start, start=point))
-        else:
-            first = field_values("initial", initial, self.operator)
-            first = on_real_parts(from_density, first[None])[0]
-        if tol is None:
-            sizes = abs(on_real_parts(to_density, first[None]))
-            tol = 1e-10 * (np.clip(1, sizes.mean(), sizes.max()) or 1)
-        # The inverse of a mass matrix magnifies errors, so march a field that is as much larger.
-        gain = abs(to_density(np.random.default_rng(0).choice([-1.0, 1.0], (4, *shape)))).max()
-        problem = partial(_forward_problem, forward, self.gamma, self.potential, gain * first)
-        results = self._for_each_p(problem, p, t, checks.positive("tol", tol), executor) / gain
-        if not results.size:
+        p, point = checks.finite("p", p), None if start is None else self._checked_start(start)
+        forward = _Forward(self, point, initial)
+        tol = 1e-10 * forward.size if tol is None else checks.positive("tol", tol)
+        if not (checks.flag("refine", refine) and p.size):
+            results = forward.density(p, t, tol, executor)
+            if initial is not None or self.gamma == 1:  # or else the cusp at the start rings
+                given = [] if initial is None else [forward.first]
+                walk_grids.check_fields(self.operator, results, [self.potential, *given], tol)
             return results
-        return on_real_parts(to_density, results.reshape(-1, *shape)).reshape(results.shape)
+        grids = self._grids(tol, forward.size)
+        profile = None if initial is None else grids.fields.add_projected("initial", initial)
+
+        def on(box: Box, own: float) -> Array:
+            first = profile.projected(box) if profile else None
+            return _Forward(self._on(box), point, first).density(p, t, own, executor)
+
+        return grids.field(on, p)
 
     def moments(
-        self, t: float, n: int, *, tol: float = 1e-10, executor: Executor | None = None
+        self,
+        t: float,
+        n: int,
+        *,
+        tol: float = 1e-10,
+        executor: Executor | None = None,
+        refine: bool = False,
     ) -> Array:
         """E_x[A^m; alive] for m = 0..n and each node x, within tol · (t max|U|)^m.
 
@@ -153,27 +177,20 @@ class Functional:
         t, tol = checks.positive("t", t), checks.positive("tol", tol)
         n = checks.whole("n", n, lowest=0, highest=_HIGHEST_MOMENT)
         if n == 0:
-            return self.transform(0, [t], tol=tol, executor=executor)
-        # Cauchy's formula for the derivatives at p = 0. This radius loses the fewest digits, and
-        # with this many points the Taylor terms that alias are below rounding.
-        radius, count = max(1, n / 3), 20 + 2 * n
-        bound = t * abs(self.potential).max()
-        half_circle = np.exp(2j * np.pi * np.arange(count // 2 + 1) / count)
-        rates = -radius / (bound or 1) * half_circle
+            return self.transform(0, [t], tol=tol, executor=executor, refine=refine)
+        bound = t * abs(self.potential).max() or 1
         powers = np.arange(n + 1).reshape(-1, *(1 for _ in self.operator.shape))
-        factorials = np.reshape([float(math.factorial(m)) for m in range(n + 1)], powers.shape)
-        walk = self._problem(self.potential, np.zeros(1))
-        noise = operator_noise(walk, t)
+        if not checks.flag("refine", refine):
+            scaled = self._scaled_moments(t, n, tol, executor)
+            walk_grids.check_moments(self.operator, scaled, self.potential, tol)
+            return scaled * (t * abs(self.potential).max()) ** powers
 
-        def scaled_moments(steps: int) -> Attempt:
-            values = self._map(partial(self._march, t, steps), t, executor, rates)
-            taylor = np.fft.irfft(values.conj(), count, axis=0)[: n + 1]
-            return Attempt(taylor * factorials / radius**powers, noise=noise)
+        def on(box: Box, own: float) -> Array:
+            walk = self._on(box)
+            ratio = t * abs(walk.potential).max() / bound  # other nodes see another largest U
+            return walk._scaled_moments(t, n, own / max(ratio, 1) ** n, executor) * ratio**powers
 
-        fewest = t * operator_rate(walk, np.array([t]))
-        return (
-            _refined(scaled_moments, Goal(tol, _ORDER, _MOST_STEPS, lambda: fewest)) * bound**powers
-        )
+        return self._grids(tol).field(on, np.ones(n + _CIRCLE_POINTS // 2)) * bound**powers
 
     def cdf(
         self,
@@ -183,6 +200,7 @@ class Functional:
         start: ArrayLike,
         tol: float = 1e-4,
         executor: Executor | None = None,
+        refine: bool = False,
     ) -> Array:
         """P(A ≤ a; alive), within `tol`.
 
@@ -204,7 +222,7 @@ class Functional:
         -------
         ndarray, with the shape of `a`
         """
-        return self._law(a, t, start, tol, executor, density=False)
+        return self._law(a, t, start, tol, executor, refine, density=False)
 
     def pdf(
         self,
@@ -214,6 +232,7 @@ class Functional:
         start: ArrayLike,
         tol: float = 1e-3,
         executor: Executor | None = None,
+        refine: bool = False,
     ) -> Array:
         """The density of A on surviving paths. The arguments are those of `cdf`.
 
@@ -221,7 +240,7 @@ class Functional:
         Where it jumps or is infinite in between, it raises `ConvergenceError`.
         `tol` is relative to the density, or to the mean density around `a` if that is larger.
         """
-        return self._law(a, t, start, tol, executor, density=True)
+        return self._law(a, t, start, tol, executor, refine, density=True)
 
     def _law(
         self,
@@ -230,20 +249,67 @@ class Functional:
         start: Any,
         tol: float,
         executor: Executor | None,
+        refine: bool,
         density: bool,
     ) -> Array:
         a, t = checks.finite_real("a", a), checks.positive("t", t)
         tol = checks.positive("tol", tol, at_most=0.1)
         start = self._checked_start(start)
+        units: list[Array | float] = []
 
+        def law_of(walk: Functional, own: float) -> Array:
+            return law(walk._walk(t, start, executor), a.ravel(), own, density)
+
+        def on(box: Box, own: float) -> Array:
+            walk = self._on(box)
+            values = law_of(walk, own)
+            if not units:  # those of tol, as the first grid sees them
+                mean = 1 / (t * np.ptp(walk.potential) or 1)
+                units.append(np.maximum(values, mean) if density else 1)
+            return values / units[0]
+
+        if not (checks.flag("refine", refine) and a.size):
+            return law_of(self, tol).reshape(a.shape)[()]
+        values = self._grids(tol).at_start(on, start, np.ones(_TRANSFORMS_OF_A_LAW)) * units[0]
+        return np.clip(values, 0, np.inf if density else 1).reshape(a.shape)[()]
+
+    def _grids(self, tol: float, size: float = 1) -> walk_grids.WalkGrids:
+        Box(self.operator)  # its refusal says more than that of a potential would
+        return walk_grids.WalkGrids(self.operator, self._given.formula, tol, size)
+
+    def _on(self, box: Box) -> "Functional":
+        return Functional(box.operator, self.gamma, self._given.formula)
+
+    def _transform(self, p: Array, t: ArrayLike, tol: float, executor: Executor | None) -> Array:
+        return self._for_each_p(partial(self._problem, self.potential), p, t, tol, executor)
+
+    def _scaled_moments(self, t: float, n: int, tol: float, executor: Executor | None) -> Array:
+        """Over (t max|U|)^m, by Cauchy's formula for the derivatives at p = 0."""
+        # This radius loses the fewest digits, and with this many points the Taylor terms that alias
+        # are below rounding.
+        radius, count = max(1, n / 3), _CIRCLE_POINTS + 2 * n
+        half_circle = np.exp(2j * np.pi * np.arange(count // 2 + 1) / count)
+        rates = -radius / (t * abs(self.potential).max() or 1) * half_circle
+        powers = np.arange(n + 1).reshape(-1, *(1 for _ in self.operator.shape))
+        factorials = np.reshape([float(math.factorial(m)) for m in range(n + 1)], powers.shape)
+        walk = self._problem(self.potential, np.zeros(1))
+        noise = operator_noise(walk, t)
+
+        def attempt(steps: int) -> Attempt:
+            values = self._map(partial(self._march, t, steps), t, executor, rates)
+            taylor = np.fft.irfft(values.conj(), count, axis=0)[: n + 1]
+            return Attempt(taylor * factorials / radius**powers, noise=noise)
+
+        fewest = t * operator_rate(walk, np.array([t]))
+        return _refined(attempt, Goal(tol, _ORDER, _MOST_STEPS, lambda: fewest))
+
+    def _walk(self, t: float, start: tuple[Any, ...], executor: Executor | None) -> Walk:
         def transforms(potential: Array, p: Array, tols: Array) -> Array:
             return self._map(partial(self._transform_at, potential, t, start), t, executor, p, tols)
 
-        at_start = partial(self._at_start, start=start)
+        at_start, apply = partial(self._at_start, start=start), partial(product, self._backward)
         has_grid = bool(self.operator.grid)
-        apply = partial(product, self._backward)
-        walk = Walk(transforms, apply, at_start, has_grid, self.potential, self.gamma, t)
-        return law(walk, a.ravel(), tol, density).reshape(a.shape)[()]
+        return Walk(transforms, apply, at_start, has_grid, self.potential, self.gamma, t)
 
     def _checked_start(self, start: Any) -> tuple[Any, ...]:
         shape = self.operator.shape
@@ -282,12 +348,12 @@ class Functional:
     def _for_each_p(
         self,
         problem: Callable[[Array], Problem],
-        p: ArrayLike,
+        p: Array,
         t: ArrayLike,
         tol: float,
         executor: Executor | None,
     ) -> Array:
-        p, times = checks.finite("p", p), checks.times("t", t)
+        times = checks.times("t", t)
         results = self._map(
             partial(_at_times, problem, times, tol), times.max(), executor, p.ravel()
         )
@@ -311,6 +377,37 @@ class Functional:
         is_sure = is_diagonalised(self._backward)  # other operators may need a lower order
         goal = Goal(1, _ORDER, _MOST_STEPS, lambda: fewest, has_its_order=is_sure)
         return _refined(in_tols, goal) * tols
+
+
+class _Forward:
+    """The forward equation of a walk, from a point or from an initial density."""
+
+    def __init__(self, walk: Functional, point: tuple[Any, ...] | None, initial: Any) -> None:
+        self._walk = walk
+        self._operator, from_density, self._to_density = dual(walk._backward)
+        if point is not None:
+            self.first = point_source(walk.operator, point, partial(walk._at_start, start=point))
+        else:
+            values = field_values("initial", initial, walk.operator)
+            self.first = on_real_parts(from_density, values[None])[0]
+
+    @property
+    def size(self) -> float:
+        sizes = abs(on_real_parts(self._to_density, self.first[None]))
+        return float(np.clip(1, sizes.mean(), sizes.max()) or 1)
+
+    def density(self, p: Array, t: ArrayLike, tol: float, executor: Executor | None) -> Array:
+        walk, shape = self._walk, self.first.shape
+        # The inverse of a mass matrix magnifies errors, so march a field that is as much larger.
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (4, *shape))
+        gain = abs(self._to_density(signs)).max()
+        problem = partial(
+            _forward_problem, self._operator, walk.gamma, walk.potential, gain * self.first
+        )
+        results = walk._for_each_p(problem, p, t, tol, executor) / gain
+        if not results.size:
+            return results
+        return on_real_parts(self._to_density, results.reshape(-1, *shape)).reshape(results.shape)
 
 
 def _refined(compute: Callable[[int], Attempt], goal: Goal) -> Array:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from fastfk.inputs.fields import Function
 from fastfk.operators.sides import Bounded, spread
 from fastfk.runtime.arrays import Array
 
-T = TypeVar("T")
 Terms = tuple[list[tuple[Function, Array]], list[Function]]
 
 
@@ -53,7 +52,7 @@ def boundary_terms(operator: object, given: Given | Mapping[str, Given]) -> Term
     return separable, functions
 
 
-def by_side(operator: Bounded, given: T | Mapping[str, T]) -> dict[str, T]:
+def by_side(operator: Bounded, given: Any) -> dict[str, Any]:
     walls = [name for name, side in operator.sides.items() if side.kind != "periodic"]
     if isinstance(given, Mapping):
         entries = spread("boundary_data", given, len(operator.sides) // 2)

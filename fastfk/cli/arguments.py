@@ -8,6 +8,7 @@ from fastfk import __version__
 from fastfk.errors import InputError
 
 DEFAULT_TOL = 1e-8
+DEFAULT_STEPS, DEFAULT_STEPS_IN_SPACE = [40, 80, 160, 320], [1000]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -27,6 +28,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add = _problem_command(commands.add_parser("solve", help="solve a problem")).add_argument
     add("--steps", type=float, metavar="N", help="the number of steps, such as 1e6")
     add("--tol", type=float, help=f"the error in time (default without --steps: {DEFAULT_TOL:g})")
+    add("--refine", action="store_true", help="make --tol cover the error in space too")
     add("--t-eval", nargs="+", metavar="T", help="the times to save, or 'all' (default: the end)")
     add("--history", default="auto", help="auto (default), fft, exponential or direct")
     add("--workers", type=int, metavar="N", help="the most threads to use (default: all CPUs)")
@@ -45,11 +47,15 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "--steps",
         type=float,
         nargs="+",
-        default=[40, 80, 160, 320],
         metavar="N",
-        help="ascending step counts (default: 40 80 160 320)",
+        help="ascending step counts (default: 40 80 160 320), or one with --n (default: 1000)",
     )
-    add("--exact", action="store_true", help="compare with the exact solution, not with 2N steps")
+    add("--n", type=int, nargs="+", help="ascending numbers of nodes, for a table in space")
+    add(
+        "--exact",
+        action="store_true",
+        help="compare with the exact solution, or with --n a refined one",
+    )
     add("--latex", action="store_true", help="print the table as LaTeX")
 
     commands.add_parser("tables", help="recompute the paper's five tables beside its values")

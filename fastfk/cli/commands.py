@@ -7,7 +7,7 @@ from typing import Any
 
 import fastfk
 from fastfk.cli import outputs, paper
-from fastfk.cli.arguments import DEFAULT_TOL
+from fastfk.cli.arguments import DEFAULT_STEPS, DEFAULT_STEPS_IN_SPACE, DEFAULT_TOL
 from fastfk.cli.targets import load_target
 from fastfk.errors import InputError
 from fastfk.runtime.compilation import announcing_compilation
@@ -21,8 +21,11 @@ def demonstrate(arguments: Namespace) -> None:
     with announcing_compilation(lambda: print(notice, flush=True)):
         solution = fastfk.solve(problem, 1.0, 2**20, order=6, progress=sys.stderr.isatty())
     _summarise(solution)
-    error = abs(solution.u - fastfk.exact(problem, 1.0).u).max()
-    print(f"error    {error:.1e} against the exact solution")
+    stepless = fastfk.exact(problem, 1.0).u
+    in_time = abs(solution.u - stepless).max()
+    in_space = abs(stepless - fastfk.solve(problem, 1.0, tol=1e-6, refine=True).u).max()
+    print(f"error    {in_time:.1e} in time, against the exact solution on these nodes")
+    print(f"error    {in_space:.1e} in space, against a solve with refine=True")
 
 
 def solve(arguments: Namespace) -> None:
@@ -43,6 +46,7 @@ def solve(arguments: Namespace) -> None:
         workers=arguments.workers,
         progress=arguments.progress,
         compress=arguments.compress,
+        refine=arguments.refine,
     )
     _summarise(solution)
     if save:
@@ -54,13 +58,19 @@ def solve(arguments: Namespace) -> None:
 def converge(arguments: Namespace) -> None:
     draw = None if arguments.plot is None else outputs.picture_writer(arguments.plot)
     problem = load_target(arguments.target)
+    reference = None
+    if arguments.exact and arguments.n:
+        reference = fastfk.solve(problem, arguments.t_end, tol=DEFAULT_TOL, refine=True)
+    elif arguments.exact:
+        reference = fastfk.exact(problem, arguments.t_end)
     table = fastfk.convergence(
         problem,
         arguments.t_end,
-        arguments.steps,
+        arguments.steps or (DEFAULT_STEPS_IN_SPACE if arguments.n else DEFAULT_STEPS),
         order=arguments.order,
         corrected=arguments.corrected,
-        reference=fastfk.exact(problem, arguments.t_end) if arguments.exact else None,
+        reference=reference,
+        n=arguments.n,
     )
     print(table.to_latex() if arguments.latex else table)
     if draw:
@@ -86,8 +96,12 @@ def _summarise(solution: fastfk.Solution) -> None:
     print(f"method   BDF{stats.order}, {stats.steps:,} steps, {stats.history} history")
     shape = solution.u.shape[1 if solution.components is None else 2 :]
     components = f", for each of {solution.components} components" if solution.components else ""
-    print(f"nodes    {' x '.join(map(str, shape or [1]))}{components}")
+    is_refined = "refine" in solution.metadata
+    finest = f", read from {' x '.join(map(str, stats.nodes or ()))}" if is_refined else ""
+    print(f"nodes    {' x '.join(map(str, shape or [1]))}{finest}{components}")
     print(f"time     {stats.seconds:.2f} s on {stats.workers} thread{'s' * (stats.workers > 1)}")
     print(f"max |u|  {abs(solution.u[last]).max():.15g} at t = {solution.t[last]:g}")
     if solution.error_estimate is not None:
-        print(f"error    {solution.error_estimate:.1e} in time, estimated")
+        print(
+            f"error    {solution.error_estimate:.1e} in time{' and space' * is_refined}, estimated"
+        )

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from fastfk.errors import InputError
-from fastfk.inputs.fields import Field, Function
+from fastfk.inputs.fields import Function
 
 
 def formula(name: str, field: Any) -> Function | complex:
@@ -26,7 +26,7 @@ def formula(name: str, field: Any) -> Function | complex:
 class Remembered:
     """For an object that must pickle, as it holds only values, even if they came from a lambda."""
 
-    def __init__(self, name: str, field: Field | None) -> None:
+    def __init__(self, name: str, field: Any) -> None:
         self.name = name
         self._field = field if callable(field) or np.size(field) == 1 else np.empty(0)
 

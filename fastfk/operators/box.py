@@ -170,9 +170,8 @@ class BoxOperator(BuiltinOperator):
             It is called between the nodes too. An array stands for its interpolant, and so is
             returned as it is.
         """
-        values = field_values("field", field, self) if not callable(field) else None
-        if values is not None and np.ndim(field):
-            return values.copy()
+        if not callable(field) and checks.finite("field", field).ndim:
+            return field_values("field", field, self).copy()
         function = field if callable(field) else lambda *_: field
         require_pointwise("field", function, self)
         spacings = _NODES_PER_PIECE * 2 * self._half_widths / self.shape

@@ -31,8 +31,8 @@ class Box:
     """What refinement may know of an operator. It refuses one that it could not make again."""
 
     def __init__(self, operator: Any) -> None:
-        laplacian = operator.laplacian if type(operator) is FokkerPlanck else operator
-        if type(laplacian) not in (SpectralLaplacian, RieszLaplacian):
+        laplacian = _laplacian(operator)
+        if not self.suits(operator):
             raise InputError(
                 f"operator is a {type(laplacian).__name__}, which has no grid that fastfk can "
                 "refine; use a SpectralLaplacian, a RieszLaplacian or a FokkerPlanck, or leave "
@@ -42,6 +42,11 @@ class Box:
         self.grid, self.domain = Grid(laplacian.basis, laplacian.shape), laplacian._domain
         self.lattices: list[Lattice] = [axis.lattice for axis in laplacian._axes]
         self.nodes: list[Array] = [axis.nodes for axis in laplacian._axes]  # on [-1, 1]
+
+    @staticmethod
+    def suits(operator: Any) -> bool:
+        """A subclass may be another operator altogether."""
+        return type(_laplacian(operator)) in (SpectralLaplacian, RieszLaplacian)
 
     @property
     def bases(self) -> list[str]:
@@ -104,6 +109,10 @@ class Box:
                 values = on_real_parts(along, lines.reshape(-1, lines.shape[-1]))
                 u = np.moveaxis(values.reshape(*lines.shape[:-1], -1), -1, index)
         return u
+
+
+def _laplacian(operator: Any) -> Any:
+    return operator.laplacian if type(operator) is FokkerPlanck else operator
 
 
 def _read_lines(series: Series, x: Array, gains: Gains | None, lines: Array) -> Array:

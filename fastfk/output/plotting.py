@@ -48,14 +48,16 @@ def draw_components(t: Array, u: Array, grid: tuple[Array, ...], ax: "Axes | Non
     return ax
 
 
-def draw_errors(steps: Array, errors: Array, order: int, ax: "Axes | None") -> "Axes":
+def draw_errors(
+    sizes: Array, errors: Array, label: str, order: float, unit: str, ax: "Axes | None"
+) -> "Axes":
     ax = _axes(ax)
-    ax.loglog(steps, errors, "o-", label=f"BDF{order}")
-    slope = errors[-1] / 2 * (steps / steps[-1]) ** -float(order)
-    ax.loglog(steps, slope, ":", color="grey", label=f"order {order}")
-    ax.set_xticks(steps, [str(count) for count in steps])
+    ax.loglog(sizes, errors, "o-", label=label)
+    slope = errors[-1] / 2 * (sizes / sizes[-1]) ** -float(order)
+    ax.loglog(sizes, slope, ":", color="grey", label=f"order {order:g}")
+    ax.set_xticks(sizes, [str(count) for count in sizes])
     ax.set_xticks([], minor=True)
-    ax.set(xlabel="steps", ylabel="maximum error")
+    ax.set(xlabel=unit, ylabel="maximum error")
     ax.legend(fontsize="small")
     return ax
 

@@ -78,8 +78,8 @@ class Family:
         ]
         if isinstance(self._equations, Problem):
             return replace(self._equations, operator=boxes[0].operator, **rows[0]), boxes
-        columns = {name: [row[name] for row in rows] for name in rows[0]}
-        operators = [box and box.operator for box in own]
+        columns: dict[str, Any] = {name: [row[name] for row in rows] for name in rows[0]}
+        operators = [box.operator if box else None for box in own]
         return replace(self._equations, operator=operators, **columns), boxes
 
     def _placed_data(self, problem: Problem) -> dict[str, Placed]:

@@ -57,8 +57,9 @@ class Fields:
 
     @property
     def are_erratic(self) -> bool:
-        """Whether the error depends on where the nodes happen to fall."""
-        return not all(each.is_smooth_inside for each in self.sampled)
+        """Whether the error depends on where the nodes happen to fall, even if they suit the jumps."""
+        axes = (axis for each in self.sampled for axis in each.roughness)
+        return not all(axis.is_smooth_inside or axis.has_only_jumps for axis in axes)
 
     @property
     def error(self) -> float:

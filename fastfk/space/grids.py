@@ -18,10 +18,11 @@ from fastfk.space.fields import Fields
 
 # For one, two and three axes.
 _FEWEST_CELLS = 16, 12, 8
-_MOST_FIRST_DENSE = 96, 64, 32  # cells, where the user did not choose a dense basis
+_MOST_FIRST_DENSE = 48, 32, 16  # cells, where the user did not choose a dense basis
 _MOST_MODES, _MOST_STEPPED = (2**21, 2**23, 2**24), (2**16, 2**18, 2**18)
 _MOST_DRIFTING = 4096, 2**16, 2**16
 _MOST_DENSE = 2100  # nodes of an axis that is diagonalised in O(n³)
+_SMALLEST_SHARE = 1 / 64  # of the user's unknowns
 _ROOM = 9  # times the user's own unknowns are always allowed
 
 _STRETCH = 0.2  # the most that cells are added to align jumps
@@ -37,6 +38,7 @@ class Effort(NamedTuple):
 
     is_modal: bool
     has_drift: bool
+    copies: int = 1  # that are solved on each grid
 
 
 class Rung(NamedTuple):
@@ -76,21 +78,26 @@ class Grids:
         """With about so many cells. If it does not align the jumps, it misplaces them."""
         axes = zip(self._lattices, cells, self._jumps, strict=True)
         shape, shifts = zip(*(_nodes(*axis, aligns) for axis in axes), strict=True)
-        size, (is_modal, has_drift) = math.prod(shape), self._effort
+        size, (is_modal, has_drift, copies) = math.prod(shape), self._effort
         cost = size + _FIXED_MODES if is_modal else (size + _FIXED_NODES) * _STEPPED_COST
         cost += max(shape) ** 3 // _CUBES_PER_MODE * (self.is_dense or has_drift)
         counts = np.array([each.cells(n) for each, n in zip(self._lattices, shape, strict=True)])
-        return Rung(Grid(self._basis, shape), counts, max(shifts), cost)
+        return Rung(Grid(self._basis, shape), counts, max(shifts), copies * cost)
 
     def _cells(self) -> Iterator[Array]:
         """Every axis grows by the same factors, so that an error can be extrapolated."""
-        cells = np.maximum(self._own.cells.round(), _FEWEST_CELLS[self._dimensions - 1])
-        if self._basis == self._own.grid.basis:
-            yield np.maximum(self._own.cells, _FEWEST_CELLS[self._dimensions - 1])
+        index, own = self._dimensions - 1, self._own.cells
+        scale, is_own_basis = 1.0, self._basis == self._own.grid.basis
+        if not (is_own_basis and self._fields.are_smooth):
+            # Grids far below the user's would all cost the same, and tell little.
+            free = (_FIXED_MODES if self._effort.is_modal else _FIXED_NODES) / self._effort.copies
+            scale = min(max(free / own.prod(), _SMALLEST_SHARE), 1) ** (1 / self._dimensions)
+        if self.is_dense and not is_own_basis:
+            scale = min(scale, 1 / 2, _MOST_FIRST_DENSE[index] / own.max())
+        cells, factor = np.maximum(scale * own, _FEWEST_CELLS[index]), 1.0
+        if is_own_basis and scale == 1:
+            yield cells
             factor = 1.5
-        else:
-            most = _MOST_FIRST_DENSE[self._dimensions - 1] if self.is_dense else math.inf
-            cells, factor = np.maximum(cells * min(most / cells.max(), 1) / 2, 8).round(), 1
         cells = np.array([2 * fft.next_fast_len(math.ceil(each / 2), real=True) for each in cells])
         is_cheap = self._dimensions == 1 and not (self.is_dense or self._effort.has_drift)
         while True:
@@ -99,9 +106,12 @@ class Grids:
             factor, cells = (1.5, cells) if factor == 1 else (1, 2 * cells)
 
     def _is_allowed(self, grid: Grid) -> bool:
-        is_modal, has_drift = self._effort
+        is_modal, has_drift, copies = self._effort
         limits = _MOST_MODES if is_modal else _MOST_DRIFTING if has_drift else _MOST_STEPPED
-        most = max(limits[self._dimensions - 1], _ROOM * math.prod(self._own.grid.shape))
+        most = max(
+            limits[self._dimensions - 1] / math.sqrt(copies),
+            _ROOM * math.prod(self._own.grid.shape),
+        )
         dense = [n for n, each in zip(grid.shape, self._lattices, strict=True) if each.is_angular]
         fits_densely = max(dense, default=0) <= _MOST_DENSE or grid == self._own.grid
         return math.prod(grid.shape) <= (1 + _STRETCH) * most and fits_densely

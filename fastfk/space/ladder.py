@@ -75,7 +75,7 @@ class Ladder:
         estimates = [t.add(v, step) for t, v in zip(self._trends, readings.values, strict=True)]
         self._history.append((rung, min(trend.least_difference for trend in self._trends)))
         self._size = size
-        errors = [each.error + self._floor(each) for each in estimates]
+        errors = [each.error + self._floor(each, readings.noise) for each in estimates]
         way = int(np.argmin(errors))
         result = Result(estimates[way].values, errors[way], rung.grid, way)
         if self.best is None or result.error < self.best.error:
@@ -100,9 +100,9 @@ class Ladder:
         order = max(0, *(math.log(fall or 1, ratio) for fall, ratio in falls)) + _HOPED_ORDER
         return 4 * now * (latest.fineness / self.waiting[-1].fineness) ** order > tol
 
-    def _floor(self, estimate: Estimate) -> float:
-        """The errors that all grids may share."""
-        floor = _DATA_MARGIN * self._fields.error * self._size
+    def _floor(self, estimate: Estimate, noise: float) -> float:
+        """The errors that differences need not show."""
+        floor = _DATA_MARGIN * self._fields.error * self._size + estimate.gain * noise
         if self._misplaced:
             values, shift = self._misplaced
             recent = self._history[-1 if estimate.gain == 1 else -_LOOK_BACK :]

@@ -30,6 +30,7 @@ class Roughness(NamedTuple):
     is_smooth_inside: bool = True
     is_smooth_at_ends: bool = True
     widest_spacing: float = math.inf  # of nodes that see all of its features
+    has_only_jumps: bool = False
 
 
 class _TooRough(Exception):
@@ -69,8 +70,9 @@ def roughness(integrand: Integrand, axis: int) -> Roughness:
         jumps
     ):  # in a box, lines that graze a curve see jumps close together
         widest = min(widest, np.diff([0, *jumps, 1]).min() / _NODES_PER_PIECE)
+    has_only_jumps = len(jumps) == len(breaks) and not found.singular[is_inside & ~is_spike].any()
     ends_are_smooth = found.is_smooth_at_start and found.is_smooth_at_end and is_inside.all()
-    return Roughness(jumps, not len(breaks), bool(ends_are_smooth), widest)
+    return Roughness(jumps, not len(breaks), bool(ends_are_smooth), widest, has_only_jumps)
 
 
 def distances_to_jumps(integrand: Integrand, points: Sequence[Array]) -> Array:

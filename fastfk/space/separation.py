@@ -63,16 +63,17 @@ class Varying:
         table = self._at(self._times, points).reshape(len(self._times), -1)
         sizes = abs(table).max(axis=1)
         table = table / np.where(sizes, sizes, 1)[:, None]
-        rest, rows, columns = table.copy(), [], []
+        rest = table.copy()
+        pivots: list[tuple[int, int]] = []
         while abs(rest).max() > _ROUNDING:
-            if len(rows) == _MOST_RANK:
+            if len(pivots) == _MOST_RANK:
                 return None
-            row, column = np.unravel_index(abs(rest).argmax(), rest.shape)
+            row, column = divmod(int(abs(rest).argmax()), _MOST_POINTS)
             rest -= np.outer(rest[:, column] / rest[row, column], rest[row])
-            rows.append(row)
-            columns.append(column)
-        if not rows:
+            pivots.append((row, column))
+        if not pivots:
             return None
+        rows, columns = zip(*pivots, strict=True)
         places = [[np.full((1,) * len(points), x.flat[j]) for x in points] for j in columns]
         profiles = [functools.partial(self._scaled, self._times[i], sizes[i]) for i in rows]
         return Skeleton(

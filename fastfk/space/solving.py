@@ -89,8 +89,8 @@ class _Runs:
             if gap > (1 - _SPACE - _TIME) * self._tol:
                 try:
                     checked = self._check(result.grid, *self._on(result.grid)).values[result.way]
-                except ConvergenceError as error:
-                    raise out_of_reach_in_time(self._tol, result.grid, error) from None
+                except ConvergenceError as failure:
+                    raise out_of_reach_in_time(self._tol, result.grid, failure) from None
                 if distance(checked, unchecked) > max(
                     _OTHER_DYNAMICS * distance(checked, None), self._tol
                 ):

@@ -18,7 +18,7 @@ _ROUNDING = 1e-14  # of the eigenvalues, relative to the largest
 
 
 class DenseAxis(Axis):
-    """The nodes are Gauss's for the weight (1 - x²)^gauss. `vectors` has eigenvectors as columns."""
+    """The nodes are Gauss's for the weight (1 - x²)^gauss. Eigenvectors are columns."""
 
     _exponent = 0.0  # of the envelope
 

@@ -59,7 +59,7 @@ def mend(
     )
     mender = _Mender(integrand, accuracy * size)
     is_rough_along = mender.errors(_Cells(low, high, by_cell)) > accuracy * size
-    is_rough = is_rough_along.any(axis=-1)
+    is_rough = np.asarray(is_rough_along.any(axis=-1))
     cells = _Cells(low, high, by_cell).where(is_rough)
     by_cell[is_rough] = mender.best_values(cells, _MOST_VALUES)
     errors, centres = map(np.concatenate, zip(*mender.left_over, strict=True))

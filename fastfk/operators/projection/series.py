@@ -13,7 +13,7 @@ _PIECE_POINTS = 2**20
 
 
 class Series(ABC):
-    """Functions on [-1, 1], as many as the axis has nodes. Arrays are real, with one field a row."""
+    """Functions on [-1, 1], as many as the axis has nodes. Arrays are real, a field to a row."""
 
     # The frequency of each function, as a share of one that is just too high for the nodes.
     frequencies: Array
