@@ -76,7 +76,12 @@ def misfit(rng):
 
 def layer(rng):
     width, end = decade(rng, -3.3, -1), rng.choice([-1, 1])
-    return Shape(lambda x: np.exp((end * x - 1) / width), exponential_transform(end / width, -1, 1, end), (), width)
+    return Shape(
+        lambda x: np.exp((end * x - 1) / width),
+        exponential_transform(end / width, -1, 1, end),
+        (),
+        width,
+    )
 
 
 def peak(rng):
@@ -91,7 +96,10 @@ def peak(rng):
 
 def kink(rng):
     place, rate = rng.uniform(-0.9, 0.9), rng.uniform(1, 4)
-    left, right = exponential_transform(rate, -1, place, place), exponential_transform(-rate, place, 1, place)
+    left, right = (
+        exponential_transform(rate, -1, place, place),
+        exponential_transform(-rate, place, 1, place),
+    )
     return Shape(lambda x: np.exp(-rate * abs(x - place)), lambda k: left(k) + right(k), (place,))
 
 
@@ -113,8 +121,12 @@ def modes(sides, count):
 def terms(sides, count, shape, x):
     """Eigenvalues, and the faded terms of the shape's series at x, for two lengths of it."""
     k, a = modes(sides, count)
-    series = (a * shape.transform(k)).real[:, None] * (a[:, None] * np.exp(1j * np.outer(k, x))).real
-    return k**2, [series * special.erfc(12 * (share * k / k[-1] - 0.5))[:, None] / 2 for share in (1, 1.4)]
+    series = (a * shape.transform(k)).real[:, None] * (
+        a[:, None] * np.exp(1j * np.outer(k, x))
+    ).real
+    return k**2, [
+        series * special.erfc(12 * (share * k / k[-1] - 0.5))[:, None] / 2 for share in (1, 1.4)
+    ]
 
 
 def responses(eigenvalues, gamma, sigma, t, role):
@@ -133,7 +145,9 @@ def responses(eigenvalues, gamma, sigma, t, role):
     logs, result = np.log(eigenvalues + t**-gamma), np.empty(eigenvalues.shape)
     for band in np.unique(np.floor(logs)):
         own = np.floor(logs) == band
-        fit = np.polynomial.Chebyshev.interpolate(lambda y: inverted(np.exp(y) - t**-gamma), 24, [band, band + 1])
+        fit = np.polynomial.Chebyshev.interpolate(
+            lambda y: inverted(np.exp(y) - t**-gamma), 24, [band, band + 1]
+        )
         result[own] = fit(logs[own])
     return result
 
@@ -143,22 +157,28 @@ class Trial(NamedTuple):
     problem: object
     options: dict
     answer: np.ndarray
-    answer_error: float
+    answer_error: np.ndarray | float
 
     def verdict(self):
         try:
             solution = fk.solve(self.problem, **self.options, refine=True, workers=1)
         except fk.ConvergenceError as error:
             return "refused", str(error)
-        error, estimate = abs(solution.u - self.answer).max(), solution.error_estimate
-        is_right = error - self.answer_error <= estimate <= self.options["tol"]
-        return "right" if is_right else "wrong", f"{error:.1e} ± {self.answer_error:.0e}, estimate {estimate:.1e}, {solution.stats.nodes}"
+        error = (abs(solution.u - self.answer) - self.answer_error).max()
+        estimate = solution.error_estimate
+        is_right = error <= estimate <= self.options["tol"]
+        return (
+            "right" if is_right else "wrong",
+            f"error {error:.1e}, estimate {estimate:.1e}, {solution.stats.nodes}",
+        )
 
 
 def boundary(sides):
     named = {}
     for axis, each in zip("xy", sides, strict=False):
-        named |= {axis: each} if isinstance(each, str) else {f"{axis}-": each[0], f"{axis}+": each[1]}
+        named |= (
+            {axis: each} if isinstance(each, str) else {f"{axis}-": each[0], f"{axis}+": each[1]}
+        )
     return named
 
 
@@ -169,7 +189,10 @@ def by_series(rng, dimensions, reacts=False):
     gamma, sigma = rng.choice([1, *rng.uniform(0.2, 1, 3)]), rng.choice([0, rng.uniform(0, 2)])
     kinds = [SHAPES[i] for i in rng.integers(len(SHAPES), size=dimensions)]
     kinds = [misfit if dimensions > 1 and kind in (layer, peak) else kind for kind in kinds]
-    shapes, sides = [kind(rng) for kind in kinds], [SIDES[i] for i in rng.integers(5, size=dimensions)]
+    shapes, sides = (
+        [kind(rng) for kind in kinds],
+        [SIDES[i] for i in rng.integers(5, size=dimensions)],
+    )
     half, centre = rng.choice([1, decade(rng, -2, 2)]), rng.choice([0, rng.uniform(-2, 2)])
     nodes = rng.integers(3, 70 if dimensions == 1 else 16, size=dimensions)
     operator = fk.SpectralLaplacian(
@@ -201,7 +224,14 @@ def by_series(rng, dimensions, reacts=False):
     for shape, side, x in zip(shapes, sides, points, strict=True):
         gaps = abs(np.subtract.outer(x, [-1, 1, *shape.breaks]))
         nearest = min(gaps[gaps > 1e-12].min(), 30 * shape.width)
-        axes.append(terms(side, int(np.clip(150 / nearest, 1000, 2**18 if dimensions == 1 else 2000)), shape, x))
+        axes.append(
+            terms(
+                side,
+                int(np.clip(150 / nearest, 1000, 2**18 if dimensions == 1 else 2000)),
+                shape,
+                x,
+            )
+        )
     eigenvalues = functools.reduce(np.add.outer, [each for each, _ in axes]) ** (alpha / 2) + loss
     answers = []
     for t in times:
@@ -214,7 +244,8 @@ def by_series(rng, dimensions, reacts=False):
     size = max(abs(answer).max(), 1e-3 * (times.max() ** gamma if role != "initial" else 1))
     options = {"t_end": times.max(), "t_eval": times, "tol": size * 10**-digits}
     name = f"{'reacting ' * reacts}{role} {' × '.join(kind.__name__ for kind in kinds)}"
-    return Trial(name, problem, options, answer, abs(answer - shorter).max() + 1e-12 * size)
+    # On a jump or a cusp the series converges slowly, and is off by several such differences.
+    return Trial(name, problem, options, answer, 10 * abs(answer - shorter) + 1e-12 * size)
 
 
 def jumping_rate(rng):
@@ -222,7 +253,9 @@ def jumping_rate(rng):
     place, rates = rng.choice([0, 0.3, 1e-4, *rng.uniform(-0.8, 0.8, 3)]), rng.uniform(0, 5, 2)
     gamma, t, diffusivity = rng.uniform(0.3, 1), decade(rng, -1, 0.3), decade(rng, -1.5, 0)
     basis = rng.choice(["fourier", "chebyshev"])
-    box = fk.SpectralLaplacian(2, rng.integers(4, 50), boundary="neumann", basis=basis, diffusivity=diffusivity)
+    box = fk.SpectralLaplacian(
+        2, rng.integers(4, 50), boundary="neumann", basis=basis, diffusivity=diffusivity
+    )
     (x,) = box.grid
 
     def transform(z):
@@ -234,7 +267,9 @@ def jumping_rate(rng):
         ratio = np.cosh(k[side] * (lengths[side] - abs(x - place))) / np.cosh(k * lengths)[side]
         return levels[side] + (middle - levels[side]) * ratio
 
-    problem = fk.Problem(box, gamma, sigma=lambda x: np.where(x > place, rates[1], rates[0]), initial=1)
+    problem = fk.Problem(
+        box, gamma, sigma=lambda x: np.where(x > place, rates[1], rates[0]), initial=1
+    )
     options = {"t_end": t, "tol": decade(rng, -6.5, -3)}
     return Trial("jumping rate", problem, options, talbot(transform, t).real, 1e-12)
 
@@ -252,7 +287,9 @@ def inflow(rng):
         slow = (speed / diffusivity - root) / 2
         return np.exp(slow * x) * np.expm1(root * (x - 1)) / np.expm1(-root) / z
 
-    problem = fk.Problem(fk.FokkerPlanck(pipe, speed) if speed else pipe, gamma, boundary_data={"x-": 1})
+    problem = fk.Problem(
+        fk.FokkerPlanck(pipe, speed) if speed else pipe, gamma, boundary_data={"x-": 1}
+    )
     answer, other = (talbot(transform, t, count).real for count in (28, 34))
     options = {"t_end": t, "tol": decade(rng, -9, -3)}
     return Trial("inflow", problem, options, answer, 2 * abs(answer - other).max() + 1e-12)
@@ -273,5 +310,12 @@ if __name__ == "__main__":
         trial, started = draw(seed), time.perf_counter()
         verdict, particulars = trial.verdict()
         counts[verdict] += 1
-        print(seed, verdict, trial.family, particulars, f"{time.perf_counter() - started:.1f} s", flush=True)
+        print(
+            seed,
+            verdict,
+            trial.family,
+            particulars,
+            f"{time.perf_counter() - started:.1f} s",
+            flush=True,
+        )
     print(dict(counts))

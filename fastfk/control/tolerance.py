@@ -31,9 +31,11 @@ class Controlled(NamedTuple):
     breaks: Array
 
 
-def solve_to_tolerance(runner: Runner, method: Method, tol: float, most_steps: int) -> Controlled:
+def solve_to_tolerance(
+    runner: Runner, method: Method, tol: float, most_steps: int, is_patient: bool = True
+) -> Controlled:
     is_small = runner.model.reaction is not None and runner.model.initial.size <= _SMALL_SYSTEM
-    patience = _SMALL_SYSTEMS_PATIENCE if is_small else BELIEVED_STEPS
+    patience = _SMALL_SYSTEMS_PATIENCE if is_small and is_patient else BELIEVED_STEPS
     with np.errstate(all="ignore"):
         resolution = Resolution(runner.model, method, runner.t_end, runner.times)
         hoped = _hoped_steps(runner, method, tol)

@@ -60,7 +60,7 @@ def require_pointwise(name: str, function: Function, nodes: Nodes) -> None:
     require_arguments(name, function, coordinate_names(len(nodes.grid)))
     if all(size == 1 for size in nodes.shape):
         return
-    fewer = tuple(slice(size // 3 + (size > 1), None) for size in nodes.shape)
+    fewer = tuple(slice(size // 3 + (size > 1), size - (size > 3)) for size in nodes.shape)
     function = Untruncated(name, function)
     with np.errstate(all="ignore"):
         expected = call(name, function, nodes.grid, nodes.shape)[fewer].copy()

@@ -39,7 +39,7 @@ class Box:
                 "out refine or n"
             )
         self.operator, self._laplacian = operator, laplacian
-        self.grid, self.domain = Grid(laplacian.basis, laplacian.shape), laplacian._domain
+        self.grid, self.domain = Grid(str(laplacian.basis), laplacian.shape), laplacian._domain
         self.lattices: list[Lattice] = [axis.lattice for axis in laplacian._axes]
         self.nodes: list[Array] = [axis.nodes for axis in laplacian._axes]  # on [-1, 1]
 

@@ -57,7 +57,7 @@ class Fields:
 
     @property
     def are_erratic(self) -> bool:
-        """Whether the error depends on where the nodes happen to fall, even if they suit the jumps."""
+        """Whether the error depends on where the nodes fall, even if they suit the jumps."""
         axes = (axis for each in self.sampled for axis in each.roughness)
         return not all(axis.is_smooth_inside or axis.has_only_jumps for axis in axes)
 

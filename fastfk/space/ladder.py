@@ -19,6 +19,7 @@ _PATIENT_COST = 2**19  # a cheaper grid is tried, however poor the outlook
 _HOPED_ORDER = 1.5  # above the observed one
 _NOISE = 1e-10  # relative. Smaller differences that stop falling are rounding
 _LOOK_BACK = 3  # grids
+_RIPPLE_NODES = 12
 
 
 class Readings(NamedTuple):
@@ -48,6 +49,7 @@ class Ladder:
         if self._needs_probe:
             self.waiting.insert(0, grids.rung(self.waiting[0].cells, aligns=False))
         self.best: Result | None = None
+        self._size = 0.0  # of the latest result
         self.restart()
 
     def restart(self) -> None:
@@ -68,13 +70,12 @@ class Ladder:
             return None
         character = Character(self._fields.are_smooth, self._fields.are_erratic)
         self._trends = self._trends or [Trend(character) for _ in readings.values]
-        size = distance(readings.values[0], None)
+        self._size = size = distance(readings.values[0], None)
         # Until the grid resolves its distance from a jump, a point moves only by that share.
         weights = np.maximum(1 / (self._distances * rung.cells.min()), 1)
         step = Step(rung.fineness, weights, max(_ROUNDING * size, readings.noise / 256))
         estimates = [t.add(v, step) for t, v in zip(self._trends, readings.values, strict=True)]
         self._history.append((rung, min(trend.least_difference for trend in self._trends)))
-        self._size = size
         errors = [each.error + self._floor(each, readings.noise) for each in estimates]
         way = int(np.argmin(errors))
         result = Result(estimates[way].values, errors[way], rung.grid, way)
@@ -82,27 +83,38 @@ class Ladder:
             self.best = result
         return result
 
+    @property
+    def data_error(self) -> float:
+        """What the projections leave in the result, however fine the grid."""
+        return _DATA_MARGIN * self._fields.error * self._size
+
     def is_hopeless(self, tol: float) -> bool:
-        if not self.waiting:
+        if not self.waiting or self.count <= _LOOK_BACK + 1:
+            return not self.waiting
+        rungs, differences = zip(*self._history[-1 - _LOOK_BACK :], strict=True)
+        if differences[0] <= 2 * differences[-1] <= _NOISE * self._size:
             return True
-        if self.count <= _LOOK_BACK + 1:
+        least = min(differences)
+        if (
+            self._may_leap
+            or self._nears_a_jump()
+            or self.waiting[0].cost < _PATIENT_COST
+            or not least
+        ):
             return False
-        (earlier, before), (latest, now) = self._history[-1 - _LOOK_BACK], self._history[-1]
-        if before <= 2 * now and now <= _NOISE * self._size:
-            return True
-        if self._may_leap or self.waiting[0].cost < _PATIENT_COST or not now:
-            return False
-        recent, last = self._history[-2]
-        falls = (
-            (before / now, latest.fineness / earlier.fineness),
-            (last / now, latest.fineness / recent.fineness),
-        )
-        order = max(0, *(math.log(fall or 1, ratio) for fall, ratio in falls)) + _HOPED_ORDER
-        return 4 * now * (latest.fineness / self.waiting[-1].fineness) ** order > tol
+        finenesses = [rung.fineness for rung in rungs]
+        rates = -np.diff(np.log(differences)) / np.diff(np.log(finenesses))
+        order = max(rates.mean(), rates[-1], 0) + _HOPED_ORDER
+        return bool(least * (finenesses[-1] / self.waiting[-1].fineness) ** order > tol / 4)
+
+    def _nears_a_jump(self) -> bool:
+        """Whether a point is within the filter's ripple, but will not be on a later grid."""
+        now, at_most = self._history[-1][0].cells.min(), self.waiting[-1].cells.min()
+        return bool(now / 2 < _RIPPLE_NODES / self._distances.min() < at_most)
 
     def _floor(self, estimate: Estimate, noise: float) -> float:
         """The errors that differences need not show."""
-        floor = _DATA_MARGIN * self._fields.error * self._size + estimate.gain * noise
+        floor = self.data_error + estimate.gain * noise
         if self._misplaced:
             values, shift = self._misplaced
             recent = self._history[-1 if estimate.gain == 1 else -_LOOK_BACK :]

@@ -89,7 +89,9 @@ class Profile:
         if self._pieces is None or (self._pieces.remainder.widths > spacings).any():
             self._pieces = find_pieces(self.integrand, self._accuracy, spacings)
         if (self._pieces.remainder.widths > spacings).any():
-            raise OutOfRoom(f"{self.integrand.name} is too rough to be put on a finer grid")
+            raise OutOfRoom(
+                f"the limit on the cells that follow a curved jump of {self.integrand.name}"
+            )
         return fit(self._pieces, [box.series[axis] for axis in self.axes])
 
     @property

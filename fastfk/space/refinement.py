@@ -23,7 +23,7 @@ _LEAD = 8  # times as much is spent on the basis that is ahead
 _FAIR_TRIAL = 4  # grids
 _TRIAL_CELLS = 4
 _COARSER = 0.75  # the most cells, as a share, of a coarser grid that confirms the user's
-_FORGIVEN_FAILURES = 3  # a coarse grid can fail in ways that the equation does not
+_FORGIVEN_FAILURES = 2  # a coarse grid can fail in ways that the equation does not
 
 
 class Subject(NamedTuple):
@@ -83,6 +83,8 @@ class _Race:
                     self._ladder(self._subject.box_on(Grid(self._untried.pop(), shape)))
                 )
         open_ladders = [each for each in self._ladders if not each.is_hopeless(tol)]
+        if any(each.data_error > max(tol, each.difference) for each in self._ladders):
+            self._obstacle, open_ladders = "the accuracy to which the data can be integrated", []
         if not open_ladders:
             raise self._out_of_reach()
         ahead = min(open_ladders, key=self._standing)
@@ -117,7 +119,7 @@ class _Race:
             return self._subject.compute(rung.grid)
         except (TooLargeError, OutOfRoom) as error:
             is_memory = isinstance(error, TooLargeError)
-            self._obstacle = "the limit on memory" if is_memory else f"the data: {error}"
+            self._obstacle = "the limit on memory" if is_memory else str(error)
             ladder.waiting.clear()
         except CoarseGridError:
             ladder.restart()
@@ -137,7 +139,7 @@ class _Race:
                 f"the best error reached was {best.error:.1e}, on {best.grid}; ask for a larger tol"
             )
         return ConvergenceError(
-            f"tol={self._tol:g} is out of reach in space, within {self._obstacle}: {outcome}"
+            f"tol={self._tol:g} is out of reach in space, because of {self._obstacle}: {outcome}"
         )
 
 

@@ -1,13 +1,15 @@
 """Where a function of x jumps, and how fast it varies. Each axis is surveyed as time is."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from fastfk.inputs.intervals import Sampler
 from fastfk.inputs.sources import project
-from fastfk.inputs.survey import survey
+from fastfk.inputs.survey import Survey, survey
 from fastfk.operators.projection.cells import Integrand
 from fastfk.runtime.arrays import Array
 
@@ -17,6 +19,7 @@ _MOST_VALUES = 2**22  # with more, a jump is curved, and each line has its own
 _MOST_BREAKS = 24  # of an axis in a box, for the same reason
 _AT_END = 1e-6  # of an axis. Nearer breaks are the rounding of x beside a singular end
 _NODES_PER_PIECE = 2.5
+_PEAK_OCTAVES, _LEVEL = 18, 0.9  # what is left of a gap that has stopped growing, two octaves in
 
 _RADII = 4.0 ** -np.arange(2, 24)  # of an axis. A point that is nearer to a jump is on it
 _CLIFF = 100  # a smooth function's rise falls by at most 64 over a quarter of the distance
@@ -31,6 +34,9 @@ class Roughness(NamedTuple):
     is_smooth_at_ends: bool = True
     widest_spacing: float = math.inf  # of nodes that see all of its features
     has_only_jumps: bool = False
+
+
+_UNKNOWN = Roughness(np.empty(0), is_smooth_inside=False)
 
 
 class _TooRough(Exception):
@@ -53,19 +59,23 @@ def roughness(integrand: Integrand, axis: int) -> Roughness:
         x = np.clip(left + (right - left) * way, left + inset, right - inset)
         return np.moveaxis(integrand.on_lattice([*ticks[:axis], x, *ticks[axis + 1 :]]), axis, 0)
 
+    trace = functools.partial(project, on_lines, columns=columns)
     try:
-        found = survey(
-            lambda way: project(on_lines, way, columns), 1.0, np.empty(0), _SAMPLES[dimensions - 1]
-        )
+        return _judged(survey(trace, 1.0, np.empty(0), _SAMPLES[dimensions - 1]), trace, dimensions)
     except _TooRough:
-        return Roughness(np.empty(0), is_smooth_inside=False)
+        return _UNKNOWN
+
+
+def _judged(found: Survey, trace: Sampler, dimensions: int) -> Roughness:
     is_inside = abs(found.breaks - 0.5) < 0.5 - _AT_END
     is_spike = np.isin(found.breaks, found.spikes[:, 0])
     breaks = found.breaks[is_inside & ~is_spike]
     if not found.is_complete or (dimensions > 1 and len(breaks) > _MOST_BREAKS):
-        return Roughness(np.empty(0), is_smooth_inside=False)
+        return _UNKNOWN
     jumps = found.breaks[is_inside & (found.jumps > 0)]
     widest = min(2 * found.shortest_scale, *2 * found.spikes[:, 1], math.inf)
+    for place in found.breaks[is_inside & (found.singular > 0) & (found.jumps == 0)]:
+        widest = min(widest, _width_of_peak(trace, place) / _NODES_PER_PIECE)
     if dimensions == 1 and len(
         jumps
     ):  # in a box, lines that graze a curve see jumps close together
@@ -73,6 +83,20 @@ def roughness(integrand: Integrand, axis: int) -> Roughness:
     has_only_jumps = len(jumps) == len(breaks) and not found.singular[is_inside & ~is_spike].any()
     ends_are_smooth = found.is_smooth_at_start and found.is_smooth_at_end and is_inside.all()
     return Roughness(jumps, not len(breaks), bool(ends_are_smooth), widest, has_only_jumps)
+
+
+def _width_of_peak(trace: Sampler, place: float) -> float:
+    """The survey takes all that is near a singular point for its shadow, but it may be a peak.
+
+    Around a cusp, the gap to the chord grows with the chord. Around a peak it stops growing.
+    """
+    radii = min(place, 1 - place) * 2.0 ** -np.arange(_PEAK_OCTAVES)
+    offsets = np.linspace(-1, 1, 33)
+    values = trace((place + np.outer(radii, offsets)).ravel()).reshape(len(radii), len(offsets), -1)
+    chords = np.linspace(values[:, 0], values[:, -1], len(offsets), axis=1)
+    gaps = abs(values - chords).max(axis=(1, 2))
+    is_level = (gaps[2:] > _LEVEL * gaps[:-2]) & (gaps[2:] > _NEGLIGIBLE * abs(values).max())
+    return float(radii[2:][is_level].min(initial=np.inf))
 
 
 def distances_to_jumps(integrand: Integrand, points: Sequence[Array]) -> Array:

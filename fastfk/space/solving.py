@@ -108,7 +108,10 @@ class _Runs:
     def _check(self, grid: Grid, runner: Runner, boxes: list[Box]) -> Readings:
         method = self._method._replace(dtype=runner.model.dtype)
         try:
-            run = solve_to_tolerance(runner, method, _TIME * self._tol, self._most_steps)
+            # If this grid fails, the next may not.
+            run = solve_to_tolerance(
+                runner, method, _TIME * self._tol, self._most_steps, is_patient=False
+            )
         except RunFailed as failure:
             raise ConvergenceError(str(failure)) from None
         readings = self._read(boxes, run.outcome.values)
