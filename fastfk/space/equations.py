@@ -51,7 +51,7 @@ class Family:
     def is_modal(self) -> bool:
         """Whether modes are independent, and so cost next to nothing."""
         return self._equations.reaction is None and not any(
-            p.sigma_values.ndim or isinstance(p.operator, FokkerPlanck)
+            callable(p.sigma) or isinstance(p.operator, FokkerPlanck)
             for p in self._equations.components
         )
 

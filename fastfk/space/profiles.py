@@ -15,6 +15,7 @@ from fastfk.space.roughness import Roughness, distances_to_jumps, roughness
 
 _NODES_PER_PIECE = 6  # where a jump is curved. Only the highest modes suffer, and they are filtered
 _TOP = 0.9  # the frequencies that must be empty, for samples to be as good as a projection
+_EMPTY = 100  # times the accuracy of one cell
 _NEAR_A_SINK = 100  # times the slowest mode, where that is small, bounds the effect of a load
 
 
@@ -76,7 +77,7 @@ class Profile:
                 series, lines = box.series[axis], np.moveaxis(samples, own, -1)
                 sizes = abs(series.coefficients(lines))
                 top = sizes[..., series.frequencies >= _TOP * series.frequencies.max()]
-                if top.max() > 10 * self._accuracy * sizes.max():
+                if top.max() > _EMPTY * self._accuracy * sizes.max():
                     return None
         return samples
 

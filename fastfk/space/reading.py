@@ -11,12 +11,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastfk.filters import fading
-from fastfk.operators.regridding import Box
+from fastfk.operators.regridding import Box, Gains
 from fastfk.runtime.arrays import Array, distance
 from fastfk.space.ladder import Readings
 
 _FLATNESS_PER_FOLDING = 0.8  # of the accuracy. A flatter filter keeps more, but ripples further
 _FLATNESS_BOUNDS = 6, 26
+AMPLE = 0.75  # a grid whose result needs a smaller share of its modes has some to spare
 _SPARE_DIGITS = 1e-3  # of tol, that a mode must be below to count as empty
 
 
@@ -24,6 +25,7 @@ class Reader:
     def __init__(self, points: Sequence[Array], tol: float) -> None:
         self._points, self._tol = points, tol
         self._flatness = 0.0  # it must be the same on all grids, so the first one sets it
+        self._ample: Array | int = 0  # the first grid's cells, if it has modes to spare
 
     def __call__(self, boxes: Sequence[Box], u: Array, noise: float = 0.0) -> Readings:
         """For u of shape (..., components, *shape), with a box for each component."""
@@ -34,11 +36,13 @@ class Reader:
             self._flatness = float(np.clip(_FLATNESS_PER_FOLDING * foldings, *_FLATNESS_BOUNDS))
             empty = max(_SPARE_DIGITS * self._tol / size, 1e-14)
             needed = np.max([_needed(box, field, empty) for box, field in fields], axis=0)
-        values = [
-            np.stack([box.read(field, self._points, gains) for box, field in fields], axis)
-            for gains in (None, self._gains)
-        ]
-        return Readings(values, noise, needed)
+            self._ample = boxes[0].cells if needed.max() < AMPLE else 0
+
+        def read(gains: Gains | None) -> Array:
+            return np.stack([box.read(field, self._points, gains) for box, field in fields], axis)
+
+        plain, has_no_ripple = read(None), (boxes[0].cells <= self._ample).all()
+        return Readings([plain, plain if has_no_ripple else read(self._gains)], noise, needed)
 
     def _gains(self, frequencies: Array) -> Array:
         return fading(frequencies, self._flatness)

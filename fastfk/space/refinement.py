@@ -18,11 +18,11 @@ from fastfk.space.fields import Fields
 from fastfk.space.grids import Effort, Grids, Rung
 from fastfk.space.ladder import Ladder, Readings, Result
 from fastfk.space.profiles import OutOfRoom
+from fastfk.space.reading import AMPLE
 
 _LEAD = 8  # times as much is spent on the basis that is ahead
 _FAIR_TRIAL = 4  # grids
 _TRIAL_CELLS = 4
-_COARSER = 0.75  # the most cells, as a share, of a coarser grid that confirms the user's
 _FORGIVEN_FAILURES = 2  # a coarse grid can fail in ways that the equation does not
 
 
@@ -64,8 +64,10 @@ class _Race:
         if readings is None:
             return None
         needed = readings.needed
-        if needed is not None and needed.max() <= _COARSER:
-            coarse = ladder.grids.rung(np.maximum(np.ceil(needed * own.cells), _TRIAL_CELLS))
+        if needed is not None and needed.max() < AMPLE:
+            # The data may need more modes than the result, and only a dense basis is dear to make.
+            share = needed if ladder.grids.is_dense else AMPLE
+            coarse = ladder.grids.rung(np.maximum(np.ceil(share * own.cells), _TRIAL_CELLS))
             is_seen = self._subject.fields.are_seen_by(coarse.cells)
             if is_seen and (confirming := self._attempt(ladder, coarse)):
                 ladder.add(coarse, confirming)
