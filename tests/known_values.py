@@ -14,6 +14,10 @@ AFTER_A_PULSE = 0.00465779297986  # D^0.5 u + u = 1 for 5 ≤ t < 6, at t = 20
 TABULATED_SINE = 0.815526135736  # D^0.5 u = sin t, interpolated between halves, at t = 9.5
 INFLOW = [0.790257402300, 0.546361039850]  # D^0.7 u + u' = 0.1 u'', u(0) = 1, at x = 0.5, 1; t = 1
 GROWING_ROD = 18.219050399624578  # u_t = u'' + 2.4 u + 1 on 63 nodes, in the middle, at t = 50
+FOURTH_MOMENT = 1.14918243e-6  # of the area under an Ornstein-Uhlenbeck path from 0, at t = 0.1
+
+# By its sine series: the paper's example (c) itself, at x = -0.5, 0 and 0.5, and t = 1.
+EXAMPLE_C = [0.36416162486235, 0.53047461197868, 0.45053365651915]
 
 # By Rayleigh and Ritz's method: the first eigenvalues of the Riesz Laplacian on (-1, 1).
 CAUCHY_WELL = [1.1577738837, 2.7547547422, 4.3168010666]  # α = 1

@@ -248,9 +248,10 @@ def by_series(rng, dimensions, reacts=False):
     return Trial(name, problem, options, answer, 10 * abs(answer - shorter) + 1e-12 * size)
 
 
-def jumping_rate(rng):
+def jumping_rate(rng, place=None):
     """σ has two values, at α = 2 and from u = 1. In each part the transform is a cosh."""
-    place, rates = rng.choice([0, 0.3, 1e-4, *rng.uniform(-0.8, 0.8, 3)]), rng.uniform(0, 5, 2)
+    drawn, rates = rng.choice([0, 0.3, 1e-4, *rng.uniform(-0.8, 0.8, 3)]), rng.uniform(0, 5, 2)
+    place = drawn if place is None else place
     gamma, t, diffusivity = rng.uniform(0.3, 1), decade(rng, -1, 0.3), decade(rng, -1.5, 0)
     basis = rng.choice(["fourier", "chebyshev"])
     box = fk.SpectralLaplacian(
@@ -279,6 +280,10 @@ def inflow(rng):
     gamma, t, nodes = rng.uniform(0.3, 0.9), decade(rng, -1, 1), rng.integers(7, 128)
     diffusivity, speed = decade(rng, -3, 0), rng.choice([0, 1, 1])
     basis = rng.choice(["fourier", "chebyshev"])
+    return inflow_trial(gamma, t, nodes, diffusivity, speed, basis, decade(rng, -9, -3))
+
+
+def inflow_trial(gamma, t, nodes, diffusivity, speed, basis, tol):
     pipe = fk.SpectralLaplacian(2, nodes, domain=(0, 1), basis=basis, diffusivity=diffusivity)
     (x,) = pipe.grid
 
@@ -291,7 +296,7 @@ def inflow(rng):
         fk.FokkerPlanck(pipe, speed) if speed else pipe, gamma, boundary_data={"x-": 1}
     )
     answer, other = (talbot(transform, t, count).real for count in (28, 34))
-    options = {"t_end": t, "tol": decade(rng, -9, -3)}
+    options = {"t_end": t, "tol": tol}
     return Trial("inflow", problem, options, answer, 2 * abs(answer - other).max() + 1e-12)
 
 

@@ -1,5 +1,6 @@
 """The results in one basis, and whether finer grids are worth trying."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -35,6 +36,7 @@ class Result(NamedTuple):
     error: float
     grid: Grid
     way: int  # of reading
+    reading: Array  # before any extrapolation
 
 
 class Ladder:
@@ -43,7 +45,8 @@ class Ladder:
     def __init__(self, grids: Grids, fields: Fields, distances: Array, may_leap: bool) -> None:
         """With `may_leap`, the error can drop at once when the grid gets fine enough."""
         self.grids, self._fields, self._distances = grids, fields, distances
-        self._may_leap, self.waiting = may_leap, list(grids)
+        self._may_leap, self._later = may_leap, iter(grids)
+        self.waiting = list(itertools.islice(self._later, 2))  # the first search ends on these
         self._misplaced: tuple[Array, float] | None = None
         self._needs_probe = grids.has_jumps and bool(self.waiting)
         if self._needs_probe:
@@ -51,6 +54,14 @@ class Ladder:
         self.best: Result | None = None
         self._size = 0.0  # of the latest result
         self.restart()
+
+    def unfold(self) -> None:
+        """List all the grids that are left."""
+        self.waiting += self._later
+
+    def close(self) -> None:
+        self.unfold()
+        self.waiting.clear()
 
     def restart(self) -> None:
         self._trends: list[Trend] = []
@@ -78,7 +89,7 @@ class Ladder:
         self._history.append((rung, min(trend.least_difference for trend in self._trends)))
         errors = [each.error + self._floor(each, readings.noise) for each in estimates]
         way = int(np.argmin(errors))
-        result = Result(estimates[way].values, errors[way], rung.grid, way)
+        result = Result(estimates[way].values, errors[way], rung.grid, way, readings.values[way])
         if self.best is None or result.error < self.best.error:
             self.best = result
         return result
@@ -89,6 +100,7 @@ class Ladder:
         return _DATA_MARGIN * self._fields.error * self._size
 
     def is_hopeless(self, tol: float) -> bool:
+        self.unfold()
         if not self.waiting or self.count <= _LOOK_BACK + 1:
             return not self.waiting
         rungs, differences = zip(*self._history[-1 - _LOOK_BACK :], strict=True)

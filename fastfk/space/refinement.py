@@ -37,12 +37,15 @@ class Subject(NamedTuple):
     points: Sequence[Array]  # the ticks on [-1, 1] at which the result is read
 
 
-def refine_in_space(subject: Subject, tol: float, share: float) -> Result:
-    """To within that share of `tol`. It raises `ConvergenceError` if that cannot be met."""
+def refine_in_space(subject: Subject, tol: float, aim: float = 1, at_most: float = 1) -> Result:
+    """To the share `aim` of `tol`, or failing that `at_most`. Or else a `ConvergenceError`."""
     race = _Race(subject, tol)
-    result = race.confirm_own_grid(share * tol)
-    while result is None or result.error > share * tol:
-        result = race.climb(race.next_ladder(share * tol))
+    result = race.confirm_own_grid(aim * tol)
+    while result is None or result.error > aim * tol:
+        ladder = race.next_ladder(aim * tol)
+        if ladder is None:
+            return race.best(at_most)
+        result = race.climb(ladder)
     return result
 
 
@@ -77,7 +80,7 @@ class _Race:
             return self.climb(ladder)
         return result
 
-    def next_ladder(self, tol: float) -> Ladder:
+    def next_ladder(self, tol: float) -> Ladder | None:
         while self._untried:
             shape = (_TRIAL_CELLS,) * len(self._subject.points)
             with suppress(InputError):
@@ -88,7 +91,7 @@ class _Race:
         if any(each.data_error > max(tol, each.difference) for each in self._ladders):
             self._obstacle, open_ladders = "the accuracy to which the data can be integrated", []
         if not open_ladders:
-            raise self._out_of_reach()
+            return None
         ahead = min(open_ladders, key=self._standing)
         return min(
             open_ladders, key=lambda each: each.waiting[0].cost / (_LEAD if each is ahead else 1)
@@ -122,25 +125,30 @@ class _Race:
         except (TooLargeError, OutOfRoom) as error:
             is_memory = isinstance(error, TooLargeError)
             self._obstacle = "the limit on memory" if is_memory else str(error)
-            ladder.waiting.clear()
+            ladder.close()
         except CoarseGridError:
             ladder.restart()
         except ConvergenceError as error:
             self._failures += 1
+            ladder.unfold()
             if self._failures > _FORGIVEN_FAILURES or not ladder.waiting:
                 raise out_of_reach_in_time(self._tol, rung.grid, error) from None
             ladder.restart()
         return None
 
-    def _out_of_reach(self) -> ConvergenceError:
+    def best(self, at_most: float) -> Result:
+        """Of all grids, when no more can be tried."""
         results = [each.best for each in self._ladders if each.best and each.best.error < math.inf]
         outcome = "no grid resolved the problem; make its narrowest features wider"
         if results:
             best = min(results, key=lambda each: each.error)
+            if best.error <= at_most * self._tol:
+                return best
             outcome = (
-                f"the best error reached was {best.error:.1e}, on {best.grid}; ask for a larger tol"
+                f"the best error reached was {best.error:.1e}, on {best.grid}; ask for a tol of "
+                f"{1.1 * best.error / at_most:.1e} or more"
             )
-        return ConvergenceError(
+        raise ConvergenceError(
             f"tol={self._tol:g} is out of reach in space, because of {self._obstacle}: {outcome}"
         )
 

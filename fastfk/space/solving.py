@@ -27,7 +27,7 @@ from fastfk.space.reading import Reader
 from fastfk.space.refinement import Subject, out_of_reach_in_time, refine_in_space
 from fastfk.system import value_shape
 
-_SPACE, _TIME = 0.5, 0.4  # shares of tol. The rest is for reusing a coarser grid's check in time
+_SPACE, _TIME, _MOST_SPACE = 0.5, 0.5, 0.9  # shares of tol
 _OTHER_DYNAMICS = 1e-3  # of the result. Steps that are off by more say nothing of space
 _COPIES = 32  # of the result, that the trends hold
 
@@ -35,9 +35,9 @@ _COPIES = 32  # of the result, that the trends hold
 class _Checked(NamedTuple):
     """A grid on which the error in time is known."""
 
-    grid: Grid
     run: Controlled
     readings: Readings
+    error: float
 
 
 def solve_in_space_too(runner: Runner, method: Method, tol: float, most_steps: int) -> Outcome:
@@ -55,7 +55,7 @@ def solve_in_space_too(runner: Runner, method: Method, tol: float, most_steps: i
     subject = Subject(runs.compute, family.box_on, family.bases, family.fields, effort, box.nodes)
     outcome = None
     while outcome is None:
-        outcome = runs.checked_in_time(refine_in_space(subject, tol, _SPACE))
+        outcome = runs.checked_in_time(refine_in_space(subject, tol, _SPACE, _MOST_SPACE))
     values = np.empty((len(is_later), *runner.model.initial.shape), outcome.values.dtype)
     values[is_later] = outcome.values.reshape(-1, *values.shape[1:])
     values[~is_later] = runner.model.initial
@@ -70,55 +70,46 @@ class _Runs:
         self._tol, self._most_steps = tol, most_steps
         self._reader = Reader(family.box.nodes, tol)
         self._checked: _Checked | None = None
-        self._latest: dict[Grid, Readings] = {}
 
     def compute(self, grid: Grid) -> Readings:
         runner, boxes = self._on(grid)
         values = repeat(runner, self._checked.run) if self._checked else None
-        readings = self._check(grid, runner, boxes) if values is None else self._read(boxes, values)
-        self._latest = {grid: readings}
-        return readings
+        if values is None:
+            return self._check(runner, boxes, _TIME * self._tol).readings
+        return self._read(boxes, values)
 
     def checked_in_time(self, result: Result) -> Outcome | None:
         """None if the steps behind it were far too few. The next search has better ones."""
         assert self._checked is not None
-        values, gap = result.values, 0.0
-        if result.grid != self._checked.grid:
-            unchecked = self._latest[result.grid].values[result.way]
-            gap = distance(unchecked, self._checked.readings.values[result.way])
-            if gap > (1 - _SPACE - _TIME) * self._tol:
-                try:
-                    checked = self._check(result.grid, *self._on(result.grid)).values[result.way]
-                except ConvergenceError as failure:
-                    raise out_of_reach_in_time(self._tol, result.grid, failure) from None
-                if distance(checked, unchecked) > max(
-                    _OTHER_DYNAMICS * distance(checked, None), self._tol
-                ):
-                    return None
-                values, gap = values + (checked - unchecked), 0.0
-        outcome = self._checked.run.outcome
-        assert outcome.error is not None
-        error = result.error + outcome.error + gap
-        return outcome._replace(values=values, error=error, nodes=result.grid.shape)
+        checked, values, room = self._checked, result.values, self._tol - result.error
+        # The error in time on this grid is that on the checked one, but for their difference.
+        gap = distance(result.reading, checked.readings.values[result.way])
+        if checked.error + gap > room:
+            try:
+                checked = self._check(*self._on(result.grid), room)
+            except ConvergenceError as failure:
+                raise out_of_reach_in_time(self._tol, result.grid, failure) from None
+            change = checked.readings.values[result.way] - result.reading
+            if distance(change, None) > max(_OTHER_DYNAMICS * distance(values, None), self._tol):
+                return None
+            values, gap = values + change, 0.0
+        error = result.error + checked.error + gap
+        return checked.run.outcome._replace(values=values, error=error, nodes=result.grid.shape)
 
     def _on(self, grid: Grid) -> tuple[Runner, list[Box]]:
         equations, boxes = self._family.on(grid)
         return replace(self._runner, model=Model.of(equations)), boxes
 
-    def _check(self, grid: Grid, runner: Runner, boxes: list[Box]) -> Readings:
+    def _check(self, runner: Runner, boxes: list[Box], tol: float) -> _Checked:
         method = self._method._replace(dtype=runner.model.dtype)
-        try:
-            # If this grid fails, the next may not.
-            run = solve_to_tolerance(
-                runner, method, _TIME * self._tol, self._most_steps, is_patient=False
-            )
+        try:  # if this grid fails, the next may not
+            run = solve_to_tolerance(runner, method, tol, self._most_steps, is_patient=False)
         except RunFailed as failure:
             raise ConvergenceError(str(failure)) from None
-        readings = self._read(boxes, run.outcome.values)
-        self._checked = _Checked(
-            grid, run._replace(outcome=run.outcome._replace(values=np.empty(0))), readings
-        )
-        return readings
+        readings, error = self._read(boxes, run.outcome.values), run.outcome.error or 0.0
+        without_values = run._replace(outcome=run.outcome._replace(values=np.empty(0)))
+        self._checked = _Checked(without_values, readings, error)
+        return self._checked
 
     def _read(self, boxes: list[Box], values: Array) -> Readings:
         return self._reader(boxes, values.reshape(len(values), len(boxes), *boxes[0].grid.shape))

@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -53,3 +54,45 @@ def test_convergence_against_a_reference(figures):
 def test_bad_convergence_arguments_are_named(options, name):
     with pytest.raises(fk.InputError, match=f"^{name}"):
         fk.convergence(fk.examples.a(n=5), 1, **{"steps": [10], **options})
+
+
+def test_a_table_in_space_has_the_order_of_sampled_data(figures):
+    table = fk.convergence(fk.examples.c(), 1, 100, n=[15, 31, 63])
+    assert (table.n, table.steps) == ((15, 31, 63), (100,) * 3)
+    assert abs(table.rates - 1).max() < 0.05
+    assert repr(table).split()[:4] == ["nodes", "error", "rate", "15"]
+    assert "$n$ & error" in table.to_latex()
+    assert table.plot().get_xlabel() == "nodes"
+
+
+def test_each_kind_of_reference_in_space():
+    """The Fourier basis takes boundary data at order 2, and Chebyshev's has no order."""
+    plate = fk.SpectralLaplacian(2, (3, 3))
+    problem = fk.Problem(plate, 1, boundary_data=lambda t, x, y: np.exp(x) * np.cos(y))
+    true = fk.solve(problem, 9, tol=1e-7, refine=True)
+    shapes = [7, (15, 15), 31]
+    by_solution = fk.convergence(problem, 9, 300, n=shapes, reference=true)
+    by_values = fk.convergence(problem, 9, 300, n=shapes, reference=true.u[0])
+    assert by_solution.errors.tolist() == by_values.errors.tolist()
+    assert abs(by_solution.rates - 2).max() < 0.2
+    assert "15 x 15" in repr(by_solution)
+
+    rod = fk.SpectralLaplacian(2, 5, basis="chebyshev")
+    system = fk.System(1, operator=rod, initial=[0, 0], source=[None, lambda t, x: 2 * np.cos(x)])
+    steady = [0, lambda x: 2 * (np.cos(x) - np.cos(1))]
+    errors = fk.convergence(system, 15, 300, n=[3, 6, 12], reference=steady).errors
+    assert errors[0] > 1e-5 > errors[1] > 1e-11 > errors[2]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"steps": [10, 20], "n": [7, 15]}, "steps must be one number"),
+        ({"steps": 10, "n": [15, 7]}, "n must be an ascending list"),
+        ({"steps": 10, "n": 15}, "n must be an ascending list"),
+        ({"steps": 10, "n": [(7, 7)]}, "n must be an ascending list"),
+    ],
+)
+def test_bad_grids_are_refused(options, message):
+    with pytest.raises(fk.InputError, match=message):
+        fk.convergence(fk.examples.c(), 1, **options)

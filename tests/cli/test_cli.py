@@ -47,7 +47,8 @@ def test_the_bare_command_solves_example_c_to_rounding(capsys):
     assert main([]) == 0
     output = capsys.readouterr().out
     assert "BDF6, 1,048,576 steps" in output
-    assert float(re.search(r"error +(\S+) against the exact", output)[1]) < 1e-14
+    assert float(re.search(r"error +(\S+) in time, against the exact", output)[1]) < 1e-14
+    assert "error    2.3e-03 in space" in output
     assert main([]) == 0
     assert "ompil" not in capsys.readouterr().out
 
@@ -57,7 +58,9 @@ def test_the_bare_command_says_once_that_it_compiles(capsys, monkeypatch):
 
     solve = fk.solve
 
-    def compile_and_solve(problem, t_end, steps, **options):
+    def compile_and_solve(problem, t_end, steps=None, **options):
+        if steps is None:
+            return solve(problem, t_end, **options)
         for number in (1, 1.0):
             numba.njit(lambda x: x)(number)
         return solve(problem, t_end, 100, **options)
@@ -65,6 +68,14 @@ def test_the_bare_command_says_once_that_it_compiles(capsys, monkeypatch):
     monkeypatch.setattr(fk, "solve", compile_and_solve)
     assert main([]) == 0
     assert capsys.readouterr().out.count("Compiling") == 1
+
+
+def test_refine_and_a_table_in_space(capsys):
+    assert main(["solve", "c", "--refine", "--tol", "1e-6"]) == 0
+    output = capsys.readouterr().out
+    assert re.search(r"nodes +127, read from \d{4}\n.*in time and space, estimated", output, re.S)
+    assert main(["converge", "a", "--n", "15", "31", "--exact", "--steps", "100"]) == 0
+    assert capsys.readouterr().out.split()[:4] == ["nodes", "error", "rate", "15"]
 
 
 def test_solve_passes_its_flags_and_writes_its_files(tmp_path, capsys):

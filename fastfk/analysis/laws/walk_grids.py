@@ -58,7 +58,7 @@ class WalkGrids:
         is_modal = not (self._has_drift or (self._varies and p.any()))
         effort, box = Effort(is_modal, self._has_drift, copies=p.size), self._box
         subject = Subject(on, box.on, box.bases, self.fields, effort, points)
-        return refine_in_space(subject, self._tol, share=1).values
+        return refine_in_space(subject, self._tol).values
 
 
 def check_fields(operator: AnyOperator, results: Array, data: list[Array], tol: float) -> None:
