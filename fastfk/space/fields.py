@@ -14,6 +14,7 @@ from fastfk.operators.regridding import Box
 from fastfk.runtime.arrays import Array
 from fastfk.space.profiles import Profile
 
+_NODES_PER_PIECE = 2.5  # of a sampled field. A projection takes any piece
 _ACCURACY_BOUNDS = 1e-15, 1e-9
 _ACCURACY_MARGIN = 1e-5  # as hundreds of cells may each have that error
 
@@ -72,7 +73,13 @@ class Fields:
         return np.unique(np.concatenate([[], *found]))
 
     def are_seen_by(self, cells: Array) -> bool:
-        return all(each.is_seen_by(cells) for each in self.sampled)
+        """Grids that all miss a wave or a narrow trap would agree, and be wrong."""
+        pieces = [
+            cells[p.axes] * [each.narrowest_piece for each in p.roughness] for p in self.sampled
+        ]
+        return all(each.is_seen_by(cells) for each in self.sampled + self.projected) and all(
+            each.min() >= _NODES_PER_PIECE for each in pieces
+        )
 
     def distances_to_jumps(self, points: Sequence[Array]) -> Array:
         nearest = np.full([len(x) for x in points], np.inf)

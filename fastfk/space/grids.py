@@ -23,6 +23,7 @@ _MOST_MODES, _MOST_STEPPED = (2**21, 2**23, 2**24), (2**16, 2**18, 2**18)
 _MOST_DRIFTING = 4096, 2**16, 2**16
 _MOST_DENSE = 2100  # nodes of an axis that is diagonalised in O(n³)
 _SMALLEST_SHARE = 1 / 64  # of the user's unknowns
+_RUN_UP = 4  # so that a trend shows by the first grid that counts
 _ROOM = 9  # times the user's own unknowns are always allowed
 
 _STRETCH = 0.2  # the most that cells are added to align jumps
@@ -66,12 +67,12 @@ class Grids:
         self.has_jumps = any(map(len, self._jumps))
 
     def __iter__(self) -> Iterator[Rung]:
-        """Only those that see every sampled feature."""
+        """From a little below the first that sees every feature of the fields."""
         for cells in self._cells():
             rung = self.rung(cells)
             if not self._is_allowed(rung.grid):
                 return
-            if self._fields.are_seen_by(rung.cells):
+            if self._fields.are_seen_by(_RUN_UP * rung.cells):
                 yield rung
 
     def rung(self, cells: Array, aligns: bool = True) -> Rung:

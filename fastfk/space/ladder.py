@@ -58,6 +58,8 @@ class Ladder:
     def unfold(self) -> None:
         """List all the grids that are left."""
         self.waiting += self._later
+        if self.waiting and not self._fields.are_seen_by(self.waiting[-1].cells):
+            self.waiting.clear()
 
     def close(self) -> None:
         self.unfold()
@@ -89,6 +91,8 @@ class Ladder:
         self._history.append((rung, min(trend.least_difference for trend in self._trends)))
         errors = [each.error + self._floor(each, readings.noise) for each in estimates]
         way = int(np.argmin(errors))
+        if not self._has_seen_all():
+            errors[way] = math.inf
         result = Result(estimates[way].values, errors[way], rung.grid, way, readings.values[way])
         if self.best is None or result.error < self.best.error:
             self.best = result
@@ -101,7 +105,7 @@ class Ladder:
 
     def is_hopeless(self, tol: float) -> bool:
         self.unfold()
-        if not self.waiting or self.count <= _LOOK_BACK + 1:
+        if not self.waiting or self.count <= _LOOK_BACK + 1 or not self._has_seen_all():
             return not self.waiting
         rungs, differences = zip(*self._history[-1 - _LOOK_BACK :], strict=True)
         if differences[0] <= 2 * differences[-1] <= _NOISE * self._size:
@@ -118,6 +122,9 @@ class Ladder:
         rates = -np.diff(np.log(differences)) / np.diff(np.log(finenesses))
         order = max(rates.mean(), rates[-1], 0) + _HOPED_ORDER
         return bool(least * (finenesses[-1] / self.waiting[-1].fineness) ** order > tol / 4)
+
+    def _has_seen_all(self) -> bool:
+        return self._fields.are_seen_by(self._history[-1][0].cells)
 
     def _nears_a_jump(self) -> bool:
         """Whether a point is within the filter's ripple, but will not be on a later grid."""

@@ -71,8 +71,7 @@ class _Race:
             # The data may need more modes than the result, and only a dense basis is dear to make.
             share = needed if ladder.grids.is_dense else AMPLE
             coarse = ladder.grids.rung(np.maximum(np.ceil(share * own.cells), _TRIAL_CELLS))
-            is_seen = self._subject.fields.are_seen_by(coarse.cells)
-            if is_seen and (confirming := self._attempt(ladder, coarse)):
+            if confirming := self._attempt(ladder, coarse):
                 ladder.add(coarse, confirming)
         result = ladder.add(own, readings)
         is_promising = needed is None or needed.max() < 1

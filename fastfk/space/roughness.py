@@ -18,7 +18,7 @@ _SAMPLES, _LINES = (2048, 256, 96), (1, 48, 16)
 _MOST_VALUES = 2**22  # with more, a jump is curved, and each line has its own
 _MOST_BREAKS = 24  # of an axis in a box, for the same reason
 _AT_END = 1e-6  # of an axis. Nearer breaks are the rounding of x beside a singular end
-_NODES_PER_PIECE = 2.5
+_NODES_PER_SCALE = 2  # a scale is nearly half a wave, and more of a faint one
 _PEAK_OCTAVES, _LEVEL = 18, 0.9  # what is left of a gap that has stopped growing, two octaves in
 
 _RADII = 4.0 ** -np.arange(2, 24)  # of an axis. A point that is nearer to a jump is on it
@@ -32,7 +32,10 @@ class Roughness(NamedTuple):
     jumps: Array
     is_smooth_inside: bool = True
     is_smooth_at_ends: bool = True
-    widest_spacing: float = math.inf  # of nodes that see all of its features
+    widest_spacing: float = (
+        math.inf
+    )  # of nodes that see all of its smooth features, even faint ones
+    narrowest_piece: float = math.inf  # between two jumps
     has_only_jumps: bool = False
 
 
@@ -73,16 +76,21 @@ def _judged(found: Survey, trace: Sampler, dimensions: int) -> Roughness:
     if not found.is_complete or (dimensions > 1 and len(breaks) > _MOST_BREAKS):
         return _UNKNOWN
     jumps = found.breaks[is_inside & (found.jumps > 0)]
-    widest = min(2 * found.shortest_scale, *2 * found.spikes[:, 1], math.inf)
+    widest = min(found.shortest_scale, *found.spikes[:, 1], math.inf)
     for place in found.breaks[is_inside & (found.singular > 0) & (found.jumps == 0)]:
-        widest = min(widest, _width_of_peak(trace, place) / _NODES_PER_PIECE)
-    if dimensions == 1 and len(
-        jumps
-    ):  # in a box, lines that graze a curve see jumps close together
-        widest = min(widest, np.diff([0, *jumps, 1]).min() / _NODES_PER_PIECE)
+        widest = min(widest, _width_of_peak(trace, place))
+    # In a box, lines that graze a curve see jumps close together.
+    piece = np.diff([0, *jumps, 1]).min() if dimensions == 1 and len(jumps) else math.inf
     has_only_jumps = len(jumps) == len(breaks) and not found.singular[is_inside & ~is_spike].any()
     ends_are_smooth = found.is_smooth_at_start and found.is_smooth_at_end and is_inside.all()
-    return Roughness(jumps, not len(breaks), bool(ends_are_smooth), widest, has_only_jumps)
+    return Roughness(
+        jumps,
+        not len(breaks),
+        bool(ends_are_smooth),
+        widest / _NODES_PER_SCALE,
+        piece,
+        has_only_jumps,
+    )
 
 
 def _width_of_peak(trace: Sampler, place: float) -> float:

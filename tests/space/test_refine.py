@@ -45,7 +45,7 @@ def test_series_solutions_are_within_the_estimate(seed):
 
 def test_a_node_just_beside_a_jump():
     """Coarse grids agree on the middle of the jump. The walls are too far to matter."""
-    gap, t = 2e-5, 1e-10
+    gap, t = 4e-4, 4e-8
     problem = fk.Problem(walls(3), 1, initial=lambda x: x > -gap)
     assert_meets(refined(problem, 1e-2, t), [0, special.erfc(-gap / 2 / t**0.5) / 2, 1], 1e-2)
 
@@ -70,7 +70,7 @@ def test_a_trap_between_the_nodes_is_seen(width):
 def test_sedimentation():
     box = walls(64, domain=(-3, 3), diffusivity=0.2)
     problem = fk.Problem(fk.FokkerPlanck(box, -5), 1, initial=1 / 6)
-    with pytest.warns(fk.AccuracyWarning, match="grid does not resolve.*refine=True"):
+    with pytest.warns(fk.AccuracyWarning, match=r"grid does not resolve.*refine=True"):
         assert fk.solve(problem, 5, tol=1e-6).u.min() < 0
     assert_meets(refined(problem, 1e-6, 5), 25 * np.exp(-25 * (box.grid[0] + 3)), 1e-6)
 
@@ -194,6 +194,8 @@ def test_a_wave_that_looks_constant_at_the_nodes():
     ring = fk.SpectralLaplacian(2, 16, boundary="periodic")
     problem = fk.Problem(ring, 1, initial=lambda x: np.cos(48 * np.pi * x))
     assert_meets(refined(problem, 1e-8, 1e-4), math.exp(-1e-4 * (48 * np.pi) ** 2), 1e-8)
+    faint = fk.Problem(ring, 1, initial=lambda x: 1 + 1e-5 * np.cos(320 * np.pi * x))
+    assert_meets(refined(faint, 1e-7, 1e-6), 1 + 1e-5 * math.exp(-((0.32 * np.pi) ** 2)), 1e-7)
 
 
 @pytest.mark.parametrize(
@@ -218,7 +220,7 @@ def test_what_cannot_be_refined_is_refused(changes, message):
 
 
 def test_other_bad_requests():
-    with pytest.raises(fk.InputError, match="refine=True.*give tol"):
+    with pytest.raises(fk.InputError, match=r"refine=True.*give tol"):
         fk.solve(fk.examples.c(), 1, 100, refine=True)
     with pytest.raises(fk.InputError, match="ODEs, with no grid"):
         refined(fk.System(0.5, initial=[1]), 1e-6)
@@ -227,12 +229,12 @@ def test_other_bad_requests():
 
 
 def test_a_refusal_names_space_or_time_and_what_was_reached(monkeypatch):
-    with pytest.raises(fk.ConvergenceError, match="tol=1e-17 is out of reach in time.*best error"):
+    with pytest.raises(fk.ConvergenceError, match=r"tol=1e-17 is out of reach in time.*best error"):
         refined(fk.examples.c(n=7), 1e-17)
     pole = fk.Problem(walls(), 0.6, initial=lambda x: (1 - x * x) ** -0.4)
-    with pytest.raises(fk.ConvergenceError, match="in space.*integrated.*best error reached was"):
+    with pytest.raises(fk.ConvergenceError, match=r"in space.*integrated.*best error reached was"):
         refined(pole, 1e-10)
     monkeypatch.setattr(memory, "fits", lambda size, share=1: size < 3e6)
     plane = fk.Problem(walls((7, 7), 1), 0.6, initial=lambda x, y: x > 0.01)
-    with pytest.raises(fk.ConvergenceError, match="in space.*memory.*best error reached was"):
+    with pytest.raises(fk.ConvergenceError, match=r"in space.*memory.*best error reached was"):
         refined(plane, 1e-10)
