@@ -148,11 +148,12 @@ class Solution:
             for name, x in zip(names, self.grid, strict=True):
                 coordinates[name] = (dimensions, np.broadcast_to(x, shape).copy())
         known = {**self.metadata, **asdict(self.stats), "error_estimate": self.error_estimate}
-        # NetCDF has no booleans, no None and no empty lists.
+        # NetCDF has neither booleans nor None, and reads a list of one as a number.
+        known["nodes"] = " x ".join(map(str, self.stats.nodes or ())) or None
         attributes = {
             key: int(value) if isinstance(value, bool) else value
             for key, value in known.items()
-            if value is not None and value != ()
+            if value is not None
         }
         return labelled.DataArray(self.u.copy(), coordinates, leading + dimensions, "u", attributes)
 

@@ -123,7 +123,7 @@ class Family:
         varying = Varying(
             "source", term, survey(), functools.partial(self.fields.profile, "source")
         )
-        return self._separated(varying, term, most_terms=None if projects else 0)
+        return self._separated(varying, term, most_terms=np.inf if projects else 0)
 
     def _side(self, name: str, side: Side, entry: Any, survey: Callable[[], Survey]) -> Placed:
         name = f"boundary_data[{name!r}]"
@@ -159,26 +159,12 @@ class Family:
             return lambda box: Separable(entry.time, profile.projected(box))
         return profile.projected
 
-    def _separated(self, varying: Varying, function: Function, most_terms: int | None) -> Placed:
+    def _separated(self, varying: Varying, function: Function, most_terms: float) -> Placed:
         """Products, unless there are too many, or samples are as good. It gives a list."""
-
-        @functools.cache
-        def skeleton() -> Any:
-            found = varying.skeleton if most_terms != 0 else None
-            if found is None or len(found.factors) > (most_terms or np.inf):
-                self.fields.sampled.append(varying.mixture)
-                return None
-            self.fields.projected += found.profiles
-            return found
-
-        def terms(box: Box) -> list[Separable | Function]:
-            is_as_given = box.grid == self.box.grid or not skeleton.cache_info().currsize
-            if (
-                is_as_given and varying.mixture.resolved_samples(box) is not None
-            ) or not skeleton():
-                return [function]
-            return list(map(Separable, skeleton().factors, skeleton().spaces(box)))
-
-        if self._projects and varying.mixture.resolved_samples(self.box) is None:
-            skeleton()
-        return terms
+        is_needed = most_terms and varying.mixture.resolved_samples(self.box) is None
+        skeleton = varying.skeleton() if is_needed else None
+        if skeleton is None or len(skeleton.factors) > most_terms:
+            self.fields.sampled.append(varying.mixture)
+            return lambda _: [function]
+        self.fields.projected += skeleton.profiles
+        return lambda box: list(map(Separable, skeleton.factors, skeleton.spaces(box)))

@@ -19,8 +19,8 @@ from fastfk.runtime.arrays import Array
 from fastfk.system import Equations
 
 _RINGING_NODES, _NOISY_NODES = 6, 4  # that zigzag in a row, in a result and in data
-_PLAIN = 5e-3  # of a field's range. The error is then some ten times as much
-_LEAST_RANGE, _LEAST_DECAYED_RANGE = 1e-3, 1e-6  # of the values, and of the initial ones
+_PLAIN = 1e-2  # of a field's range, each way. The error is then several times as much
+_LEAST_RANGE, _LEAST_DECAYED_RANGE = 1e-3, 1e-2  # of the values, and of the initial ones
 _STEPS_PER_LOOK, _MOST_LOOKS = 64, 8  # so that looking costs next to nothing
 
 

@@ -56,7 +56,6 @@ class Varying:
         # A mixture has the roughness of all its parts.
         self.mixture = profile_of(functools.partial(self._mixed, few))
 
-    @functools.cached_property
     def skeleton(self) -> Skeleton | None:
         """None if the rank is high, as for a source that moves."""
         points = _telling_points(self.mixture.integrand)
