@@ -18,6 +18,10 @@ from fastfk.operators.sides import BySide, Kind, Robin, Side, checked_kinds, sid
 from fastfk.runtime import memory
 from fastfk.runtime.arrays import Array, frozen
 
+# Refinement asks for the same few again and again, and making one costs as much as a solve on it.
+_SMALL_AXIS = 100
+_small_chebyshev_axis = functools.lru_cache(maxsize=16)(ChebyshevAxis)
+
 
 class SpectralLaplacian(BoxOperator):
     """diffusivity × (-Δ)^{α/2} on an interval or box, defined by the eigenvalues of -Δ.
@@ -153,7 +157,7 @@ def _make_axis(n: int, conditions: Conditions | None, basis: str) -> Axis:
     if conditions is None:
         return PeriodicAxis(n)
     if basis == "chebyshev":
-        return ChebyshevAxis(n, conditions)
+        return (_small_chebyshev_axis if n <= _SMALL_AXIS else ChebyshevAxis)(n, conditions)
     if any(each.value and each.slope for each in conditions):
         raise InputError(
             "boundary has a Robin side, which no Fourier series fits; use basis='chebyshev'"

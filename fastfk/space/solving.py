@@ -27,7 +27,8 @@ from fastfk.space.reading import Reader
 from fastfk.space.refinement import Subject, out_of_reach_in_time, refine_in_space
 from fastfk.system import value_shape
 
-_SPACE, _TIME, _MOST_SPACE = 0.5, 0.5, 0.9  # shares of tol
+# Shares of tol. Most estimates are far below theirs, and if two do not fit, time is solved again.
+_SPACE, _MOST_SPACE, _TIME = 0.5, 0.9, 0.95
 _OTHER_DYNAMICS = 1e-3  # of the result. Steps that are off by more say nothing of space
 _COPIES = 32  # of the result, that the trends hold
 
