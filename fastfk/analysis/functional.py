@@ -103,9 +103,8 @@ class Functional:
         """
         p, tol = checks.finite("p", p), checks.positive("tol", tol)
         if checks.flag("refine", refine) and p.size:
-            return self._grids(tol).field(
-                lambda box, own: self._on(box)._transform(p, t, own, executor), p
-            )
+            grids = self._grids(p, tol)
+            return grids.field(lambda box, own: self._on(box)._transform(p, t, own, executor))
         results = self._transform(p, t, tol, executor)
         walk_grids.check_fields(self.operator, results, [self.potential], tol)
         return results
@@ -150,14 +149,14 @@ class Functional:
                 given = [] if initial is None else [forward.first]
                 walk_grids.check_fields(self.operator, results, [self.potential, *given], tol)
             return results
-        grids = self._grids(tol, forward.size)
+        grids = self._grids(p, tol, forward.size)
         profile = None if initial is None else grids.fields.add_projected("initial", initial)
 
         def on(box: Box, own: float) -> Array:
             first = profile.projected(box) if profile else None
             return _Forward(self._on(box), point, first).density(p, t, own, executor)
 
-        return grids.field(on, p)
+        return grids.field(on)
 
     def moments(
         self,
@@ -190,7 +189,7 @@ class Functional:
             ratio = t * abs(walk.potential).max() / bound  # other nodes see another largest U
             return walk._scaled_moments(t, n, own / max(ratio, 1) ** n, executor) * ratio**powers
 
-        return self._grids(tol).field(on, np.ones(n + _CIRCLE_POINTS // 2)) * bound**powers
+        return self._grids(np.ones(n + _CIRCLE_POINTS // 2), tol).field(on) * bound**powers
 
     def cdf(
         self,
@@ -270,12 +269,11 @@ class Functional:
 
         if not (checks.flag("refine", refine) and a.size):
             return law_of(self, tol).reshape(a.shape)[()]
-        values = self._grids(tol).at_start(on, start, np.ones(_TRANSFORMS_OF_A_LAW)) * units[0]
+        values = self._grids(np.ones(_TRANSFORMS_OF_A_LAW), tol).at_start(on, start) * units[0]
         return np.clip(values, 0, np.inf if density else 1).reshape(a.shape)[()]
 
-    def _grids(self, tol: float, size: float = 1) -> walk_grids.WalkGrids:
-        Box(self.operator)  # its refusal says more than that of a potential would
-        return walk_grids.WalkGrids(self.operator, self._given.formula, tol, size)
+    def _grids(self, p: Array, tol: float, size: float = 1) -> walk_grids.WalkGrids:
+        return walk_grids.WalkGrids(self.operator, self._given, p, tol, size)
 
     def _on(self, box: Box) -> "Functional":
         return Functional(box.operator, self.gamma, self._given.formula)

@@ -26,7 +26,8 @@ _SMALLEST_SHARE = 1 / 64  # of the user's unknowns
 _RUN_UP = 4  # so that a trend shows by the first grid that counts
 _ROOM = 9  # times the user's own unknowns are always allowed
 
-_STRETCH = 0.2  # the most that cells are added to align jumps
+# The most cells that are added to align jumps, as a share: between near grids, and doubled ones.
+_STRETCH, _LONG_STRETCH = 0.2, 0.5
 _ALIGNED = 1e-13
 # Costs are in modes of a problem whose modes are independent.
 _STEPPED_COST = 100  # of a node that is stepped
@@ -64,6 +65,8 @@ class Grids:
             lattice.way(2 * fields.sampled_jumps(axis) - 1)
             for axis, lattice in enumerate(self._lattices)
         ]
+        self._doubles = self._dimensions == 1 and not (self.is_dense or effort.has_drift)
+        self._stretch = _LONG_STRETCH if self._doubles else _STRETCH
         self.has_jumps = any(map(len, self._jumps))
 
     def __iter__(self) -> Iterator[Rung]:
@@ -78,7 +81,7 @@ class Grids:
     def rung(self, cells: Array, aligns: bool = True) -> Rung:
         """With about so many cells. If it does not align the jumps, it misplaces them."""
         axes = zip(self._lattices, cells, self._jumps, strict=True)
-        shape, shifts = zip(*(_nodes(*axis, aligns) for axis in axes), strict=True)
+        shape, shifts = zip(*(_nodes(*axis, self._stretch, aligns) for axis in axes), strict=True)
         size, (is_modal, has_drift, copies) = math.prod(shape), self._effort
         cost = size + _FIXED_MODES if is_modal else (size + _FIXED_NODES) * _STEPPED_COST
         cost += max(shape) ** 3 // _CUBES_PER_MODE * (self.is_dense or has_drift)
@@ -100,9 +103,8 @@ class Grids:
             yield cells
             factor = 1.5
         cells = np.array([2 * fft.next_fast_len(math.ceil(each / 2), real=True) for each in cells])
-        is_cheap = self._dimensions == 1 and not (self.is_dense or self._effort.has_drift)
         while True:
-            if factor == 1 or (factor == 1.5 and not is_cheap):
+            if factor == 1 or (factor == 1.5 and not self._doubles):
                 yield factor * cells
             factor, cells = (1.5, cells) if factor == 1 else (1, 2 * cells)
 
@@ -115,15 +117,17 @@ class Grids:
         )
         dense = [n for n, each in zip(grid.shape, self._lattices, strict=True) if each.is_angular]
         fits_densely = max(dense, default=0) <= _MOST_DENSE or grid == self._own.grid
-        return math.prod(grid.shape) <= (1 + _STRETCH) * most and fits_densely
+        return math.prod(grid.shape) <= (1 + self._stretch) * most and fits_densely
 
 
-def _nodes(lattice: Lattice, cells: float, jumps: Array, aligns: bool) -> tuple[int, float]:
+def _nodes(
+    lattice: Lattice, cells: float, jumps: Array, stretch: float, aligns: bool
+) -> tuple[int, float]:
     """How many an axis gets, and by what share of it they misplace a jump."""
     fewest = round(cells - lattice.spare)
     if not len(jumps):
         return fewest, 0.0
-    counts = np.arange(fewest, fewest + max(4, min(int(_STRETCH * fewest), 2**20 // len(jumps))))
+    counts = np.arange(fewest, fewest + max(4, min(int(stretch * fewest), 2**20 // len(jumps))))
     places = np.multiply.outer(counts + lattice.spare, jumps) - lattice.first - 0.5
     shifts = abs(places - places.round()).max(axis=1) / (counts + lattice.spare)
     shifts[shifts < _ALIGNED] = 0

@@ -86,7 +86,16 @@ class _Race:
                 self._ladders.append(
                     self._ladder(self._subject.box_on(Grid(self._untried.pop(), shape)))
                 )
-        open_ladders = [each for each in self._ladders if not each.is_hopeless(tol)]
+        # A sampled jump holds both bases to one order, unless a drift adds layers at the sides.
+        uniform = [each for each in self._ladders if not each.grids.is_dense]
+        has_one_order = (
+            uniform and uniform[0].grids.has_jumps and not self._subject.effort.has_drift
+        )
+        open_ladders = [
+            each
+            for each in (uniform if has_one_order else self._ladders)
+            if not each.is_hopeless(tol)
+        ]
         if any(each.data_error > max(tol, each.difference) for each in self._ladders):
             self._obstacle, open_ladders = "the accuracy to which the data can be integrated", []
         if not open_ladders:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from fastfk.inputs.fields import Field
+from fastfk.inputs.formulas import Remembered
 from fastfk.operators.fokker_planck import FokkerPlanck
 from fastfk.operators.regridding import Box, Grid
 from fastfk.operators.resolvent import AnyOperator
@@ -25,39 +25,43 @@ Compute = Callable[[Box, float], Array]
 
 class WalkGrids:
     def __init__(
-        self, operator: AnyOperator, potential: Field, tol: float, size: float = 1
+        self, operator: AnyOperator, potential: Remembered, p: Array, tol: float, size: float = 1
     ) -> None:
+        """Each grid takes a solve for each p. `size` is that of the data."""
         self._box, self._tol = Box(operator), tol
         self.fields = Fields(self._box, tol / size)
-        for name, field in [*self._box.coefficients, ("potential", potential)]:
+        for name, field in self._box.coefficients:
             self.fields.add_sampled(name, field)
-        self._has_drift, self._varies = isinstance(operator, FokkerPlanck), callable(potential)
+        has_drift, varies = (
+            isinstance(operator, FokkerPlanck),
+            callable(potential.formula) and p.any(),
+        )
+        if varies:
+            self.fields.add_sampled("potential", potential.formula)
+        self._effort = Effort(not (has_drift or varies), has_drift, copies=p.size)
 
-    def field(self, compute: Compute, p: Array) -> Array:
-        """For results of shape (..., *shape), that take a solve for each p."""
+    def field(self, compute: Compute) -> Array:
+        """For results of shape (..., *shape)."""
         reader, dimensions = Reader(self._box.nodes, self._tol), len(self._box.nodes)
 
         def on(grid: Grid) -> Readings:
             box, noise = self._box.on(grid), _TIME * self._tol
             return reader([box], np.expand_dims(compute(box, noise), -1 - dimensions), noise)
 
-        return self._refined(on, self._box.nodes, p).squeeze(-1 - dimensions)
+        return self._refined(on, self._box.nodes).squeeze(-1 - dimensions)
 
-    def at_start(self, compute: Compute, start: Sequence[float], p: Array) -> Array:
+    def at_start(self, compute: Compute, start: Sequence[float]) -> Array:
         """For a flat array of results that belong to one starting point."""
 
         def on(grid: Grid) -> Readings:
             return Readings([compute(self._box.on(grid), _TIME * self._tol)], _TIME * self._tol)
 
         left, right = self._box.domain.T
-        return self._refined(
-            on, list(((2 * np.array(start) - left - right) / (right - left))[:, None]), p
-        ).ravel()
+        point = (2 * np.array(start) - left - right) / (right - left)
+        return self._refined(on, list(point[:, None]))
 
-    def _refined(self, on: Callable[[Grid], Readings], points: list[Array], p: Array) -> Array:
-        is_modal = not (self._has_drift or (self._varies and p.any()))
-        effort, box = Effort(is_modal, self._has_drift, copies=p.size), self._box
-        subject = Subject(on, box.on, box.bases, self.fields, effort, points)
+    def _refined(self, on: Callable[[Grid], Readings], points: list[Array]) -> Array:
+        subject = Subject(on, self._box.on, self._box.bases, self.fields, self._effort, points)
         return refine_in_space(subject, self._tol).values
 
 
