@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from fastfk.analysis.laws import walk_grids
 from fastfk.analysis.laws.batches import map_batches
+from fastfk.analysis.laws.forward import Forward
 from fastfk.analysis.laws.law import Walk, law
 from fastfk.control.oscillation import operator_rate
 from fastfk.control.refinement import refine
@@ -21,14 +22,13 @@ from fastfk.inputs import checks
 from fastfk.inputs.fields import Field, field_values
 from fastfk.inputs.formulas import Remembered
 from fastfk.marching.signals import RunFailed
-from fastfk.operators.adjoints import dual, point_source
+from fastfk.operators.adjoints import point_source
 from fastfk.operators.box import BoxOperator
 from fastfk.operators.copies import copies
 from fastfk.operators.fokker_planck import FokkerPlanck
-from fastfk.operators.linalg.dense import on_real_parts
 from fastfk.operators.regridding import Box
 from fastfk.operators.resolvent import AnyOperator, batched, is_diagonalised, product
-from fastfk.problem import ForwardProblem, Problem, checked_operator
+from fastfk.problem import Problem, checked_operator
 from fastfk.runtime.arrays import Array
 from fastfk.solver import solve
 
@@ -141,10 +141,10 @@ class Functional:
         if (start is None) == (initial is None):
             raise InputError("give exactly one of start and initial")
         p, point = checks.finite("p", p), None if start is None else self._checked_start(start)
-        forward = _Forward(self, point, initial)
+        forward = self._forward(point, initial)
         tol = 1e-10 * forward.size if tol is None else checks.positive("tol", tol)
         if not (checks.flag("refine", refine) and p.size):
-            results = forward.density(p, t, tol, executor)
+            results = self._density(forward, p, t, tol, executor)
             if initial is not None or self.gamma == 1:  # or else the cusp at the start rings
                 given = [] if initial is None else [forward.first]
                 walk_grids.check_fields(self.operator, results, [self.potential, *given], tol)
@@ -153,8 +153,8 @@ class Functional:
         profile = None if initial is None else grids.fields.add_projected("initial", initial)
 
         def on(box: Box, own: float) -> Array:
-            first = profile.projected(box) if profile else None
-            return _Forward(self._on(box), point, first).density(p, t, own, executor)
+            walk, first = self._on(box), profile.projected(box) if profile else None
+            return walk._density(walk._forward(point, first), p, t, own, executor)
 
         return grids.field(on)
 
@@ -281,6 +281,18 @@ class Functional:
     def _transform(self, p: Array, t: ArrayLike, tol: float, executor: Executor | None) -> Array:
         return self._for_each_p(partial(self._problem, self.potential), p, t, tol, executor)
 
+    def _forward(self, point: tuple[Any, ...] | None, initial: Any) -> Forward:
+        if point is None:
+            return Forward(self._backward, field_values("initial", initial, self.operator), False)
+        first = point_source(self.operator, point, partial(self._at_start, start=point))
+        return Forward(self._backward, first, is_moved=True)
+
+    def _density(
+        self, forward: Forward, p: Array, t: ArrayLike, tol: float, executor: Executor | None
+    ) -> Array:
+        problems = forward.problems(self.gamma, self.potential)
+        return forward.densities(self._for_each_p(problems, p, t, tol, executor))
+
     def _scaled_moments(self, t: float, n: int, tol: float, executor: Executor | None) -> Array:
         """Over (t max|U|)^m, by Cauchy's formula for the derivatives at p = 0."""
         # This radius loses the fewest digits, and with this many points the Taylor terms that alias
@@ -377,37 +389,6 @@ class Functional:
         return _refined(in_tols, goal) * tols
 
 
-class _Forward:
-    """The forward equation of a walk, from a point or from an initial density."""
-
-    def __init__(self, walk: Functional, point: tuple[Any, ...] | None, initial: Any) -> None:
-        self._walk = walk
-        self._operator, from_density, self._to_density = dual(walk._backward)
-        if point is not None:
-            self.first = point_source(walk.operator, point, partial(walk._at_start, start=point))
-        else:
-            values = field_values("initial", initial, walk.operator)
-            self.first = on_real_parts(from_density, values[None])[0]
-
-    @property
-    def size(self) -> float:
-        sizes = abs(on_real_parts(self._to_density, self.first[None]))
-        return float(np.clip(1, sizes.mean(), sizes.max()) or 1)
-
-    def density(self, p: Array, t: ArrayLike, tol: float, executor: Executor | None) -> Array:
-        walk, shape = self._walk, self.first.shape
-        # The inverse of a mass matrix magnifies errors, so march a field that is as much larger.
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (4, *shape))
-        gain = abs(self._to_density(signs)).max()
-        problem = partial(
-            _forward_problem, self._operator, walk.gamma, walk.potential, gain * self.first
-        )
-        results = walk._for_each_p(problem, p, t, tol, executor) / gain
-        if not results.size:
-            return results
-        return on_real_parts(self._to_density, results.reshape(-1, *shape)).reshape(results.shape)
-
-
 def _refined(compute: Callable[[int], Attempt], goal: Goal) -> Array:
     """`refine` over public solves, whose errors say only that one step count has failed."""
 
@@ -421,13 +402,6 @@ def _refined(compute: Callable[[int], Attempt], goal: Goal) -> Array:
         return refine(attempt, goal).values
     except RunFailed as failure:
         raise ConvergenceError(str(failure)) from None
-
-
-def _forward_problem(
-    operator: AnyOperator, gamma: float, potential: Array, initial: Array, p: Array
-) -> Problem:
-    sigma = np.multiply.outer(p, potential)
-    return ForwardProblem(copies(operator, len(p)), gamma, sigma=sigma, initial=initial[None])
 
 
 def _at_times(problem: Callable[[Array], Problem], times: Array, tol: float, p: Array) -> Array:

@@ -20,7 +20,8 @@ _PATIENT_COST = 2**19  # a cheaper grid is tried, however poor the outlook
 _HOPED_ORDER = 1.5  # above the observed one
 _NOISE = 1e-10  # relative. Smaller differences that stop falling are rounding
 _LOOK_BACK = 3  # grids
-_RIPPLE_NODES = 12
+_RIPPLE_NODES = 12  # from a jump, beyond which the filter takes hold
+_QUIET = 256  # noise over rounding, so that differences within the noise need not fall
 
 
 class Readings(NamedTuple):
@@ -86,7 +87,7 @@ class Ladder:
         self._size = size = distance(readings.values[0], None)
         # Until the grid resolves its distance from a jump, a point moves only by that share.
         weights = np.maximum(1 / (self._distances * rung.cells.min()), 1)
-        step = Step(rung.fineness, weights, max(_ROUNDING * size, readings.noise / 256))
+        step = Step(rung.fineness, weights, max(_ROUNDING * size, readings.noise / _QUIET))
         estimates = [t.add(v, step) for t, v in zip(self._trends, readings.values, strict=True)]
         self._history.append((rung, min(trend.least_difference for trend in self._trends)))
         errors = [each.error + self._floor(each, readings.noise) for each in estimates]

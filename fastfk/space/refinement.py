@@ -22,7 +22,7 @@ from fastfk.space.reading import AMPLE
 
 _LEAD = 8  # times as much is spent on the basis that is ahead
 _FAIR_TRIAL = 4  # grids
-_TRIAL_CELLS = 4
+_TRIAL_CELLS = 4  # the fewest of any grid
 _FORGIVEN_FAILURES = 2  # a coarse grid can fail in ways that the equation does not
 
 
@@ -81,29 +81,26 @@ class _Race:
 
     def next_ladder(self, tol: float) -> Ladder | None:
         while self._untried:
-            shape = (_TRIAL_CELLS,) * len(self._subject.points)
+            trial = Grid(self._untried.pop(), (_TRIAL_CELLS,) * len(self._subject.points))
             with suppress(InputError):
-                self._ladders.append(
-                    self._ladder(self._subject.box_on(Grid(self._untried.pop(), shape)))
-                )
-        # A sampled jump holds both bases to one order, unless a drift adds layers at the sides.
-        uniform = [each for each in self._ladders if not each.grids.is_dense]
-        has_one_order = (
-            uniform and uniform[0].grids.has_jumps and not self._subject.effort.has_drift
-        )
-        open_ladders = [
-            each
-            for each in (uniform if has_one_order else self._ladders)
-            if not each.is_hopeless(tol)
-        ]
+                self._ladders.append(self._ladder(self._subject.box_on(trial)))
         if any(each.data_error > max(tol, each.difference) for each in self._ladders):
-            self._obstacle, open_ladders = "the accuracy to which the data can be integrated", []
-        if not open_ladders:
+            self._obstacle = "the accuracy to which the data can be integrated"
             return None
-        ahead = min(open_ladders, key=self._standing)
-        return min(
-            open_ladders, key=lambda each: each.waiting[0].cost / (_LEAD if each is ahead else 1)
-        )
+        hopeful = [each for each in self._rivals() if not each.is_hopeless(tol)]
+        ahead = min(hopeful, key=self._standing, default=None)
+
+        def price(ladder: Ladder) -> float:
+            return ladder.waiting[0].cost / (_LEAD if ladder is ahead else 1)
+
+        return min(hopeful, key=price, default=None)
+
+    def _rivals(self) -> list[Ladder]:
+        """A sampled jump holds both bases to one order, unless a drift adds layers at the sides."""
+        uniform = [each for each in self._ladders if not each.grids.is_dense]
+        if uniform and uniform[0].grids.has_jumps and not self._subject.effort.has_drift:
+            return uniform
+        return self._ladders
 
     def _standing(self, ladder: Ladder) -> float:
         """The basis that suits the data is taken to be ahead until it has shown what it can do."""

@@ -30,6 +30,7 @@ from fastfk.system import value_shape
 # Shares of tol. Most estimates are far below theirs, and if two do not fit, time is solved again.
 _SPACE, _MOST_SPACE, _TIME = 0.5, 0.9, 0.95
 _OTHER_DYNAMICS = 1e-3  # of the result. Steps that are off by more say nothing of space
+_MOST_SEARCHES = 4
 _COPIES = 32  # of the result, that the trends hold
 
 
@@ -54,9 +55,14 @@ def solve_in_space_too(runner: Runner, method: Method, tol: float, most_steps: i
     has_drift = any(isinstance(each.operator, FokkerPlanck) for each in equations.components)
     effort, box = Effort(family.is_modal, has_drift), family.box
     subject = Subject(runs.compute, family.box_on, family.bases, family.fields, effort, box.nodes)
-    outcome = None
-    while outcome is None:
-        outcome = runs.checked_in_time(refine_in_space(subject, tol, _SPACE, _MOST_SPACE))
+    for _ in range(_MOST_SEARCHES):
+        if outcome := runs.checked_in_time(refine_in_space(subject, tol, _SPACE, _MOST_SPACE)):
+            break
+    else:
+        raise ConvergenceError(
+            f"tol={tol:g} is out of reach in time, as steps that suit one grid keep failing the "
+            "next; shorten t_end"
+        )
     values = np.empty((len(is_later), *runner.model.initial.shape), outcome.values.dtype)
     values[is_later] = outcome.values.reshape(-1, *values.shape[1:])
     values[~is_later] = runner.model.initial
