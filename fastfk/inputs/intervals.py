@@ -20,8 +20,8 @@ DEGREE = 16
 RESOLVED = 1e-13  # the misfit that counts as none
 NARROWEST = 64  # in units of the last place
 _NODES = (1 + chebyshev.chebpts2(DEGREE + 1)) / 2
-_TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, DEGREE))
-_TAIL = _TO_COEFFICIENTS[-3:]
+TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, DEGREE))
+_TAIL = TO_COEFFICIENTS[-3:]
 _DEGREES = np.arange(2, DEGREE + 1)
 _FACTORIALS = np.cumprod(_DEGREES, dtype=float)
 _RADIANS = 2.7  # of a wave, that one interval resolves
@@ -178,7 +178,7 @@ def _ends_slowly(parents: _Generation, children: _Generation, resolved: float) -
 def _time_scales(values: Array, widths: Array, size: Array, resolved: float = RESOLVED) -> Array:
     """A wave that turns by φ across an interval has the Chebyshev coefficients 2 (φ/4)^n / n!."""
     sizes = np.maximum(size[:, None], abs(values).max(axis=2))[..., None] + np.finfo(float).tiny
-    coefficients = (abs(values @ _TO_COEFFICIENTS[2:].T) / sizes).max(axis=0)
+    coefficients = (abs(values @ TO_COEFFICIENTS[2:].T) / sizes).max(axis=0)
     coefficients[coefficients < 10 * resolved] = 0
     used = coefficients.any(axis=0)
     turns = 4 * (coefficients[:, used] * _FACTORIALS[used] / 2) ** (1 / _DEGREES[used])

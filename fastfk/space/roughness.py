@@ -12,14 +12,14 @@ from fastfk.inputs.sources import project
 from fastfk.inputs.survey import Survey, survey
 from fastfk.operators.projection.cells import Integrand
 from fastfk.runtime.arrays import Array
+from fastfk.space.scales import shortest_scale
 
 # For one, two and three axes: the samples along a line, and the lines across each other axis.
 _SAMPLES, _LINES = (2048, 256, 96), (1, 48, 16)
 _MOST_VALUES = 2**22  # with more, a jump is curved, and each line has its own
 _MOST_BREAKS = 24  # of an axis in a box, for the same reason
 _AT_END = 1e-6  # of an axis. Nearer breaks are the rounding of x beside a singular end
-_NODES_PER_SCALE = 2  # a scale is nearly half a wave, and more of a faint one
-_PEAK_OCTAVES, _LEVEL = 18, 0.9  # what is left of a gap that has stopped growing, two octaves in
+_RADIANS_PER_CELL = 2.5  # of the fastest wave. At π the nodes would miss it
 
 _RADII = 4.0 ** -np.arange(2, 24)  # of an axis. A point that is nearer to a jump is on it
 _CLIFF = 100  # a smooth function's rise falls by at most 64 over a quarter of the distance
@@ -76,35 +76,19 @@ def _judged(found: Survey, trace: Sampler, dimensions: int) -> Roughness:
     if not found.is_complete or (dimensions > 1 and len(breaks) > _MOST_BREAKS):
         return _UNKNOWN
     jumps = found.breaks[is_inside & (found.jumps > 0)]
-    widest = min(found.shortest_scale, *found.spikes[:, 1], math.inf)
-    for place in found.breaks[is_inside & (found.singular > 0) & (found.jumps == 0)]:
-        widest = min(widest, _width_of_peak(trace, place))
+    ends_are_smooth = found.is_smooth_at_start and found.is_smooth_at_end and is_inside.all()
+    widest = _RADIANS_PER_CELL * shortest_scale(trace, breaks, _SAMPLES[dimensions - 1])
     # In a box, lines that graze a curve see jumps close together.
     piece = np.diff([0, *jumps, 1]).min() if dimensions == 1 and len(jumps) else math.inf
     has_only_jumps = len(jumps) == len(breaks) and not found.singular[is_inside & ~is_spike].any()
-    ends_are_smooth = found.is_smooth_at_start and found.is_smooth_at_end and is_inside.all()
     return Roughness(
         jumps,
         not len(breaks),
         bool(ends_are_smooth),
-        widest / _NODES_PER_SCALE,
+        widest,
         piece,
         has_only_jumps,
     )
-
-
-def _width_of_peak(trace: Sampler, place: float) -> float:
-    """The survey takes all that is near a singular point for its shadow, but it may be a peak.
-
-    Around a cusp, the gap to the chord grows with the chord. Around a peak it stops growing.
-    """
-    radii = min(place, 1 - place) * 2.0 ** -np.arange(_PEAK_OCTAVES)
-    offsets = np.linspace(-1, 1, 33)
-    values = trace((place + np.outer(radii, offsets)).ravel()).reshape(len(radii), len(offsets), -1)
-    chords = np.linspace(values[:, 0], values[:, -1], len(offsets), axis=1)
-    gaps = abs(values - chords).max(axis=(1, 2))
-    is_level = (gaps[2:] > _LEVEL * gaps[:-2]) & (gaps[2:] > _NEGLIGIBLE * abs(values).max())
-    return float(radii[2:][is_level].min(initial=np.inf))
 
 
 def distances_to_jumps(integrand: Integrand, points: Sequence[Array]) -> Array:
