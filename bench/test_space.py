@@ -69,3 +69,13 @@ def test_the_check_for_ringing(measure, name):
     solution = run()
     check = functools.partial(ringing.check_solution, problem, solution.t, solution.u, 32, 0)
     measure.figure("of a run with 32 steps", measure.ratio(check, run), at_most=0.03)
+
+
+def test_lampertis_law(measure):
+    box = fk.SpectralLaplacian(2, 255, domain=(-12, 12), boundary="neumann")
+    occupation = fk.Functional(box, 0.6, lambda x: x > 0)
+    share, tol = (np.array([0.5]), 0.1) if measure.tiny else (np.linspace(0.1, 0.9, 9), 1e-5)
+    skew = (share**0.3 - (1 - share) ** 0.3) / (share**0.3 + (1 - share) ** 0.3)
+    truth = 0.5 + np.arctan(skew * np.tan(0.15 * np.pi)) / (0.3 * np.pi)
+    cdf = measure.once(lambda: occupation.cdf(share, 1, start=0, tol=tol, refine=True))
+    measure.figure("error", abs(cdf - truth).max(), at_most=1e-5, floor=1e-6)

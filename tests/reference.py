@@ -174,6 +174,23 @@ def contour_solution(matrix, gamma, sigma, initial, t, source=None):
     return total * spacing / (2j * np.pi)
 
 
+def example_c(alpha):
+    """At x = -0.5, 0 and 0.5, and t = 1. The terms fade out, so that the sum has no ripple."""
+    k = np.arange(1, 2**15) * np.pi / 2
+    initial = np.pi * special.j1(k) / k * np.sin(k)
+    source = (1 + np.cos(k) - 2 * np.cos(2 * k)) / k
+
+    def modes(z):
+        """Without the poles of the cosine's transform, which the contour could miss."""
+        power = (z + 0.5) ** 0.3
+        waves = sum(source / ((p + 0.5) ** 0.3 + k**alpha) / (z - p) / 2 for p in (1j, -1j))
+        return (power / (z + 0.5) * initial + z / (z * z + 1) * source) / (power + k**alpha) - waves
+
+    waves = (np.exp(1j) * source / ((1j + 0.5) ** 0.3 + k**alpha)).real
+    terms = (talbot(modes, 1).real + waves) * special.erfc(12 * (k / k[-1] - 0.5)) / 2
+    return np.sin(np.outer([0.5, 1, 1.5], k)) @ terms
+
+
 def lamperti(y, index):
     """The CDF of the share of time spent on one side."""
     left, right = y**index, (1 - y) ** index

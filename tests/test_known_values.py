@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, special
 
 import known_values as known
-from reference import collocation, talbot
+from reference import collocation, example_c, talbot
 
 
 def from_zero(end, ratio=2, count=60):
@@ -105,20 +105,7 @@ def test_riesz_eigenvalues():
 
 
 def test_example_c():
-    """The terms fade out smoothly, so that cutting the series short leaves no ripple."""
-    k = np.arange(1, 2**15) * np.pi / 2
-    initial = np.pi * special.j1(k) / k * np.sin(k)
-    source = (1 + np.cos(k) - 2 * np.cos(2 * k)) / k
-
-    def modes(z):
-        """Without the poles of the cosine's transform, which the contour could miss."""
-        power = (z + 0.5) ** 0.3
-        waves = sum(source / ((p + 0.5) ** 0.3 + k**1.7) / (z - p) / 2 for p in (1j, -1j))
-        return (power / (z + 0.5) * initial + z / (z * z + 1) * source) / (power + k**1.7) - waves
-
-    waves = (np.exp(1j) * source / ((1j + 0.5) ** 0.3 + k**1.7)).real
-    terms = (talbot(modes, 1).real + waves) * special.erfc(12 * (k / k[-1] - 0.5)) / 2
-    assert abs(np.sin(np.outer([0.5, 1, 1.5], k)) @ terms - known.EXAMPLE_C).max() < 1e-13
+    assert abs(example_c(1.7) - known.EXAMPLE_C).max() < 1e-13
 
 
 def test_fourth_moment():

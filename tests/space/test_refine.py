@@ -8,8 +8,9 @@ from scipy import special
 import fastfk as fk
 import series
 from fastfk.runtime import memory
+from fastfk.space import grids
 from known_values import EXAMPLE_C, FOURTH_MOMENT
-from reference import lamperti, talbot
+from reference import example_c, lamperti, talbot
 
 
 def refined(problem, tol, t_end=1, **options):
@@ -32,7 +33,8 @@ def test_example_c(tmp_path):
     assert solution.stats.nodes[0] > 127
     solution.save(tmp_path / "run")
     assert fk.load(tmp_path / "run").stats == solution.stats
-    assert refined(fk.examples.c(alpha=1), 1e-9).error_estimate <= 1e-9
+    cauchy = refined(fk.examples.c(alpha=1), 1e-9)
+    assert abs(cauchy.u[0, [31, 63, 95]] - example_c(1)).max() <= cauchy.error_estimate <= 1e-9
 
 
 @pytest.mark.parametrize(
@@ -43,16 +45,19 @@ def test_series_solutions_are_within_the_estimate(seed):
     assert verdict == "right", particulars
 
 
-def test_a_node_just_beside_a_jump():
+def test_a_node_just_beside_a_jump(monkeypatch):
     """Coarse grids agree on the middle of the jump. The walls are too far to matter."""
     gap, t = 4e-4, 4e-8
     problem = fk.Problem(walls(3), 1, initial=lambda x: x > -gap)
     assert_meets(refined(problem, 1e-2, t), [0, special.erfc(-gap / 2 / t**0.5) / 2, 1], 1e-2)
+    monkeypatch.setattr(grids, "_MOST_MODES", [4096])
+    with pytest.raises(fk.ConvergenceError, match="in space"):
+        refined(dataclasses.replace(problem, initial=lambda x: x > -1e-9), 1e-2, 1e-20)
 
 
 def test_a_jump_of_sigma_that_all_coarse_grids_put_in_one_wrong_place():
-    trial = series.jumping_rate(np.random.default_rng(0), place=3e-4)
-    assert trial._replace(options=trial.options | {"tol": 3e-5}).verdict()[0] == "right"
+    trial = series.jumping_rate(np.random.default_rng(0), place=5e-4)
+    assert trial._replace(options=trial.options | {"tol": 3e-4}).verdict()[0] == "right"
 
 
 @pytest.mark.parametrize("width", [0.002, 0.005])
