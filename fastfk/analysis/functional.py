@@ -145,7 +145,8 @@ class Functional:
         tol = 1e-10 * forward.size if tol is None else checks.positive("tol", tol)
         if not (checks.flag("refine", refine) and p.size):
             results = self._density(forward, p, t, tol, executor)
-            if initial is not None or self.gamma == 1:  # or else the cusp at the start rings
+            # The cusp that stays at a starting point rings by itself, but only a drift adds layers.
+            if initial is not None or self.gamma == 1 or isinstance(self.operator, FokkerPlanck):
                 given = [] if initial is None else [forward.first]
                 walk_grids.check_fields(self.operator, results, [self.potential, *given], tol)
             return results

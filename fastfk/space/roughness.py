@@ -32,9 +32,7 @@ class Roughness(NamedTuple):
     jumps: Array
     is_smooth_inside: bool = True
     is_smooth_at_ends: bool = True
-    widest_spacing: float = (
-        math.inf
-    )  # of nodes that see all of its smooth features, even faint ones
+    widest_spacing: float = math.inf  # of nodes that see all of its smooth features
     narrowest_piece: float = math.inf  # between two jumps
     has_only_jumps: bool = False
 
@@ -81,14 +79,7 @@ def _judged(found: Survey, trace: Sampler, dimensions: int) -> Roughness:
     # In a box, lines that graze a curve see jumps close together.
     piece = np.diff([0, *jumps, 1]).min() if dimensions == 1 and len(jumps) else math.inf
     has_only_jumps = len(jumps) == len(breaks) and not found.singular[is_inside & ~is_spike].any()
-    return Roughness(
-        jumps,
-        not len(breaks),
-        bool(ends_are_smooth),
-        widest,
-        piece,
-        has_only_jumps,
-    )
+    return Roughness(jumps, not len(breaks), bool(ends_are_smooth), widest, piece, has_only_jumps)
 
 
 def distances_to_jumps(integrand: Integrand, points: Sequence[Array]) -> Array:

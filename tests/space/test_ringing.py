@@ -35,6 +35,8 @@ def test_a_density_rings_like_a_solution():
     with pytest.warns(fk.AccuracyWarning, match="zigzags") as caught:
         walk.density(0, 10, initial=1, tol=1e-4)
     assert caught[0].filename == __file__
+    with pytest.warns(fk.AccuracyWarning, match="zigzags"):
+        walk.density(0, 10, start=(0, 0), tol=1e-4)
 
 
 def test_the_warning_points_at_the_caller():
