@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, Literal
@@ -12,7 +12,7 @@ import numpy as np
 from fastfk.analysis.grid_errors import GridErrors
 from fastfk.errors import AccuracyWarning, ConvergenceError, InputError
 from fastfk.inputs import checks
-from fastfk.inputs.fields import Field, field_values
+from fastfk.inputs.fields import Field, Shape, field_values
 from fastfk.problem import Problem
 from fastfk.runtime.arrays import Array, frozen
 from fastfk.solution import Solution
@@ -43,9 +43,8 @@ class Convergence:
     errors: Array
     order: int
     n: tuple[int | tuple[int, ...], ...] | None = None
-    _cells: tuple[float, ...] = field(
-        default=(), repr=False
-    )  # the side of the box over the spacing
+    # For each row in space, the side of the box over the spacing.
+    _cells: tuple[float, ...] = field(default=(), repr=False)
 
     @property
     def rates(self) -> Array:
@@ -74,14 +73,10 @@ class Convergence:
         """Draw the errors and a slope, and return the axes. Needs the `plot` extra."""
         from fastfk.output import plotting
 
-        if self.n is None:
-            return plotting.draw_errors(
-                self._sizes, self.errors, f"BDF{self.order}", self.order, "steps", ax
-            )
-        last = np.nan_to_num(self.rates[-1:]).sum()
-        return plotting.draw_errors(
-            self._sizes, self.errors, "in space", round(last, 1), "nodes", ax
-        )
+        label, slope, unit = f"BDF{self.order}", float(self.order), "steps"
+        if self.n is not None:  # no order is known beforehand, so the last rate stands in
+            label, slope, unit = "in space", round(np.nansum(self.rates[-1:]), 1), "nodes"
+        return plotting.draw_errors(self._sizes, self.errors, label, slope, unit, ax)
 
     @property
     def _sizes(self) -> Array:
@@ -138,10 +133,7 @@ def convergence(
         truth = None if reference is None else _reference_values(reference, problem)
 
     def final(equations: Equations, count: int) -> Array:
-        with warnings.catch_warnings():  # the table says the same, and more exactly
-            if n is not None:
-                warnings.filterwarnings("ignore", "the grid does not resolve", AccuracyWarning)
-            solution = solve(equations, t_end, count, order=order, corrected=corrected)
+        solution = solve(equations, t_end, count, order=order, corrected=corrected)
         if solution.stats.order != order:
             raise ConvergenceError(
                 f"order={order} is unstable for this operator with {count} steps; use "
@@ -157,13 +149,17 @@ def convergence(
         raise InputError(f"steps must be one number when n lists the grids, got {list(counts)}")
     grids = GridErrors(problem, t_end, functools.partial(final, count=counts[0]))
     shapes = grids.checked_shapes(n)
+    error_on: Callable[[Shape], float]
     if truth is None:
-        errors = [grids.against_half_the_spacing(shape) for shape in shapes]
+        error_on = grids.against_half_the_spacing
     elif _is_formula(reference, problem):
         values_on = functools.partial(_reference_values, reference)
-        errors = [grids.against_formulas(values_on, shape) for shape in shapes]
+        error_on = functools.partial(grids.against_formulas, values_on)
     else:
-        errors = [grids.against_values(truth, grid, shape) for shape in shapes]
+        error_on = functools.partial(grids.against_values, truth, grid)
+    with warnings.catch_warnings():  # the table says the same, and more exactly
+        warnings.filterwarnings("ignore", "the grid does not resolve", AccuracyWarning)
+        errors = list(map(error_on, shapes))
     nodes = tuple(shape if len(shape) > 1 else shape[0] for shape in shapes)
     cells = tuple(grids.cells(shape).prod() ** (1 / len(shape)) for shape in shapes)
     return Convergence(counts * len(shapes), frozen(np.array(errors)), int(order), nodes, cells)
