@@ -151,7 +151,7 @@ def solve(
                 runner = Runner(model, times.max() or t_end, times, resources, tally)
                 most = MAX_DIRECT_STEPS if history == "direct" else MAX_TOL_STEPS
                 if refine:
-                    # Imported late, so that other solves do not wait for scipy.optimize.
+                    # Imported late, so that other solves do not wait for it.
                     from fastfk.space.solving import solve_in_space_too
 
                     outcome = solve_in_space_too(runner, method, tol, most)

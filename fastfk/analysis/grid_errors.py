@@ -40,8 +40,7 @@ class GridErrors:
         return shapes
 
     def cells(self, shape: Shape) -> Array:
-        lattices = self._family.box.lattices
-        return np.array([each.cells(n) for each, n in zip(lattices, shape, strict=True)])
+        return self._family.box.cells_for(shape)
 
     def against_half_the_spacing(self, shape: Shape) -> float:
         _, (box, *_), u = self._solved(shape)
@@ -58,7 +57,7 @@ class GridErrors:
         components = value_shape(self._problem)[: -len(domain)]
         if len(grid) != len(domain) or values.shape != (*components, *map(len, ticks)):
             raise InputError(f"reference has the shape {values.shape}, and so is another problem's")
-        points = [((x - a) - (b - x)) / (b - a) for x, (a, b) in zip(ticks, domain, strict=True)]
+        points = self._family.box.to_reference(ticks)
         if max(abs(x).max() for x in points) > 1 + 1e-12:
             raise InputError("reference has nodes outside the domain; compute it on the same one")
         return float(abs(self._read(shape, points) - values).max())

@@ -15,7 +15,7 @@ MARGIN = 4  # on an error that is extrapolated
 # The error over each of only two differences. At order 5 they agree, and one that is small by
 # luck is outweighed by the other.
 UNPROVEN = 4, 128
-_PLATEAU = 256  # differences within this many times the rounding need not shrink
+PLATEAU = 256  # differences within this many times the rounding need not shrink
 _UNKNOWN = 1000  # the error over the differences, while there are too few of them for a trend
 _STEADY, _SETTLED = 0.15, 0.05  # the spread of three rates, to estimate by them and to give up
 _NEARLY_FULL = 0.75  # of the order: two such rates need no third
@@ -57,7 +57,7 @@ class Differences:
                 w * max(size, self._rounding) for w, size in zip(UNPROVEN, sizes, strict=True)
             )
             return math.inf if erratic else max(weighted)
-        if max(sizes[-2:]) <= _PLATEAU * self._rounding:
+        if max(sizes[-2:]) <= PLATEAU * self._rounding:
             return 2 * max(*sizes[-2:], self._rounding)
         if erratic or not (self._is_steady(_STEADY) or min(rates[-2:]) > _NEARLY_FULL * order):
             return self._error_by_trend(erratic or Erratic(order, TREND - 1))
@@ -80,7 +80,7 @@ class Differences:
     @property
     def are_rounding(self) -> bool:
         """Whether they are a few roundings, and no longer fall."""
-        is_small = max(self._sizes[-3:]) <= _PLATEAU * self._rounding
+        is_small = max(self._sizes[-3:]) <= PLATEAU * self._rounding
         return is_small and min(self._rates[-2:]) < 0.5
 
     def are_noise(self, level: float) -> bool:

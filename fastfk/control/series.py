@@ -13,7 +13,7 @@ from fastfk.runtime.arrays import Array, distance
 
 FIRST_STEPS = 37
 BELIEVED_STEPS = 2**13  # from here on, a slow rate or a failure is not put down to coarse steps
-_ROUNDING = 8 * np.finfo(float).eps  # relative to the largest value
+ROUNDING = 8 * np.finfo(float).eps  # relative to the largest value
 _FLOOR_SHARE = 1 / 32  # so that differences within a few times the floor count as rounding
 _FEWEST_DIFFERENCES = 3  # for giving up
 RESOLVING = 4  # times the fewest steps, so that the runs before have had them too
@@ -100,7 +100,7 @@ class Series:
 
     def _judge(self, attempt: Attempt, steps: int) -> Verdict:
         goal, size, count = self._goal, distance(attempt.values, None), len(self._differences)
-        rounding = max(_ROUNDING * size, _FLOOR_SHARE * attempt.floor)
+        rounding = max(ROUNDING * size, _FLOOR_SHARE * attempt.floor)
         differences, error = Differences(self._differences, rounding), math.inf
         if steps >= RESOLVING * goal.fewest_steps():
             error = differences.error(goal.order, attempt.erratic) + attempt.floor

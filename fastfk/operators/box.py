@@ -15,7 +15,7 @@ from fastfk.operators.base import DENSE_SCALER_NODES, BuiltinOperator, Scaler
 from fastfk.operators.projection.cells import Integrand
 from fastfk.operators.projection.fitting import fit
 from fastfk.operators.projection.pieces import find_pieces
-from fastfk.operators.projection.series import Series
+from fastfk.operators.projection.series import Series, from_reference, to_reference
 from fastfk.runtime.arrays import Array, ceil_div
 from fastfk.runtime.fft import RotatedFft
 from fastfk.runtime.threads import Team
@@ -103,11 +103,7 @@ class BoxOperator(BuiltinOperator):
         self._axes = tuple(axes)
         self._domain = domain
         self._half_widths = (domain[:, 1] - domain[:, 0]) / 2
-        # This form keeps the ends, and the centre of a symmetric interval, exact.
-        nodes = [
-            ((1 - axis.nodes) * left + (1 + axis.nodes) * right) / 2
-            for axis, (left, right) in zip(axes, domain, strict=True)
-        ]
+        nodes = [from_reference(a.nodes, *ends) for a, ends in zip(axes, domain, strict=True)]
         with np.errstate(all="ignore"):
             scaled = [
                 a.eigenvalues / h**order for a, h in zip(axes, self._half_widths, strict=True)
@@ -200,8 +196,7 @@ class BoxOperator(BuiltinOperator):
             shapes = [x.shape for x in arrays]
             raise InputError(f"coordinates must broadcast together, got shapes {shapes}") from None
         for i, (axis, (left, right)) in enumerate(zip(self._axes, self._domain, strict=True)):
-            # This form maps both ends exactly, where a function may rise with infinite slope.
-            points[i] = ((points[i] - left) - (right - points[i])) / (right - left)
+            points[i] = to_reference(points[i], left, right)
             slack = 1e-12 + 4 * np.spacing(max(abs(left), abs(right))) / (right - left)
             if not axis.extends and np.any(abs(points[i]) > 1 + slack):
                 raise InputError(f"coordinates must lie in the domain, [{left:g}, {right:g}]")

@@ -10,8 +10,8 @@ from fastfk.errors import InputError
 from fastfk.inputs.fields import Function, Shape
 from fastfk.operators.box import BoxOperator, Lattice
 from fastfk.operators.fokker_planck import FokkerPlanck
-from fastfk.operators.linalg.dense import on_real_parts
-from fastfk.operators.projection.series import Series
+from fastfk.operators.linalg.dense import along_axis, on_real_parts
+from fastfk.operators.projection.series import Series, to_reference
 from fastfk.operators.riesz import RieszLaplacian
 from fastfk.operators.spectral import SpectralLaplacian
 from fastfk.runtime.arrays import Array
@@ -58,9 +58,14 @@ class Box:
 
     @property
     def cells(self) -> Array:
-        return np.array(
-            [each.cells(n) for each, n in zip(self.lattices, self.grid.shape, strict=True)]
-        )
+        return self.cells_for(self.grid.shape)
+
+    def cells_for(self, shape: Shape) -> Array:
+        """Of each axis, if it had so many nodes."""
+        return np.array([each.cells(n) for each, n in zip(self.lattices, shape, strict=True)])
+
+    def to_reference(self, ticks: Sequence[Array]) -> list[Array]:
+        return [to_reference(x, *ends) for x, ends in zip(ticks, self.domain, strict=True)]
 
     @property
     def coefficients(self) -> list[tuple[str, Function | complex]]:
@@ -104,10 +109,7 @@ class Box:
         """The interpolant of u on a lattice, whose ticks are on [-1, 1]. `gains` filter it."""
         for index, (series, x) in enumerate(zip(self.series, points, strict=True), -len(points)):
             if gains or not np.array_equal(x, self.nodes[index]):
-                lines = np.moveaxis(u, index, -1)
-                along = functools.partial(_read_lines, series, x, gains)
-                values = on_real_parts(along, lines.reshape(-1, lines.shape[-1]))
-                u = np.moveaxis(values.reshape(*lines.shape[:-1], -1), -1, index)
+                u = along_axis(functools.partial(_read_lines, series, x, gains), u, index)
         return u
 
 

@@ -28,7 +28,7 @@ _ROOM = 9  # times the user's own unknowns are always allowed
 
 # The most cells that are added to align jumps, as a share: between near grids, and doubled ones.
 _STRETCH, _LONG_STRETCH = 0.2, 0.5
-_ALIGNED = 1e-13
+_ALIGNED = 1e-13  # a smaller shift is the rounding of a jump's place
 # Costs are in modes of a problem whose modes are independent.
 _STEPPED_COST = 100  # of a node that is stepped
 _FIXED_MODES, _FIXED_NODES = 8000, 400  # that cost as much as setting a run up
@@ -59,6 +59,7 @@ class Grids:
 
     def __init__(self, box: Box, fields: Fields, effort: Effort) -> None:
         self._basis, self._lattices, self._fields = box.grid.basis, box.lattices, fields
+        self._box = box
         self._effort, self._own, self._dimensions = effort, fields.box, len(box.lattices)
         self.is_dense = any(each.is_angular for each in self._lattices)
         self._jumps = [
@@ -85,8 +86,9 @@ class Grids:
         size, (is_modal, has_drift, copies) = math.prod(shape), self._effort
         cost = size + _FIXED_MODES if is_modal else (size + _FIXED_NODES) * _STEPPED_COST
         cost += max(shape) ** 3 // _CUBES_PER_MODE * (self.is_dense or has_drift)
-        counts = np.array([each.cells(n) for each, n in zip(self._lattices, shape, strict=True)])
-        return Rung(Grid(self._basis, shape), counts, max(shifts), copies * cost)
+        return Rung(
+            Grid(self._basis, shape), self._box.cells_for(shape), max(shifts), copies * cost
+        )
 
     def _cells(self) -> Iterator[Array]:
         """Every axis grows by the same factors, so that an error can be extrapolated."""

@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastfk.control.estimate import PLATEAU
+from fastfk.control.series import ROUNDING
 from fastfk.operators.regridding import Grid
 from fastfk.runtime.arrays import Array, distance
 from fastfk.space.fields import Fields
 from fastfk.space.grids import Grids, Rung
 from fastfk.space.trend import Character, Estimate, Step, Trend
 
-_ROUNDING = 8 * np.finfo(float).eps
 _SHIFT_MARGIN = 4  # on the effect of moving a jump, which one grid measures
 _DATA_MARGIN = 2  # on the effect of an error in the data, relative to the result
 _PATIENT_COST = 2**19  # a cheaper grid is tried, however poor the outlook
@@ -21,7 +22,6 @@ _HOPED_ORDER = 1.5  # above the observed one
 _NOISE = 1e-10  # relative. Smaller differences that stop falling are rounding
 _LOOK_BACK = 3  # grids
 _RIPPLE_NODES = 12  # from a jump, beyond which the filter takes hold
-_QUIET = 256  # noise over rounding, so that differences within the noise need not fall
 
 
 class Readings(NamedTuple):
@@ -87,7 +87,8 @@ class Ladder:
         self._size = size = distance(readings.values[0], None)
         # Until the grid resolves its distance from a jump, a point moves only by that share.
         weights = np.maximum(1 / (self._distances * rung.cells.min()), 1)
-        step = Step(rung.fineness, weights, max(_ROUNDING * size, readings.noise / _QUIET))
+        # Differences within the noise need not fall, like those within rounding.
+        step = Step(rung.fineness, weights, max(ROUNDING * size, readings.noise / PLATEAU))
         estimates = [t.add(v, step) for t, v in zip(self._trends, readings.values, strict=True)]
         self._history.append((rung, min(trend.least_difference for trend in self._trends)))
         errors = [each.error + self._floor(each, readings.noise) for each in estimates]

@@ -9,6 +9,7 @@ from fastfk.inputs.fields import Function
 from fastfk.operators.projection.cells import Integrand
 from fastfk.operators.projection.fitting import fit
 from fastfk.operators.projection.pieces import Pieces, find_pieces
+from fastfk.operators.projection.series import from_reference, to_reference
 from fastfk.operators.regridding import Box
 from fastfk.runtime.arrays import Array
 from fastfk.space.roughness import Roughness, distances_to_jumps, roughness
@@ -101,8 +102,8 @@ class Profile:
         if self._pieces is None or not len(self._pieces.remainder.errors):
             return 0.0
         errors, centres, _ = self._pieces.remainder
-        for own, (left, right) in enumerate(self.integrand.domain):
-            x = 2 * (centres[:, own] - left) / (right - left) - 1
+        for own, ends in enumerate(self.integrand.domain):
+            x = to_reference(centres[:, own], *ends)
             errors = errors * np.minimum(
                 _NEAR_A_SINK * self._box.slowest_mode(self.axes[own], x), 1
             )
@@ -110,6 +111,6 @@ class Profile:
 
     def _coordinates(self, points: Sequence[Array]) -> list[Array]:
         return [
-            ((1 - points[axis]) * left + (1 + points[axis]) * right) / 2
-            for axis, (left, right) in zip(self.axes, self.integrand.domain, strict=True)
+            from_reference(points[axis], *ends)
+            for axis, ends in zip(self.axes, self.integrand.domain, strict=True)
         ]

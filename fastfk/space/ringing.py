@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from fastfk.errors import AccuracyWarning
+from fastfk.inputs.reactions import OUT_OF_DOMAIN
 from fastfk.operators.box import BoxOperator
 from fastfk.operators.fokker_planck import FokkerPlanck
 from fastfk.problem import Separable, source_and_terms
-from fastfk.runtime.arrays import Array
+from fastfk.runtime.arrays import Array, ceil_div
 from fastfk.system import Equations
 
 _RINGING_NODES, _NOISY_NODES = 6, 4  # that zigzag in a row, in a result and in data
@@ -33,14 +34,14 @@ def check_solution(equations: Equations, times: Array, u: Array, steps: int, err
     problems = equations.components
     if not problems[0].operator.grid:
         return
-    rows = times.argsort()[::-1]
-    rows = rows[:: -(-len(rows) // min(1 + steps // _STEPS_PER_LOOK, _MOST_LOOKS))]
     for index, problem in enumerate(problems):
         operator = problem.operator
         is_coupled = (
             equations.reaction or problem.sigma_values.ndim or isinstance(operator, FokkerPlanck)
         )
         if is_coupled and has_lattice(operator):
+            looks = min(1 + steps // _STEPS_PER_LOOK, _MOST_LOOKS)
+            rows = times.argsort()[:: -ceil_div(len(times), looks)]
             fields = u.reshape(len(u), len(problems), *operator.shape)[rows, index]
             floor = max(_LEAST_DECAYED_RANGE * abs(problem.initial_values).max(), error / _PLAIN)
             if warn_of_ringing(fields, _data(equations, times.max()), floor):
@@ -97,6 +98,6 @@ def _data(equations: Equations, time: float) -> Iterator[Array]:
             yield problem.source_terms.general(np.array([time]))[0]
     if equations.reaction_term:
         initial = np.array([problem.initial_values for problem in equations.components])
-        with suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
+        with suppress(*OUT_OF_DOMAIN), np.errstate(all="ignore"):
             uniform = np.full(initial.shape, 0.37 * (abs(initial).max() or 1))
             yield from np.nan_to_num(equations.reaction_term(time, uniform))

@@ -23,7 +23,7 @@ _RADIANS_PER_CELL = 2.5  # of the fastest wave. At π the nodes would miss it
 
 _RADII = 4.0 ** -np.arange(2, 24)  # of an axis. A point that is nearer to a jump is on it
 _CLIFF = 100  # a smooth function's rise falls by at most 64 over a quarter of the distance
-_NEGLIGIBLE = 1e-11
+_NEGLIGIBLE = 1e-11  # relative. A smaller rise may be rounding
 
 
 class Roughness(NamedTuple):

@@ -15,9 +15,9 @@ from fastfk.runtime.arrays import Array
 _HUNTING, _HUNTED_WIDTHS = 2.0**-14, 16  # a narrower piece so near a break has only tracked it down
 _NEIGHBOURHOOD, _SHADOW = 64, 24  # in a piece's own widths
 _NOISY_REACH = 1e-3  # of a singular point, within which the rounding of x passes for a wave
-_MOST_POINTS, _MOST_SPLITS = 32, 2**13
+_MOST_POINTS, _MOST_SPLITS = 32, 2**13  # singular points and splits a round, to bound the work
 _TINY, _WIDE = 2e-6, 2e-3  # scales that belong to a singular point, and that do no harm
-_FEW_SAMPLES = 64
+_FEW_SAMPLES = 64  # so that the pieces are as long as the function allows
 _SIGNIFICANT = 1e-12  # of a Chebyshev coefficient, relative
 _BENT = 1e-7  # the same, for degrees from 4. The last pieces before a singular point have less
 

@@ -18,7 +18,7 @@ from fastfk.inputs.truncation import Untruncated
 from fastfk.operators.projection.cells import Integrand
 from fastfk.operators.projection.pieces import find_pieces
 from fastfk.operators.regridding import Box
-from fastfk.runtime.arrays import Array, uneven_weights
+from fastfk.runtime.arrays import Array, ceil_div, uneven_weights
 from fastfk.space.profiles import Profile
 
 _MOST_RANK = 20
@@ -114,7 +114,7 @@ def _telling_times(survey: Survey) -> Array:
 
 
 def _thinned(values: Array, most: int = _FEW_TIMES) -> Array:
-    return values[:: -(-len(values) // most)]
+    return values[:: ceil_div(len(values), most)]
 
 
 def _telling_points(integrand: Integrand) -> list[Array]:

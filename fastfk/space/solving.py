@@ -30,7 +30,7 @@ from fastfk.system import value_shape
 # Shares of tol. Most estimates are far below theirs, and if two do not fit, time is solved again.
 _SPACE, _MOST_SPACE, _TIME = 0.5, 0.9, 0.95
 _OTHER_DYNAMICS = 1e-3  # of the result. Steps that are off by more say nothing of space
-_MOST_SEARCHES = 4
+_MOST_SEARCHES = 4  # each with the steps that the one before found to be needed
 _COPIES = 32  # of the result, that the trends hold
 
 
@@ -39,7 +39,10 @@ class _Checked(NamedTuple):
 
     run: Controlled
     readings: Readings
-    error: float
+
+    @property
+    def error(self) -> float:
+        return self.run.outcome.error or 0.0
 
 
 def solve_in_space_too(runner: Runner, method: Method, tol: float, most_steps: int) -> Outcome:
@@ -113,9 +116,9 @@ class _Runs:
             run = solve_to_tolerance(runner, method, tol, self._most_steps, is_patient=False)
         except RunFailed as failure:
             raise ConvergenceError(str(failure)) from None
-        readings, error = self._read(boxes, run.outcome.values), run.outcome.error or 0.0
+        readings = self._read(boxes, run.outcome.values)
         without_values = run._replace(outcome=run.outcome._replace(values=np.empty(0)))
-        self._checked = _Checked(without_values, readings, error)
+        self._checked = _Checked(without_values, readings)
         return self._checked
 
     def _read(self, boxes: list[Box], values: Array) -> Readings:

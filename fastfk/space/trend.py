@@ -4,17 +4,16 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from fastfk.control.estimate import Difference, Differences, Erratic
 from fastfk.runtime.arrays import Array, distance
 
 _ORDER = 3  # the most to count on until two falls confirm more, as ripples can cancel by luck
-_ERRATIC_ORDER = 1.5
+_ERRATIC_ORDER = 1.5  # that of a sampled cusp, or of a curved jump
 _LUCK, _SMOOTH_LUCK = 1000, 24  # the error over a single difference, at most
 _ORDERS = 0.2, 8  # between which an error is extrapolated
 _SAME_SHAPE = 0.25  # the most by which two differences may fail to be proportional
-_EXTRAPOLATIONS = 2
+_EXTRAPOLATIONS = 2  # each takes two more grids, and magnifies noise
 
 
 class Character(NamedTuple):
@@ -42,7 +41,7 @@ class Trend:
     """Its extrapolated values are a trend of their own, and are judged in the same way."""
 
     def __init__(self, character: Character, extrapolations: int = _EXTRAPOLATIONS) -> None:
-        self._character, self._extrapolations = character, extrapolations
+        self._character = character
         self._finenesses: list[float] = []
         self._differences: list[Difference] = []
         self._values = self._change = np.empty(0)
@@ -95,4 +94,6 @@ class Trend:
 
         if not excess(_ORDERS[0]) > 0 > excess(_ORDERS[1]):
             return None
+        from scipy import optimize  # slow to import, and only a steady order needs it
+
         return 1 / (second ** optimize.brentq(excess, *_ORDERS, xtol=1e-14) - 1)

@@ -18,6 +18,8 @@ from fastfk.space.refinement import Subject, refine_in_space
 
 _TIME = 0.1  # the share of tol for each grid's own error, which extrapolation magnifies
 _NEGATIVE = 1e-5  # of an even moment's largest value
+# In units of tol, so that the error in time passes neither for a zigzag nor for a negative value.
+_LEAST_RANGE, _TIME_MARGIN = 1e3, 10
 
 # It gives the result on a box, within a tolerance.
 Compute = Callable[[Box, float], Array]
@@ -32,10 +34,8 @@ class WalkGrids:
         self.fields = Fields(self._box, tol / size)
         for name, field in self._box.coefficients:
             self.fields.add_sampled(name, field)
-        has_drift, varies = (
-            isinstance(operator, FokkerPlanck),
-            callable(potential.formula) and p.any(),
-        )
+        has_drift = isinstance(operator, FokkerPlanck)
+        varies = callable(potential.formula) and p.any()
         if varies:
             self.fields.add_sampled("potential", potential.formula)
         self._effort = Effort(not (has_drift or varies), has_drift, copies=p.size)
@@ -56,9 +56,7 @@ class WalkGrids:
         def on(grid: Grid) -> Readings:
             return Readings([compute(self._box.on(grid), _TIME * self._tol)], _TIME * self._tol)
 
-        left, right = self._box.domain.T
-        point = (2 * np.array(start) - left - right) / (right - left)
-        return self._refined(on, list(point[:, None]))
+        return self._refined(on, self._box.to_reference([np.array([x]) for x in start]))
 
     def _refined(self, on: Callable[[Grid], Readings], points: list[Array]) -> Array:
         subject = Subject(on, self._box.on, self._box.bases, self.fields, self._effort, points)
@@ -69,18 +67,18 @@ def check_fields(operator: AnyOperator, results: Array, data: list[Array], tol: 
     """Warn if the first or the last of these fields rings."""
     if ringing.has_lattice(operator) and results.size:
         fields = results.reshape(-1, *operator.shape)[[0, -1]]
-        ringing.warn_of_ringing(fields, data + ringing.coefficients(operator), 1e3 * tol)
+        ringing.warn_of_ringing(fields, data + ringing.coefficients(operator), _LEAST_RANGE * tol)
 
 
 def check_moments(operator: AnyOperator, scaled: Array, potential: Array, tol: float) -> None:
     """An even moment cannot be negative, not even between the nodes, where `evaluate` reads it."""
     if not ringing.has_lattice(operator) or ringing.warn_of_ringing(
-        scaled[-1:], [potential, *ringing.coefficients(operator)], 1e3 * tol
+        scaled[-1:], [potential, *ringing.coefficients(operator)], _LEAST_RANGE * tol
     ):
         return
     power = (len(scaled) - 1) // 2 * 2
     if power and Box.suits(operator) and min(operator.shape) > 1:
         box = Box(operator)
         least = box.read(scaled[power], [(x[1:] + x[:-1]) / 2 for x in box.nodes]).min()
-        if -least > _NEGATIVE * scaled[power].max() + 10 * tol:
+        if -least > _NEGATIVE * scaled[power].max() + _TIME_MARGIN * tol:
             ringing.warn(f"the moment of order {power} is negative between the nodes", stacklevel=4)

@@ -33,6 +33,13 @@ def on_real_parts(function: Callable[[Array], Array], rows: Array) -> Array:
     return parts[: len(rows)] + 1j * parts[len(rows) :]
 
 
+def along_axis(function: Callable[[Array], Array], values: Array, axis: int) -> Array:
+    """A real linear map of rows, for every line along one axis. It may change their length."""
+    lines = np.moveaxis(values, axis, -1)
+    mapped = on_real_parts(function, lines.reshape(-1, lines.shape[-1]))
+    return np.moveaxis(mapped.reshape(*lines.shape[:-1], -1), -1, axis)
+
+
 def mass_matrix(mass: Any) -> Any:
     """A lumped mass as a diagonal matrix. SciPy's row sums come as a vector or as a column."""
     if sparse.issparse(mass):

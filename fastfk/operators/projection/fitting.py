@@ -7,10 +7,10 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 from scipy import sparse
 
-from fastfk.operators.linalg.dense import on_real_parts
+from fastfk.operators.linalg.dense import along_axis
 from fastfk.operators.projection.cells import POINTS, TO_CHEBYSHEV
 from fastfk.operators.projection.pieces import Pieces
-from fastfk.operators.projection.series import GAUSS_POINTS, Series
+from fastfk.operators.projection.series import GAUSS_POINTS, Series, to_reference
 from fastfk.runtime.arrays import Array
 
 _GAUSS_NODES, _GAUSS_WEIGHTS = legendre.leggauss(GAUSS_POINTS)
@@ -20,15 +20,12 @@ _FEW_LINES = 8  # are integrated one by one. More of them share a matrix
 def fit(pieces: Pieces, bases: Sequence[Series]) -> Array:
     values = pieces.values
     for axis, (edges, series) in enumerate(zip(pieces.edges, bases, strict=True)):
-        lines = np.moveaxis(values, axis, -1)
-        along = partial(_fit_lines, edges, series)
-        fitted = on_real_parts(along, lines.reshape(-1, lines.shape[-1]))
-        values = np.moveaxis(fitted.reshape(*lines.shape[:-1], -1), -1, axis)
+        values = along_axis(partial(_fit_lines, edges, series), values, axis)
     return np.ascontiguousarray(values)
 
 
 def _fit_lines(edges: Array, series: Series, lines: Array) -> Array:
-    edges = ((edges - edges[0]) - (edges[-1] - edges)) / (edges[-1] - edges[0])
+    edges = to_reference(edges, edges[0], edges[-1])
     cuts = np.union1d(edges, series.cuts())
     half_widths = np.diff(cuts)[:, None] / 2
     owners = edges.searchsorted(cuts[:-1], side="right") - 1

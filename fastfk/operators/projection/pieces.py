@@ -4,7 +4,6 @@ A jump across an axis gets a cut of its own, and cells shrink towards a kink or 
 A jump along a curve cannot be cured so. `oblique.py` takes the cells that it passes through.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -100,7 +99,7 @@ class _Cutter:
         return [self._integrand.points(i, e[:-1], e[1:]) for i, e in enumerate(self.edges)]
 
     def _most_intervals(self, axis: int) -> int:
-        """An even share, or more if the other axes have had their turn and left room."""
+        """An even share. If the other axes have few points, an eighth of all the room is more."""
         most = _MOST_VALUES[self._dimensions - 1]
         even = math.ceil(most ** (1 / self._dimensions) / POINTS)
         lines = self.values.size // self.values.shape[axis]
@@ -130,12 +129,11 @@ class _Cutter:
         return rough[np.argsort(-errors[rough])]
 
     def _halves(self, axis: int, ticks: list[Array], parents: _Intervals) -> _Intervals:
-        sample = functools.partial(self._sample, axis, ticks)
         middles = parents.left + _SPLIT * (parents.right - parents.left)
         has_jump, jumps = self._jumps(axis, ticks, parents)
         middles[has_jump] = jumps
         left, right = np.append(parents.left, middles), np.append(middles, parents.right)
-        halves = sample(left, right)
+        halves = self._sample(axis, ticks, left, right)
         is_uncured = (halves.misfit.reshape(2, -1) > _UNCURED * parents.misfit).all(axis=0)
         is_oblique = (np.tile(is_uncured, 2) | halves.is_local) & (self._dimensions > 1)
         return halves._replace(is_left_alone=is_oblique & (right - left <= self._spacings[axis]))

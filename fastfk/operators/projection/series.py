@@ -12,6 +12,16 @@ GAUSS_POINTS, NODES_PER_CUT = 32, 10
 _PIECE_POINTS = 2**20
 
 
+def to_reference(x: Array, left: float, right: float) -> Array:
+    """Onto [-1, 1]. This form maps both ends exactly, where a function may have infinite slope."""
+    return ((x - left) - (right - x)) / (right - left)
+
+
+def from_reference(x: Array, left: float, right: float) -> Array:
+    """This form keeps the ends, and the centre of a symmetric interval, exact."""
+    return ((1 - x) * left + (1 + x) * right) / 2
+
+
 class Series(ABC):
     """Functions on [-1, 1], as many as the axis has nodes. Arrays are real, a field to a row."""
 
