@@ -1,6 +1,7 @@
 """A problem or a system, stated again on any grid."""
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
@@ -119,7 +120,8 @@ class Family:
         if isinstance(term, Separable):
             space = self._field("source", term.space, projects)
             return lambda box: [Separable(term.time, space(box))]
-        require_pointwise("source", functools.partial(term, self._t_end / np.e), self.box.operator)
+        at_some_time = functools.partial(term, self._t_end / math.e)
+        require_pointwise("source", at_some_time, self.box.operator)
         varying = Varying(
             "source", term, survey(), functools.partial(self.fields.profile, "source")
         )
@@ -145,7 +147,7 @@ class Family:
 
         profile_of = functools.partial(self.fields.profile, name, axes=axes)
         if callable(entry):
-            require_pointwise(name, functools.partial(entry, self._t_end / np.e), side)
+            require_pointwise(name, functools.partial(entry, self._t_end / math.e), side)
             varying = Varying(name, functools.partial(along, entry), survey(), profile_of)
             terms = self._separated(varying, entry, most_terms=int(self._projects))
             return lambda box: terms(box)[0]
