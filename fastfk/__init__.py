@@ -21,6 +21,7 @@ _MODULES = {
     "History": "history.online",
     "InputError": "errors",
     "MatrixOperator": "operators.matrix",
+    "MemoryKernel": "quadrature.memory_kernel",
     "Operator": "operators.base",
     "Problem": "problem",
     "ResolventOperator": "operators.resolvent",
@@ -60,6 +61,7 @@ if TYPE_CHECKING:
     from fastfk.operators.spectral import SpectralLaplacian as SpectralLaplacian
     from fastfk.problem import Problem as Problem
     from fastfk.problem import Separable as Separable
+    from fastfk.quadrature.memory_kernel import MemoryKernel as MemoryKernel
     from fastfk.quadrature.weights import bdf_weights as bdf_weights
     from fastfk.solution import Solution as Solution
     from fastfk.solution import Stats as Stats

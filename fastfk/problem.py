@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence, Sized
 from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,9 @@ from fastfk.inputs.sources import SourceTerms
 from fastfk.operators.base import Operator, checked_eigenvalues
 from fastfk.operators.resolvent import AnyOperator, ResolventOperator, is_diagonalised
 from fastfk.operators.sides import BySide
-from fastfk.quadrature.memory_kernel import MemoryKernel, PowerKernel
+from fastfk.operators.spectrum import real_sample
+from fastfk.quadrature.memory_kernel import MemoryKernel
+from fastfk.quadrature.powers import Gamma, checked_gamma
 from fastfk.runtime.arrays import Array, frozen
 
 
@@ -45,6 +48,8 @@ class Separable:
 
 SideData = Field | Separable
 
+_AT_REST = frozen(np.zeros(()))
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -57,8 +62,9 @@ class Problem:
     ----------
     operator : Operator or ResolventOperator
         A, such as a `SpectralLaplacian`.
-    gamma : float
-        γ, in (0, 1].
+    gamma : float, dict or MemoryKernel
+        γ, in (0, 2]. A dict of orders and positive coefficients, as `{1: 1, 0.5: 2}`, is a sum of
+        such derivatives. A `MemoryKernel` is any other memory.
     sigma : field
         The tempering rate σ. A negative real part means growth.
     initial : field
@@ -77,6 +83,8 @@ class Problem:
     breaks : array_like, optional
         Times at which the source or the boundary data jump or have a kink. fastfk looks for them
         itself; this names any that it could miss, such as the edges of a very short pulse.
+    velocity : field
+        ∂G/∂t at t = 0, for a `gamma` with an order above 1.
 
     Notes
     -----
@@ -84,7 +92,7 @@ class Problem:
     """
 
     operator: AnyOperator
-    gamma: float
+    gamma: Gamma
     _: KW_ONLY
     sigma: Field = 0.0
     initial: Field = 0.0
@@ -92,17 +100,19 @@ class Problem:
     reaction: Function | None = None
     breaks: ArrayLike = ()
     boundary_data: SideData | Mapping[str, SideData] | None = None
+    velocity: Field = 0.0
 
     memory_kernel: MemoryKernel = field(init=False)
-    # The data on the grid. A constant σ is a 0-d array, however it was given.
+    # The data on the grid. A constant σ, and a velocity of zero, are 0-d arrays.
     initial_values: Array = field(init=False)
+    velocity_values: Array = field(init=False)
     sigma_values: Array = field(init=False)
     source_terms: SourceTerms = field(init=False)
     reaction_term: Reaction | None = field(init=False)
 
     def __post_init__(self) -> None:
         operator = checked_operator(self.operator)
-        gamma = checks.positive("gamma", self.gamma, at_most=1)
+        gamma, memory_kernel = checked_gamma(self.gamma)
         reaction = None if self.reaction is None else Reaction(self.reaction, operator, None)
         _refuse_tables(self.source, self.boundary_data, operator)
         source, terms = source_and_terms(self.source)
@@ -115,13 +125,15 @@ class Problem:
         is_constant = isinstance(self.sigma, float) or (sigma == sigma.flat[0]).all()
         self.__dict__.update(
             gamma=gamma,
-            memory_kernel=PowerKernel(gamma),
+            memory_kernel=memory_kernel,
             sigma=_snapshot("sigma", self.sigma),
             initial=_snapshot("initial", self.initial),
+            velocity=_snapshot("velocity", self.velocity),
             source=source,
             boundary_data=boundary_data,
             breaks=checked_breaks(self.breaks),
             initial_values=field_values("initial", self.initial, operator),
+            velocity_values=_velocity_values(self.velocity, memory_kernel, operator),
             sigma_values=frozen(np.array(sigma.flat[0])) if is_constant else sigma,
             source_terms=SourceTerms(
                 [*separable, *side_products],
@@ -145,9 +157,22 @@ class Problem:
         assert is_diagonalised(self.operator)
         return self.operator
 
+    @cached_property
+    def sampled_eigenvalues(self) -> Array:
+        return real_sample(self.operator)
+
+    @cached_property
+    def waves(self) -> Array:
+        """The s of the terms e^{st} that real eigenvalues cause, as they do above order 1."""
+        if not self.memory_kernel.has_waves:
+            return np.empty(0, complex)
+        poles = self.memory_kernel.poles(self.sampled_eigenvalues.astype(complex))
+        return poles[np.isfinite(poles)]
+
     def __repr__(self) -> str:
         names = ("gamma", "sigma", "initial", "source", "reaction", "boundary_data")
         given = {name: getattr(self, name) for name in names}
+        given["velocity"] = self.velocity if self.memory_kernel.inertia else None
         parts = [f"{name}={describe(value)}" for name, value in given.items() if value is not None]
         return f"Problem({self.operator!r}, {', '.join(parts)})"
 
@@ -182,6 +207,20 @@ def checked_operator(operator: Any) -> AnyOperator:
     if shape != operator.shape:
         raise InputError(f"operator.eigenvalues must have shape {operator.shape}, got {shape}")
     return operator
+
+
+def _velocity_values(velocity: Field, memory_kernel: MemoryKernel, operator: AnyOperator) -> Array:
+    if isinstance(velocity, float) and velocity == 0:  # most problems, which then pay nothing
+        return _AT_REST
+    values = field_values("velocity", velocity, operator)
+    if not values.any():
+        return _AT_REST
+    if not memory_kernel.inertia:
+        raise InputError(
+            "velocity must be 0, as gamma has no order above 1, and so the equation itself "
+            "decides how the solution starts"
+        )
+    return values
 
 
 def _side_entries(data: Any) -> list[Any]:

@@ -188,16 +188,17 @@ def _require_grid_fits(grid: tuple[Array, ...], nodes: tuple[int, ...]) -> None:
 
 
 def describe_run(problem: Equations, **options: Any) -> dict[str, Any]:
-    """The metadata of a solution. A system's γ is a list, and its σ text."""
+    """The metadata of a solution. A system's γ is a list. Whatever is no number is text."""
     gammas = [component.gamma for component in problem.components]
     sigmas = [
         "field" if sigma.ndim else str(sigma) if sigma.item().imag else sigma.item().real
         for sigma in (component.sigma_values for component in problem.components)
     ]
     is_system = isinstance(problem, System)
+    gamma = gammas if is_system else gammas[0]
     return {
         "problem": repr(problem),
-        "gamma": gammas if is_system else gammas[0],
+        "gamma": gamma if all(isinstance(each, float) for each in gammas) else repr(gamma),
         "sigma": ", ".join(map(str, sigmas)) if is_system else sigmas[0],
         **options,
         **_versions(tuple(name for name in _LIBRARIES if name in sys.modules)),

@@ -59,7 +59,7 @@ def solve(
     order : int
         The order k of the BDF method, from 1 to 6. BDF6 is the most accurate from a few hundred
         steps on; below about 100 its start-up transient makes it worse than BDF4. If complex
-        eigenvalues make it unstable, a lower one is taken, which `stats.order` gives.
+        eigenvalues or waves make it unstable, a lower one is taken, which `stats.order` gives.
     corrected : bool or "paper"
         True keeps order k by whatever the data need: the paper's corrections, corrections at the
         source's breaks, and finer runs for a reaction and for early times. "paper" is the
@@ -74,7 +74,7 @@ def solve(
         How the memory sum is evaluated; all agree to rounding. "exponential" needs only O(log N)
         memory, and "direct" is the O(N²) sum, for checking. For independent modes, "auto" takes
         "fft" while that needs under about 1.5 GB a worker and fits well in memory. Otherwise,
-        and on the nodes, it takes "exponential".
+        and on the nodes, it takes "exponential", unless `gamma` is a symbol that has none.
     workers : int, optional
         The most threads to use; by default the CPUs that this process may use. A given history
         gives the same bits for any count.
@@ -130,6 +130,8 @@ def solve(
     model = Model.of(
         equations if history in ("auto", "exponential") else with_orders_apart(equations)
     )
+    for component in model.components:
+        component.memory_kernel.require_sound(t_end)
     order = checks.whole("order", order, highest=MAX_ORDER)
     method = Method(order, _checked_corrected(corrected), model.dtype)
     resources = Resources(

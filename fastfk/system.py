@@ -14,7 +14,7 @@ from fastfk.inputs.reactions import Reaction
 from fastfk.operators.diagonal import Immobile
 from fastfk.operators.resolvent import AnyOperator
 from fastfk.problem import Problem, Separable, checked_breaks, checked_operator, describe
-from fastfk.quadrature.memory_kernel import ManyPowers
+from fastfk.quadrature.powers import Gamma, ManyPowers
 
 # Up to here ODEs are faster in windows. With unlike orders, a field has more to set up.
 _FEW_ODES, _FEW_UNLIKE_ODES = 24, 40
@@ -24,12 +24,12 @@ _FEW_ODES, _FEW_UNLIKE_ODES = 24, 40
 class System:
     """The equations D^{γ_i,σ_i} u_i + A_i u_i = f_i + r_i(t, u), coupled by r. Immutable.
 
-    For `gamma`, `operator`, `sigma`, `source` and `boundary_data`, a list or tuple has one entry
-    for each component, and anything else serves them all. Each entry is as for a `Problem`.
+    For `gamma`, `operator`, `sigma`, `source`, `boundary_data` and `velocity`, a list or tuple has
+    one entry for each component, and anything else serves them all. Each is as for a `Problem`.
 
     Parameters
     ----------
-    gamma : float or sequence of float
+    gamma : float, dict, MemoryKernel, or a sequence of them
     initial : sequence of fields
         One for each component.
     reaction : callable, optional
@@ -43,6 +43,8 @@ class System:
         A component that does not move has no sides, so its entry must be None or 0.
     breaks : array_like, optional
         Times at which a source jumps or has a kink, if fastfk could miss them.
+    velocity : optional
+        It must be 0 for a component with no order above 1.
 
     Examples
     --------
@@ -52,7 +54,7 @@ class System:
     [0.540302306, -0.841470985]
     """
 
-    gamma: float | Sequence[float]
+    gamma: Gamma | Sequence[Gamma]
     _: KW_ONLY
     initial: Sequence[Field]
     reaction: Function | None = None
@@ -61,6 +63,7 @@ class System:
     source: Any = None
     breaks: ArrayLike = ()
     boundary_data: Any = None
+    velocity: Field | Sequence[Field] = 0.0
 
     components: tuple[Problem, ...] = field(init=False)  # each equation, without the reaction
     marched: tuple[Problem, ...] = field(init=False)  # the same unknowns, as the solver takes them
@@ -82,6 +85,7 @@ class System:
             "sigma": _entries("sigma", self.sigma, count, is_number=not still.shape),
             "source": _entries("source", self.source, count, is_number=not still.shape),
             "boundary_data": _entries("boundary_data", self.boundary_data, count, is_number=True),
+            "velocity": _entries("velocity", self.velocity, count, is_number=not still.shape),
             "initial": initial,
         }
         breaks = checked_breaks(self.breaks)
@@ -94,7 +98,7 @@ class System:
                 raise type(error)(f"{error} (in component {i})") from None
         snapshots = {
             name: tuple(getattr(component, name) for component in components)
-            for name in ("gamma", "sigma", "source", "boundary_data", "initial")
+            for name in ("gamma", "sigma", "source", "boundary_data", "initial", "velocity")
         }
         self.__dict__.update(
             snapshots,
@@ -108,6 +112,8 @@ class System:
     def __repr__(self) -> str:
         names = ("initial", "reaction", "operator", "sigma", "source", "boundary_data")
         given = {name: getattr(self, name) for name in names}
+        if any(problem.memory_kernel.inertia for problem in self.components):
+            given["velocity"] = self.velocity
         parts = [
             f"{name}={describe(value)}"
             for name, value in given.items()
@@ -147,20 +153,24 @@ def _gathered(components: list[Problem], has_reaction: bool) -> tuple[Problem, .
     first, count = components[0], len(components)
     are_alike = all(p.memory_kernel == first.memory_kernel for p in components)
     # Without a reaction, each order is marched by modes.
-    is_worth_it = count > _FEW_ODES if are_alike else count > _FEW_UNLIKE_ODES and has_reaction
+    are_powers = has_reaction and all(
+        isinstance(p.gamma, float) and p.gamma <= 1 for p in components
+    )
+    is_worth_it = count > _FEW_ODES if are_alike else count > _FEW_UNLIKE_ODES and are_powers
     if first.operator.shape or not is_worth_it:
         return tuple(components)
     source: list[Separable] = []
     for unit, terms in zip(np.eye(count), (p.source_terms for p in components), strict=True):
         source += map(Separable, terms.time_factors, np.multiply.outer(terms.spaces, unit))
         source += (Separable(function, unit) for function in terms.functions)
-    sigma = np.array([p.sigma_values for p in components])
-    initial = np.array([p.initial_values for p in components])
-    whole = Problem(
-        Immobile((count,), ()), first.gamma, sigma=sigma, initial=initial, source=source
-    )
+    data: dict[str, Any] = {
+        name: np.array([getattr(p, f"{name}_values") for p in components])
+        for name in ("sigma", "initial", "velocity")
+    }
+    whole = Problem(Immobile((count,), ()), first.gamma, source=source, **data)
     if not are_alike:
-        whole.__dict__.update(memory_kernel=ManyPowers(tuple(p.gamma for p in components)))
+        orders = tuple(p.memory_kernel.highest_order for p in components)
+        whole.__dict__.update(memory_kernel=ManyPowers(orders))
     return (whole,)
 
 

@@ -136,7 +136,7 @@ def convergence(
         solution = solve(equations, t_end, count, order=order, corrected=corrected)
         if solution.stats.order != order:
             raise ConvergenceError(
-                f"order={order} is unstable for this operator with {count} steps; use "
+                f"order={order} is unstable for this problem with {count} steps; use "
                 f"order={solution.stats.order}, or take more steps"
             )
         return solution.u[-1]

@@ -34,13 +34,18 @@ class Model:
     @property
     def dtype(self) -> np.dtype[Any]:
         """Of the arrays among the data. A callable may still turn out to be complex."""
-        others = (x for p in self.components for x in (p.sigma_values, p.source_terms.spaces))
-        return np.result_type(self.initial, *{x.dtype for x in others})
+        others = (
+            (p.sigma_values, p.velocity_values, p.source_terms.spaces) for p in self.components
+        )
+        return np.result_type(self.initial, *{x.dtype for each in others for x in each})
+
+    def lowest_power(self, span: float) -> float:
+        """Of t, with which the roughest component starts. A velocity makes that 1."""
+        return min(1, *(problem.memory_kernel.lowest_order(span) for problem in self.components))
 
     @property
-    def lowest_power(self) -> float:
-        """The smallest γ, which makes the roughest start."""
-        return min(problem.memory_kernel.power for problem in self.components)
+    def has_waves(self) -> bool:
+        return any(problem.memory_kernel.has_waves for problem in self.components)
 
     def first_rates(self, span: float, u: Array) -> Array:
         """The reaction just after t = 0, for a run or a step of this length."""

@@ -5,15 +5,16 @@ gone. So `tol` must know of such modes beforehand.
 """
 
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
-from fastfk.control.model import Model
+from fastfk.control.model import FIRST_INSTANT, Model
 from fastfk.marching.implicit import jacobians
 from fastfk.marching.implicit.magnitudes import Magnitudes
 from fastfk.marching.method import Method
 from fastfk.operators.resolvent import batched, is_diagonalised
-from fastfk.operators.spectrum import Estimates, eigenvalues_above
+from fastfk.operators.spectrum import Estimates, eigenvalues_above, thinned
 from fastfk.problem import Problem
 from fastfk.runtime.arrays import Array
 from fastfk.system import Equations
@@ -51,54 +52,93 @@ def reaction_rate(model: Model, method: Method, t_end: float) -> float:
     """For the fastest lasting oscillation about the initial value. The guards find later ones."""
     if model.reaction is None:
         return 0.0
-    matrices = _first_jacobians(model, model.initial.astype(method.dtype), t_end)
-    if matrices.shape[-1] == 1 or not np.isfinite(matrices).all():
+    matrices = reaction_jacobians(model, FIRST_INSTANT * t_end, model.initial.astype(method.dtype))
+    if (matrices.shape[-1] == 1 and not model.has_waves) or not np.isfinite(matrices).all():
         return 0.0
-    kernel = min((p.memory_kernel for p in model.equations.components), key=lambda each: each.power)
-    poles = kernel.poles(-np.linalg.eigvals(matrices).astype(complex))
+    kernels = (problem.memory_kernel for problem in model.equations.components)
+    calmest = min(kernels, key=lambda kernel: kernel.highest_order)
+    poles = calmest.poles(-np.linalg.eigvals(matrices).astype(complex))
+    poles = np.append(poles, reaction_waves(model, matrices))
     lasting = poles[_turns(poles) & np.isfinite(poles)]
     lives = np.minimum(t_end, _FIRST_LIFE / abs(lasting.real)) if method.keeps_order else t_end
     return float((abs(lasting.imag) * lives).max(initial=0)) / t_end
+
+
+def reaction_waves(model: Model, matrices: Array) -> Array:
+    """As `Problem.waves`, with the eigenvalues moved by those of a stack of the reaction's Jacobians.
+
+    Components with one memory kernel are taken together, and the others are held.
+    """
+    problems, found = model.components, [np.empty(0, complex)]
+    for kernel in {p.memory_kernel for p in problems if p.memory_kernel.has_waves}:
+        is_own = [problem.memory_kernel == kernel for problem in problems]
+        rows = np.flatnonzero(np.repeat(is_own, matrices.shape[-1] // len(problems)))
+        own = matrices[:, rows[:, None], rows]
+        rates = thinned(np.ravel(own if len(rows) == 1 else np.linalg.eigvals(own)))
+        losses = np.concatenate([p.sampled_eigenvalues for p in compress(problems, is_own)])
+        found.append(kernel.poles(thinned(np.subtract.outer(losses, rates).ravel() + 0j)))
+    poles = np.concatenate(found)
+    return poles[np.isfinite(poles)]
 
 
 def _turns(poles: Array) -> Array:
     return abs(poles.imag) > _LIGHTLY_DAMPED * abs(poles.real)
 
 
-def _first_jacobians(model: Model, u: Array, t_end: float) -> Array:
-    values = model.first_rates(t_end, u)
+def reaction_jacobians(model: Model, time: float, u: Array) -> Array:
+    """A stack of them, for the reals: the whole one, or else one for each node."""
+    reaction = model.reaction
+    assert reaction is not None
+    values = reaction(time, u.copy()).copy()
     u, values = (x.astype(np.result_type(u, values)) for x in (u, values))
 
     def rates(v: Array) -> Array:
-        return model.first_rates(t_end, v).astype(u.dtype)
+        return reaction(time, v.copy()).astype(u.dtype)
 
     magnitudes = Magnitudes(model.components)
     nudges = magnitudes.nudges(u)
     if u.nbytes // 8 > _DENSE_REALS:
         return np.moveaxis(jacobians.pointwise_blocks(rates, u, values, nudges), 2, 0)
-    return jacobians.dense_matrix(jacobians.directional(rates, u, values, magnitudes.of(nudges)), u)
+    derivative = jacobians.directional(rates, u, values, magnitudes.of(nudges))
+    return jacobians.dense_matrix(derivative, u)[None]
 
 
 def _rate(problem: Problem, times: Array, is_driven: bool) -> float:
+    needed = partial(_needed_rate, problem, times, is_driven or bool(problem.source_terms))
+    of_waves = needed(problem.waves, 0.0)
     if is_diagonalised(problem.operator):
-        return 0.0
+        return of_waves
     operator, kernel, t_end = batched(problem.operator), problem.memory_kernel, times.max()
-    if operator.cannot_grow and kernel.power <= _CALM_GAMMA:
+    if operator.cannot_grow and kernel.highest_order <= _CALM_GAMMA:
         return 0.0
     search = partial(eigenvalues_above, operator, kernel.symbol(_SEEN / t_end))
-    needed = partial(_needed_rate, problem, times, is_driven or bool(problem.source_terms))
-    rate = needed(search())
-    return needed(search(1 / kernel.scale(times[0]))) if rate * t_end > _MANY_STEPS else rate
+    rate = needed(*_poles_and_doubts(problem, t_end, search()))
+    if rate * t_end > _MANY_STEPS:
+        rate = needed(*_poles_and_doubts(problem, t_end, search(1 / kernel.scale(times[0]))))
+    return max(rate, of_waves)
 
 
-def _needed_rate(problem: Problem, times: Array, is_driven: bool, found: Estimates | None) -> float:
+def _poles_and_doubts(
+    problem: Problem, t_end: float, found: Estimates | None
+) -> tuple[Array, Array]:
     if found is None:
-        return 0.0
+        return np.empty(0, complex), np.empty(0)
     with np.errstate(all="ignore"):
         s = problem.memory_kernel.poles(found.values)
-        doubts = found.doubts / abs(found.values) * abs(s) / problem.memory_kernel.power
+        relative = found.doubts / abs(found.values) / problem.memory_kernel.lowest_order(t_end)
+        return s, relative * abs(s)
+
+
+def _needed_rate(
+    problem: Problem, times: Array, is_driven: bool, s: Array, doubts: Array | float
+) -> float:
+    if not len(s):
+        return 0.0
+    # With waves, a complex eigenvalue grows even where a walk's could not.
+    may_grow = problem.memory_kernel.has_waves or not batched(problem.operator).cannot_grow
+    with np.errstate(all="ignore"):
         damping = problem.sigma_values.real.min() - s.real
-        grows = (s.real > 100 * doubts) & (not batched(problem.operator).cannot_grow)
+        grows = (s.real > 100 * doubts) & may_grow
         # The last saved time that each mode lives to see. The runs for it are as fine as need be.
         lives = _LIFE / np.maximum(damping - doubts, 0)
         spans = np.append(0, times)[times.searchsorted(lives, "right")]

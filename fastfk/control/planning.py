@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from fastfk.errors import InputError
 from fastfk.history import storage
 from fastfk.history.base import BLOCK
 from fastfk.history.exponential import ExponentialHistory
@@ -59,7 +60,8 @@ def plan_modes(scheme: Scheme, resources: Resources) -> Plan:
         per_worker = plan._replace(histories=1) if _tiles_take_turns(scheme) else plan
         if per_worker.total_bytes < _FFT_BYTES_PER_WORKER and memory.fits(plan.total_bytes, 0.5):
             return plan
-        kind = "exponential"
+    if history in ("auto", "exponential"):
+        kind = _leanest([scheme], history)
     return _fitting(lambda count: _modes(scheme, kind, count), workers, scheme, history)
 
 
@@ -69,19 +71,33 @@ def plan_nodes(schemes: Sequence[Scheme], resources: Resources, reacting: int | 
     `reacting` counts the steps whose reactions are kept, and is None if there is no reaction.
     """
     history, workers, _ = resources
-    kind = "exponential" if history == "auto" else history
+    kind = _leanest(schemes, history) if history in ("auto", "exponential") else history
     scheme, line = schemes[0], lanes(schemes[0].dtype)
     columns, itemsize = round_up(scheme.columns, line), scheme.dtype.itemsize
     fields = 32 if reacting is None else 64 + trail.FIELDS + 24 * len(schemes) + reacting
+    fields += 4 * any(each.has_inertia for each in schemes)
     shared = len(schemes) * (fields * columns + 3 * scheme.steps * (kind != "exponential"))
     for varying in (scheme for scheme in schemes if scheme.tempering.rate.ndim):
         shared += columns * (BLOCK + min(varying.steps, 2**18) // BLOCK)  # each node's tables
     if not scheme.weights.are_shared:
-        shared += columns * ExponentialHistory.tables_of_a_column(scheme.steps, scheme.order)
-    size = itemsize * storage(kind, scheme.steps, scheme.order, columns)
+        shared += columns * ExponentialHistory.tables_of_a_column(scheme.steps, scheme.weights)
+    size = itemsize * max(storage(kind, scheme.steps, each.weights, columns) for each in schemes)
     workers = max(1, min(workers, columns // (line * PIECE_LINES * _PIECES_PER_WORKER)))
     plan = Plan(kind, columns, workers, len(schemes), size, itemsize * shared + 2**22)
     return _fitting(lambda _: plan, 1, scheme, history)
+
+
+def _leanest(schemes: Sequence[Scheme], history: str) -> str:
+    for scheme in schemes:
+        if not ExponentialHistory.serves(scheme.weights, scheme.steps):
+            if history == "auto":
+                return "fft"
+            raise InputError(
+                f"history='exponential' cannot serve gamma={scheme.problem.memory_kernel!r} with "
+                f"steps of {scheme.clock.tau:.3g}, as no real exponentials fit its weights; use "
+                "history='auto'"
+            )
+    return "exponential"
 
 
 def _fitting(make: Callable[[int], Plan], workers: int, scheme: Scheme, history: str) -> Plan:
@@ -90,8 +106,11 @@ def _fitting(make: Callable[[int], Plan], workers: int, scheme: Scheme, history:
         workers = plan.workers // 2 or 1
         plan = make(workers)
     request = f"history={history!r} with steps={scheme.steps} and {scheme.columns} nodes"
-    is_lean = plan.history == "exponential"
-    remedy = "fewer nodes or times in t_eval" if is_lean else "history='exponential'"
+    remedy = "history='exponential'"
+    if plan.history == "exponential":
+        remedy = "fewer nodes or times in t_eval"
+    elif history == "auto":
+        remedy = "fewer steps or nodes, as this gamma has no exponential history"
     memory.require(plan.total_bytes, request, f"use {remedy}")
     return plan
 
@@ -112,7 +131,7 @@ def _modes(scheme: Scheme, history: str, workers: int) -> Plan:
     width = min(round_up(width, line), columns)
     tiles = ceil_div(columns, width)
     workers = min(workers, tiles, ceil_div(scheme.steps * columns, _POINTS_PER_WORKER))
-    size = itemsize * storage(history, scheme.steps, scheme.order, round_up(width, line))
+    size = itemsize * storage(history, scheme.steps, scheme.weights, round_up(width, line))
     if _tiles_take_turns(scheme):
         return Plan(history, width, workers, workers, size, shared)
     source = itemsize * (steps_per_call * columns + _SOURCE_COPIES * workers * PIECE_POINTS)

@@ -101,7 +101,7 @@ class Resolution:
         if self._surveys.drive.jumps.any() or (known.jumps.any() and not is_corrected):
             order = 1.0
         else:
-            order = 1 + self._model.lowest_power if known.is_sharp.any() else 2
+            order = 1 + self._model.lowest_power(t_end) if known.is_sharp.any() else 2
         return Erratic(min(order, method.order), 5)
 
     def _complete_survey(self, samples: int) -> _Surveys:

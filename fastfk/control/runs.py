@@ -111,7 +111,7 @@ class Runner:
             raise InputError("reaction is NaN or infinite for the initial data; make it finite")
         cheap_steps = self._marches.cheap_steps(run)
         layout = lay_out(run, sink.times.min(), initial.size, cheap_steps, request.effort)
-        march_nested(march, layout, sink, self.model.lowest_power)
+        march_nested(march, layout, sink, self.model.lowest_power(self.t_end))
 
 
 def adapting(wanted: Method, compute: Callable[[Method], Result]) -> tuple[Result, Method]:
@@ -126,6 +126,6 @@ def adapting(wanted: Method, compute: Callable[[Method], Result]) -> tuple[Resul
             method = method._replace(order=unstable.order)
         if method.corrected == "paper" and method.order < wanted.order:
             raise ConvergenceError(
-                f"order={wanted.order} is unstable for this operator with these steps; "
+                f"order={wanted.order} is unstable for this problem with these steps; "
                 f"use order={method.order} or lower, or take more steps"
             )

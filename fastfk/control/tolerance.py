@@ -9,11 +9,12 @@ from fastfk.control.estimate import UNPROVEN
 from fastfk.control.finer.effort import Pace
 from fastfk.control.guards.growth import damped_oscillation
 from fastfk.control.guards.guarded import Guards
+from fastfk.control.oscillation import operator_rate
 from fastfk.control.outcome import Outcome
 from fastfk.control.refinement import refine
 from fastfk.control.resolution import Resolution, operator_noise
 from fastfk.control.runs import Request, Runner, adapting
-from fastfk.control.series import BELIEVED_STEPS, FIRST_STEPS, Attempt, Goal
+from fastfk.control.series import BELIEVED_STEPS, FIRST_STEPS, RESOLVING, Attempt, Goal
 from fastfk.marching.method import Method
 from fastfk.marching.signals import ComplexData, RunFailed, Unstable
 from fastfk.runtime.arrays import Array
@@ -51,6 +52,10 @@ def solve_to_tolerance(
 
 def repeat(runner: Runner, earlier: Controlled) -> Array | None:
     """The last run of a like problem again. None if its steps plainly do not suit this one."""
+    if runner.model.has_waves:  # steps that damp a finer grid's own would make it agree
+        fewest = runner.t_end * operator_rate(runner.model.equations, runner.times)
+        if earlier.request.steps < RESOLVING * fewest:
+            return None
     try:
         run = Guards(runner).run_unexamined(earlier.request, earlier.breaks)
     except (ComplexData, RunFailed, Unstable):

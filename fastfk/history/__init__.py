@@ -46,8 +46,8 @@ def _tables(kind: str, weights: Weights, tempering: Tempering, prefers_rows: boo
 
 
 @functools.lru_cache(maxsize=64)
-def storage(kind: str, steps: int, order: int, columns: int) -> int:
+def storage(kind: str, steps: int, weights: Weights, columns: int) -> int:
     """About how many numbers a working history holds."""
     if kind == "exponential":
-        return ExponentialHistory.storage(steps, order, columns)
+        return ExponentialHistory.storage(steps, weights, columns)
     return (FFTHistory if kind == "fft" else DirectHistory).storage(steps, columns)

@@ -21,8 +21,7 @@ from fastfk.history.base import (
     first_weights,
 )
 from fastfk.history.tempering import Tempering, decay_and_add, of_group
-from fastfk.quadrature.exponentials import most_exponentials
-from fastfk.quadrature.low_rank import RANK, SMOOTH_RANK, coordinates, rough_segments, segment_basis
+from fastfk.quadrature.low_rank import RANK, SMOOTH_RANK, coordinates, rough_segments
 from fastfk.quadrature.memory_kernel import Weights
 from fastfk.runtime.arrays import Array, aligned_zeros, round_up
 from fastfk.runtime.jit import implements, inline
@@ -50,20 +49,26 @@ class _RunningSums(NamedTuple):
 class ExponentialHistory(BlockHistory):
     def __init__(self, weights: Weights, tempering: Tempering) -> None:
         untempered = _shared_untempered if weights.are_shared else _untempered_by_column
-        steps = 1 << (tempering.steps - 1).bit_length()
+        steps = _table_steps(tempering.steps)
         near_weights, self._tables = untempered(weights, steps, tempering.dtype)
         super().__init__(near_weights, tempering)
         self._decay, self._order = tempering.split(BLOCK), weights.order
 
     @staticmethod
-    def storage(steps: int, order: int, columns: int) -> int:
-        count = round_up(most_exponentials(2 * steps, order), PANEL)
+    def serves(weights: Weights, steps: int) -> bool:
+        return weights.per_step.has_exponentials(_table_steps(steps), weights.order)
+
+    @staticmethod
+    def storage(steps: int, weights: Weights, columns: int) -> int:
+        order = weights.order
+        count = round_up(weights.per_step.most_exponentials(2 * steps, order), PANEL)
         return (NEAR_LINES + rough_segments(order) * RANK[order] + 2 * count) * columns
 
     @staticmethod
-    def tables_of_a_column(steps: int, order: int) -> int:
+    def tables_of_a_column(steps: int, weights: Weights) -> int:
         """About how many numbers are kept for a column that has weights of its own."""
-        count = most_exponentials(2 * steps, order) + 2 * PANEL
+        order = weights.order
+        count = weights.per_step.most_exponentials(2 * steps, order) + 2 * PANEL
         return _KEPT_TABLES * RANK[order] * (rough_segments(order) * RANK[order] + count)
 
     def _allocate(self, columns: int) -> None:
@@ -78,24 +83,29 @@ class ExponentialHistory(BlockHistory):
         self.far.carries.fill(0)
 
 
+def _table_steps(steps: int) -> int:
+    """Runs of about the same length share their tables."""
+    return 1 << (steps - 1).bit_length()
+
+
 def _untempered(weights: Weights, steps: int, dtype: Any) -> tuple[Array, tuple[Array, ...]]:
     """The near field's weights, and the tables of `_RunningSums` from `compression` on."""
     order = weights.order
-    kept, ages, basis = rough_segments(order), np.arange(BLOCK), segment_basis(order)
+    kept, ages = rough_segments(order), np.arange(BLOCK)
     d = weights.up_to((kept + 1) * BLOCK - 1)
-    rates, factors = weights.as_exponentials(steps)
+    rates, factors, basis = weights.as_exponentials(steps)
     count = round_up(len(rates), PANEL)
     rates, factors = np.pad(rates, (0, count - len(rates)), "edge"), first_weights(factors, count)
 
     # An input's age counts back from the end of its block.
     # With m blocks between them, the lag from an input to a step is m·BLOCK + 1 + age + step.
     lags = BLOCK * np.arange(1, kept)[:, None, None] + 1 + ages[:, None] + ages
-    exponentials = coordinates(np.exp(-np.outer(rates, ages)), order)
+    exponentials = coordinates(np.exp(-np.outer(rates, ages)), basis)
     exponentials = exponentials[:, : round_up(SMOOTH_RANK, PANEL)]
     decayed = np.exp(-(kept * BLOCK + 1) * rates)
 
     def recent(d: Array) -> Array:
-        matrices = coordinates(coordinates(d[lags], order).swapaxes(1, 2), order)
+        matrices = coordinates(coordinates(d[lags], basis).swapaxes(1, 2), basis)
         return _in_panels(matrices.reshape(-1, RANK[order]))
 
     def emission(factors: Array) -> Array:

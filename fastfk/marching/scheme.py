@@ -6,6 +6,10 @@ With ρ = e^{-στ}, the increments Δ_n = G^n - ρ G^{n-1}, and H_n = Σ_{j≥1
 
 where F_n is τ^γ times the source with its corrections. Written for the values G^n, the same
 scheme would cancel terms of size τ^{-γ} at each step, and get worse as N grows.
+
+With an order above 1, which is called *inertia*, the increments cancel in the same way. Then their
+own increments Δ_n - ρ Δ_{n-1} take their place in the first term and in H_n, and the d_j are summed
+once more. The velocity joins F_n, as what the terms of order above 1 make of the line that it draws.
 """
 
 from functools import cached_property
@@ -16,9 +20,12 @@ from fastfk.history import make_history
 from fastfk.history.base import BlockHistory
 from fastfk.history.tempering import Tempering
 from fastfk.inputs.survey import Survey
+from fastfk.marching.clock import SHORTEST_STEP
 from fastfk.marching.method import Run
+from fastfk.marching.signals import Unstable
 from fastfk.problem import ForwardProblem, Problem
 from fastfk.quadrature import corrections
+from fastfk.quadrature.amplification import stable_order
 from fastfk.quadrature.memory_kernel import Weights
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.simd import lanes
@@ -26,15 +33,26 @@ from fastfk.runtime.simd import lanes
 _SPARSE_LINE = 1 / 4  # of its lanes are in use
 
 
+def require_stable(waves: Array, run: Run) -> None:
+    """Raise `Unstable` if this run's order would let any of these terms e^{st} grow."""
+    order = stable_order(run.method.order, run.clock.tau * waves, run.clock.steps)
+    if order < run.method.order:
+        raise Unstable(order)
+
+
 class Scheme:
     """`survey` describes the problem's source. A run that starts after t = 0 starts from zero."""
 
     def __init__(self, problem: Problem, run: Run, survey: Survey) -> None:
         clock, memory_kernel, sigma = run.clock, problem.memory_kernel, problem.sigma_values
+        if memory_kernel.has_waves:
+            require_stable(problem.waves, run)
         self.problem, self.survey, self.clock = problem, survey, clock
         self.order, self.corrected, self.dtype = run.method
         self.steps, self.columns = clock.steps, problem.initial_values.size
         self.scale = memory_kernel.step_scale(clock.tau, self.order)  # τ^γ
+        if memory_kernel.has_waves:  # then it can underflow, and marches divide by it
+            self.scale = max(self.scale, SHORTEST_STEP)
         self.weights = Weights(memory_kernel.per_step(clock.tau), self.order)
         self.d0 = self.weights.per_step.first_weight(self.order)
         self.a = corrections.initial_weights(self.order)[: self.steps if self.corrected else 0]
@@ -46,6 +64,11 @@ class Scheme:
         self.initial = problem.initial_values
         if self.is_forward or not clock.starts_at_zero:
             self.initial = np.zeros_like(self.initial)
+        self.has_inertia = memory_kernel.inertia is not None
+        self.velocity: Array | None = None  # of e^{σt} G, flat; None if it is zero
+        if self.has_inertia and clock.starts_at_zero:
+            velocity = (problem.velocity_values + sigma * self.initial).ravel()
+            self.velocity = velocity if velocity.any() else None
 
     @cached_property
     def stiffness(self) -> Array:
@@ -69,6 +92,16 @@ class Scheme:
     def start_factors(self) -> Array:
         """a_n ρ^n, of the same shape."""
         return self.a[:, None] * self.start_decay
+
+    def velocity_factors(self, first: int, stop: int) -> Array:
+        """Those of `velocity` in F_n for first < n ≤ stop, of shape (steps, columns or 1)."""
+        inertia = self.weights.per_step.inertia
+        assert inertia is not None
+        ramp = corrections.ramp_weights(self.order, bool(self.corrected))
+        earliest = max(first + 1 - len(ramp), 0)
+        sums = np.convolve(inertia.weights(earliest, stop, self.order), ramp)
+        factors = self.clock.tau * sums[first - earliest : stop - earliest, None]
+        return factors * self.tempering.powers(np.arange(first + 1, stop + 1))
 
     def history(self, kind: str, columns: slice | None = None, skipped: int = 0) -> BlockHistory:
         """The tables for some columns on the nodes, or for any modes, without the first lags."""

@@ -37,7 +37,7 @@ class ResolventOperator(Protocol):
         """Coordinate arrays that broadcast to `shape`; empty if there are none."""
 
     def apply(self, u: Array, /) -> Array:
-        """A u. A run needs it about once in 64 steps."""
+        """A u. A run needs it about once in 64 steps, or in 4 with an order above 1."""
 
     def resolvent(self, shift: float, /) -> Map:
         """A function from b to the u with (shift + A) u = b, to rounding, for a positive shift.

@@ -1,4 +1,4 @@
-"""Estimates of the eigenvalues of an operator that is not diagonalised."""
+"""Estimates and samples of an operator's eigenvalues."""
 
 import math
 import weakref
@@ -9,7 +9,13 @@ import numpy as np
 
 from fastfk.operators.copies import ResolventCopies
 from fastfk.operators.linalg.arnoldi import arnoldi
-from fastfk.operators.resolvent import BuiltinResolvent, matrix_of
+from fastfk.operators.resolvent import (
+    AnyOperator,
+    BuiltinResolvent,
+    batched,
+    is_diagonalised,
+    matrix_of,
+)
 from fastfk.runtime.arrays import Array
 
 _DENSE_NODES = 600
@@ -19,6 +25,9 @@ _REACH = 8
 _MOST_SHIFTS = 12
 _MOST_PASSES = 4096
 _FAINT = 1e-10  # of a mode's amplitude at the start
+_CLOSE = 0.1  # in the logarithm: eigenvalues that one of them stands for
+_POWER_ITERATIONS, _POWER_MARGIN = 30, 1.1
+_WIDEST_SPECTRUM = 40  # in the logarithm
 
 
 class Estimates(NamedTuple):
@@ -30,6 +39,24 @@ class Estimates(NamedTuple):
 # A sweep, or a functional's many solves, asks for the same ones again.
 _found: weakref.WeakKeyDictionary[BuiltinResolvent, dict[tuple[int, int] | None, Estimates]]
 _found = weakref.WeakKeyDictionary()
+
+
+def real_sample(operator: AnyOperator) -> Array:
+    """Some eigenvalues, one close to each. If they are not known, any up to the largest may be."""
+    if is_diagonalised(operator):
+        return thinned(np.ravel(operator.eigenvalues).astype(float))
+    u, largest = np.random.default_rng(0).normal(size=operator.shape), 1.0
+    for _ in range(_POWER_ITERATIONS):
+        if not (largest := float(np.linalg.norm(u := batched(operator).apply(u / largest)))):
+            break
+    return _POWER_MARGIN * largest * np.exp(-np.arange(0, _WIDEST_SPECTRUM, _CLOSE))
+
+
+def thinned(values: Array) -> Array:
+    """The largest of each group that are close, in size and in angle."""
+    values = values[np.argsort(-abs(values))]
+    groups = np.rint(np.log(values + np.finfo(float).tiny + 0j) / _CLOSE)
+    return values[np.unique(groups, return_index=True)[1]]
 
 
 def ritz_values(solve: Callable[[Array], Array], shift: float, u: Array, count: int) -> Estimates:

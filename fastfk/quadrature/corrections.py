@@ -44,6 +44,15 @@ def initial_weights(order: int) -> Array:
 
 
 @functools.cache
+def ramp_weights(order: int, is_corrected: bool) -> Array:
+    """The second differences of n + d_{1,n}, which stands for t / τ, from step 1 on."""
+    rows = coefficients(order)[1:2] if is_corrected else []
+    weights = np.convolve(np.array(rows or [[0]], float)[0], [1, -2, 1])
+    weights[0] += 1
+    return frozen(weights)
+
+
+@functools.cache
 def sample_weights(order: int, samples_per_step: Fraction | int) -> Array:
     """The matrix that takes f(0), f(h), ..., f(kh) to the corrections at steps 1..k-1.
 

@@ -5,7 +5,8 @@ Write δ(ξ) = (1 - ξ) p(ξ). Once the roots of p no longer show, Cauchy's form
     d_j = (sin πγ / π) ∫_0^∞ e^{-js} (e^s - 1)^{γ-1} p(e^s)^γ ds.
 
 The trapezoidal rule in log s converges geometrically. Its endless run of small nodes is merged
-into one short Gauss rule, as e^{-js} is nearly a polynomial there.
+into one short Gauss rule, as e^{-js} is nearly a polynomial there. An order above 1 is summed
+twice, which leaves p^γ as it is, and lowers γ by 1 elsewhere.
 """
 
 import math
@@ -25,13 +26,12 @@ _GAUSS_NODES = 8
 _GAUSS_REACH = 2.0  # eight nodes integrate e^{-x} to rounding for x up to here
 
 
-def exponential_sum(gamma: float, last_lag: int, order: int) -> tuple[Array, Array]:
+def exponential_sum(gamma: float, last_lag: int, order: int, sums: int = 1) -> tuple[Array, Array]:
     """Rates s and weights w with d_j = Σ_q w_q e^{-j s_q} for FIRST_LAG[order] ≤ j ≤ last_lag."""
-    rates, (weights,), slow = _trapezoidal_rule(np.array([[gamma]]), last_lag, order)
-    slow_rates, slow_weights = _gauss_rule(rates[slow], weights[slow])
-    return np.append(slow_rates, rates[~slow]), _sine(gamma) * np.append(
-        slow_weights, weights[~slow]
-    )
+    rates, (weights,), slow = _trapezoidal_rule(np.array([[gamma]]), last_lag, order, sums)
+    slow_rates, slow_weights = gauss_rule(rates[slow], weights[slow], _GAUSS_NODES)
+    factors = _sine(gamma - (sums - 1)) * np.append(slow_weights, weights[~slow])
+    return np.append(slow_rates, rates[~slow]), factors
 
 
 def exponential_sums(gammas: Array, last_lag: int, order: int) -> tuple[Array, Array]:
@@ -39,14 +39,16 @@ def exponential_sums(gammas: Array, last_lag: int, order: int) -> tuple[Array, A
 
     A Gauss rule would depend on γ. Interpolation does not, and takes twice the nodes.
     """
-    rates, weights, slow = _trapezoidal_rule(gammas[:, None], last_lag, order)
+    rates, weights, slow = _trapezoidal_rule(gammas[:, None], last_lag, order, sums=1)
     nodes = (1 + chebyshev.chebpts2(2 * _GAUSS_NODES)) / 2
     merged = weights[:, slow] @ lagrange.values(nodes, rates[slow] / rates[slow].max())
     factors = _sine(gammas) * np.hstack([merged, weights[:, ~slow]]).T
     return np.append(rates[slow].max() * nodes, rates[~slow]), factors
 
 
-def _trapezoidal_rule(gammas: Array, last_lag: int, order: int) -> tuple[Array, Array, Array]:
+def _trapezoidal_rule(
+    gammas: Array, last_lag: int, order: int, sums: int
+) -> tuple[Array, Array, Array]:
     """The rates, a row of weights for each γ in this column, and which rates are to be merged."""
     last_lag = max(last_lag, FIRST_LAG[order])
     lowest = math.floor((-_NEGLIGIBLE_EXPONENT - math.log(last_lag)) / _SPACING)
@@ -54,9 +56,9 @@ def _trapezoidal_rule(gammas: Array, last_lag: int, order: int) -> tuple[Array, 
     rates = np.exp(_SPACING * np.arange(lowest, highest + 1))
     excess = np.expm1(rates)
     p = np.polyval(1 / np.arange(order, 0, -1), -excess)
-    weights = _SPACING * rates / excess * (excess * p) ** gammas
+    weights = _SPACING * rates / excess**sums * (excess * p) ** gammas
     # The nodes below the lowest all act as s = 0, and their weights form a geometric series.
-    weights[:, :1] /= -np.expm1(-gammas * _SPACING)
+    weights[:, :1] /= -np.expm1(-(gammas - (sums - 1)) * _SPACING)
     return rates, weights, rates * last_lag < _GAUSS_REACH
 
 
@@ -70,12 +72,12 @@ def most_exponentials(last_lag: int, order: int) -> int:
     return _GAUSS_NODES + math.ceil(math.log(ratio) / _SPACING)
 
 
-def _gauss_rule(nodes: Array, weights: Array) -> tuple[Array, Array]:
+def gauss_rule(nodes: Array, weights: Array, count: int) -> tuple[Array, Array]:
     """The Gauss rule of a discrete measure, by Lanczos with full reorthogonalisation."""
     mass = weights.sum()
-    basis = np.zeros((_GAUSS_NODES, len(nodes)))
+    basis = np.zeros((count, len(nodes)))
     basis[0] = np.sqrt(weights / mass)
-    for i in range(1, _GAUSS_NODES):
+    for i in range(1, count):
         vector = nodes * basis[i - 1]
         for _ in range(2):
             vector -= basis.dot(vector).dot(basis)

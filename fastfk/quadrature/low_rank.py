@@ -1,7 +1,7 @@
 """A few vectors that span, to rounding, any SEGMENT consecutive increment weights past SEGMENT.
 
 Those weights are mixtures of decaying exponentials, which for BDF5 and BDF6 include some that
-oscillate. Only the mixture depends on γ, so a basis drawn from a few γ serves all of them.
+oscillate. Only the mixture depends on γ, so a basis drawn from a few γ serves every power.
 """
 
 import functools
@@ -17,6 +17,7 @@ SEGMENT = 64
 RANK = {1: 16, 2: 16, 3: 16, 4: 16, 5: 16, 6: 24}  # whole panels of either size
 SMOOTH_RANK = 12  # the first vectors, which are enough where the weights no longer oscillate
 
+_SPARE = 1e-17  # beside the first weight
 _SAMPLED_GAMMAS = (0.1, 0.5, 0.99)
 _SAMPLED_LAGS = (*range(65, 80), 129, 257, *(round(80 * 1.2**i) for i in range(20)))
 
@@ -40,6 +41,20 @@ def segment_basis(order: int) -> Array:
     return frozen(basis @ _extended(turn, axes, RANK[order]))
 
 
+def basis_for(weights: Array, order: int) -> Array:
+    """As `segment_basis`, for one kernel, whose weights oscillate at frequencies of their own."""
+    segments = rough_part(weights, order).T
+    spare = _SPARE * np.eye(SEGMENT)  # the weights may need fewer vectors than there are
+    smooth = segment_basis(order)[:, :SMOOTH_RANK]
+    return frozen(_extended(smooth, np.hstack([segments, spare]), RANK[order]))
+
+
+def rough_part(weights: Array, order: int) -> Array:
+    """The segments that begin past the first, and before the weights are smooth."""
+    firsts = np.arange(SEGMENT + 1, max(rough_segments(order) * SEGMENT, SEGMENT + 1) + 1)
+    return weights[np.add.outer(firsts, np.arange(SEGMENT))]
+
+
 def _extended(basis: Array, samples: Array, rank: int) -> Array:
     """Gram-Schmidt on the largest sample left. Unlike an SVD, it is accurate for each sample."""
     while basis.shape[1] < rank:
@@ -50,9 +65,8 @@ def _extended(basis: Array, samples: Array, rank: int) -> Array:
     return basis
 
 
-def coordinates(segments: Array, order: int) -> Array:
+def coordinates(segments: Array, basis: Array) -> Array:
     """Segments, along the last axis, in terms of the basis."""
-    basis = segment_basis(order)
     # Far weights are nearly constant. That part is exact, so only the rest meets any rounding.
     constant = segments[..., :1]
     varying = segments - constant

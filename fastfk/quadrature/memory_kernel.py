@@ -2,154 +2,195 @@
 
 The fractional derivative is K(z) = z^γ. Formulas elsewhere are written for that case, and there
 τ^γ stands for `scale(τ)`. Functions compiled by Numba are "kernels" too, so this is always called
-the *memory* kernel.
+the *memory* kernel. Here all is had from the symbol; `powers.py` has closed forms for one power.
 """
 
 import functools
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastfk.quadrature.exponentials import exponential_sum, exponential_sums
-from fastfk.quadrature.weights import first_weight, increment_weights
-from fastfk.runtime.arrays import Array
+from fastfk.inputs import checks
+from fastfk.quadrature.symbols import contours, distributed, fitting
+from fastfk.quadrature.symbols.forms import PowerSum, Symbol, Tempered
+from fastfk.quadrature.symbols.given import Given
+from fastfk.quadrature.symbols.roots import roots
+from fastfk.runtime.arrays import Array, frozen
+
+_EARLY_TIMES = 1e-3 ** np.arange(4)  # as shares of a span
+_LEAST_ORDER = 0.05  # a bounded symbol has none, and its solution starts with a jump
 
 
-class MemoryKernel(ABC):
-    """Immutable and hashable, as tables are cached by it."""
+class MemoryKernel:
+    """A memory for `gamma`, given by its Laplace symbol K. Immutable.
+
+    The equation is then K(∂_t + σ) G + A G = f + r, in Caputo's sense. A number for `gamma` means
+    K(z) = z^γ, and a dict such as `{1: 1, 0.5: 2}` means z + 2 z^0.5.
+
+    Parameters
+    ----------
+    symbol : callable
+        K(z), for an array of complex z. It must be analytic off the negative axis, positive on the
+        positive one, and grow no faster than z.
+
+    Examples
+    --------
+    >>> import fastfk as fk
+    >>> bounded = fk.MemoryKernel(lambda z: z / (1 + z))  # Caputo and Fabrizio's
+    >>> problem = fk.Problem(fk.DiagonalOperator([1.0]), bounded, initial=1.0)
+    >>> round(float(fk.solve(problem, t_end=2.0, steps=500).u[-1, 0]), 12)  # 1 / (2e)
+    0.183939720586
+    """
+
+    has_columns = False  # or else each unknown has weights of its own, along a last axis
+
+    def __init__(self, symbol: Callable[[Array], Any]) -> None:
+        self._symbol = symbol if isinstance(symbol, Symbol) else Given(symbol)
+
+    @staticmethod
+    def tempered(gamma: float, rate: float) -> "MemoryKernel":
+        """K(z) = (z + rate)^γ - rate^γ: waits whose power-law tail is cut off after 1 / rate.
+
+        Parameters
+        ----------
+        gamma : float
+            In (0, 1].
+        rate : float
+            Not negative.
+        """
+        gamma = checks.positive("gamma", gamma, at_most=1)
+        if checks.real("gamma's rate", rate) == 0:
+            return MemoryKernel(PowerSum((gamma,), (1.0,), repr(Tempered(gamma, 0.0))))
+        return MemoryKernel(Tempered(gamma, checks.positive("gamma's rate", rate)))
+
+    @staticmethod
+    def distributed(
+        weight: Callable[[Array], Any] | float, orders: tuple[float, float] = (0, 1)
+    ) -> "MemoryKernel":
+        """K(z) = ∫ weight(γ) z^γ dγ. With weight down to γ = 0, diffusion is ultraslow.
+
+        Parameters
+        ----------
+        weight : callable of the order, or a number
+            Bounded, and nowhere negative. It may jump.
+        orders : (float, float)
+            The range of the integral, within [0, 2].
+        """
+        found, coefficients = distributed.powers(weight, orders)
+        name = getattr(weight, "__name__", None) or repr(weight)
+        name = f"MemoryKernel.distributed({name}, ({orders[0]:g}, {orders[1]:g}))"
+        return MemoryKernel(PowerSum(tuple(found.tolist()), tuple(coefficients.tolist()), name))
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is MemoryKernel and self._symbol == other._symbol
+
+    def __hash__(self) -> int:
+        return hash(self._symbol)
+
+    def __repr__(self) -> str:
+        return repr(self._symbol)
+
+    # What it is like. Nothing from here on is public.
 
     @property
-    @abstractmethod
-    def power(self) -> float:
-        """K(z) grows as z to this power, so a solution leaves its start as t to this power."""
+    def highest_order(self) -> float:
+        return self._symbol.highest_order
 
-    @abstractmethod
+    @property
+    def has_waves(self) -> bool:
+        """Whether a mode with a real eigenvalue can oscillate."""
+        return self.highest_order > 1
+
+    @property
+    def describes_walk(self) -> bool:
+        return self._symbol.describes_walk
+
+    @property
+    def inertia(self) -> "MemoryKernel | None":
+        """The terms of order above 1, which alone feel the velocity."""
+        terms = self._symbol.inertia
+        return terms and MemoryKernel(terms)
+
+    @property
+    def differences(self) -> int:
+        """The weights act on a solution's increments, or with inertia on their increments."""
+        return 2 if self.inertia else 1
+
+    def lowest_order(self, span: float) -> float:
+        """Over this span, a solution leaves its start no faster than as t to this power."""
+        orders = np.log2(self.scale(span * _EARLY_TIMES) / self.scale(span * _EARLY_TIMES / 2))
+        return max(float(orders.min()), _LEAST_ORDER)
+
+    def require_sound(self, span: float) -> None:
+        """Raise `InputError` if it cannot serve for so long a time."""
+        self._symbol.require_sound(span)
+
+    # Its values.
+
     def symbol(self, z: Any) -> Any:
-        """K(z)"""
+        """K(z), for complex z or for real z ≥ 0."""
+        if np.iscomplexobj(z):
+            return self._symbol(z)
+        return self._symbol.on_axis(np.maximum(z, np.finfo(float).tiny))
 
-    @abstractmethod
     def scale(self, time: Any) -> Any:
         """1 / K(1 / time): what a rate of 1 does in this time."""
+        with np.errstate(over="ignore"):
+            return 1 / self.symbol(1 / time)
 
-    @abstractmethod
     def poles(self, eigenvalues: Array) -> Array:
         """The s with K(s) = -λ, for which a mode has a term e^{st}; -∞ where it has none."""
+        return roots(self._symbol, -eigenvalues)
 
-    @abstractmethod
+    # Its steps.
+
     def per_step(self, tau: float) -> "MemoryKernel":
         """K(z / τ) / K(1 / τ), which counts time in steps."""
-
-    @abstractmethod
-    def increment_weights(self, last_lag: int, order: int) -> Array:
-        """The coefficients d_0..d_n of K(δ(ξ)) / (1 - ξ), with the δ of BDFk."""
-
-    @abstractmethod
-    def exponential_sum(self, last_lag: int, order: int) -> tuple[Array, Array]:
-        """The far weights as rates and factors: see `exponentials.py`."""
-
-    def first_weight(self, order: int) -> float:
-        return float(self.increment_weights(0, order)[0])
+        return MemoryKernel(self._symbol.per_step(tau))
 
     def step_scale(self, tau: float, order: int) -> Any:
-        """The factor of the source in a step, which goes with these weights."""
+        """The factor of the source in a step, which goes with the weights of `per_step`."""
         return self.scale(tau)
+
+    def weights(self, first: int, stop: int, order: int) -> Array:
+        """The coefficients d_j of K(δ(ξ)) / (1 - ξ)^differences, for first ≤ j < stop."""
+        head = _head(self._symbol, order)[first:stop]
+        if stop <= contours.HEAD:
+            return head
+        later = max(first, contours.HEAD)
+        return np.append(head, contours.tail(self._symbol, order, self.differences, later, stop))
+
+    def first_weight(self, order: int) -> float:
+        return float(_head(self._symbol, order)[0])
+
+    def has_exponentials(self, last_lag: int, order: int) -> bool:
+        return _fit(self._symbol, last_lag, order, self.differences).is_accurate
+
+    def exponential_sum(self, last_lag: int, order: int) -> tuple[Array, Array]:
+        """The far weights as Σ factors · e^{-j · rates}. Ask `has_exponentials` first."""
+        return _fit(self._symbol, last_lag, order, self.differences)[:2]
+
+    def segment_basis(self, last_lag: int, order: int) -> Array:
+        """The vectors of `low_rank.py` that go with those exponentials."""
+        return _fit(self._symbol, last_lag, order, self.differences).basis
+
+    def most_exponentials(self, last_lag: int, order: int) -> int:
+        return fitting.most_fitted(last_lag, order)
 
     def of(self, columns: slice | Array) -> "MemoryKernel":
         """For some of the unknowns."""
         return self
 
 
-@dataclass(frozen=True)
-class PowerKernel(MemoryKernel):
-    """K(z) = z^γ"""
-
-    gamma: float
-
-    @property
-    def power(self) -> float:
-        return self.gamma
-
-    def symbol(self, z: Any) -> Any:
-        return z**self.gamma
-
-    def scale(self, time: Any) -> Any:
-        return time**self.gamma
-
-    def poles(self, eigenvalues: Array) -> Array:
-        return _poles(self.gamma, eigenvalues)
-
-    def per_step(self, tau: float) -> Self:
-        return self  # a power has no time scale, so all step sizes share their tables
-
-    def increment_weights(self, last_lag: int, order: int) -> Array:
-        return increment_weights(self.gamma, last_lag, order)
-
-    def exponential_sum(self, last_lag: int, order: int) -> tuple[Array, Array]:
-        return exponential_sum(self.gamma, last_lag, order)
-
-    def first_weight(self, order: int) -> float:
-        return first_weight(self.gamma, order)
+@functools.lru_cache(maxsize=256)
+def _head(symbol: Symbol, order: int) -> Array:
+    return frozen(symbol.head(order))
 
 
-@dataclass(frozen=True)
-class ManyPowers(MemoryKernel):
-    """K(z) = z^γ with a γ for each unknown, for many ODEs that are marched as one field.
-
-    What is a number for one γ is a row here. Each equation is divided by its d_0, so that they all
-    have the same one.
-    """
-
-    gammas: tuple[float, ...]
-
-    @property
-    def power(self) -> float:
-        return min(self.gammas)
-
-    def symbol(self, z: Any) -> Any:
-        return z ** np.array(self.gammas)
-
-    def scale(self, time: Any) -> Any:
-        return time ** np.array(self.gammas)
-
-    def poles(self, eigenvalues: Array) -> Array:
-        """With a row of eigenvalues for each unknown."""
-        return _poles(np.array(self.gammas)[:, None], eigenvalues)
-
-    def per_step(self, tau: float) -> Self:
-        return self
-
-    def increment_weights(self, last_lag: int, order: int) -> Array:
-        weights = _columns_of_weights(self.gammas, last_lag, order)
-        return weights / weights[0]
-
-    def exponential_sum(self, last_lag: int, order: int) -> tuple[Array, Array]:
-        rates, factors = exponential_sums(np.array(self.gammas), last_lag, order)
-        return rates, factors / self._first_weights(order)
-
-    def first_weight(self, order: int) -> float:
-        return 1.0
-
-    def step_scale(self, tau: float, order: int) -> Any:
-        return self.scale(tau) / self._first_weights(order)
-
-    def of(self, columns: slice | Array) -> MemoryKernel:
-        return ManyPowers(tuple(np.array(self.gammas)[columns].tolist()))
-
-    def _first_weights(self, order: int) -> Array:
-        return first_weight(1.0, order) ** np.array(self.gammas)
-
-
-@functools.lru_cache(maxsize=8)
-def _columns_of_weights(gammas: tuple[float, ...], last_lag: int, order: int) -> Array:
-    distinct, where = np.unique(gammas, return_inverse=True)
-    return np.array([increment_weights(g, last_lag, order) for g in distinct.tolist()]).T[:, where]
-
-
-def _poles(gamma: Array | float, eigenvalues: Array) -> Array:
-    has_pole = abs(np.angle(-eigenvalues)) <= np.pi * gamma
-    return np.where(has_pole, (-eigenvalues) ** (1 / gamma), -np.inf)
+@functools.lru_cache(maxsize=256)
+def _fit(symbol: Symbol, last_lag: int, order: int, sums: int) -> fitting.Fit:
+    return fitting.fit(symbol, _head(symbol, order), last_lag, order, sums)
 
 
 class Weights(NamedTuple):
@@ -162,11 +203,13 @@ class Weights(NamedTuple):
     @property
     def are_shared(self) -> bool:
         """Or else each column has weights of its own, along a last axis."""
-        return not isinstance(self.per_step, ManyPowers)
+        return not self.per_step.has_columns
 
     def up_to(self, last_lag: int) -> Array:
-        return self.per_step.increment_weights(last_lag + self.skipped, self.order)[self.skipped :]
+        return self.per_step.weights(self.skipped, self.skipped + last_lag + 1, self.order)
 
-    def as_exponentials(self, last_lag: int) -> tuple[Array, Array]:
+    def as_exponentials(self, last_lag: int) -> tuple[Array, Array, Array]:
+        """The rates, their factors, and the basis for segments."""
         rates, factors = self.per_step.exponential_sum(last_lag + self.skipped, self.order)
-        return rates, (factors.T * np.exp(-self.skipped * rates)).T
+        basis = self.per_step.segment_basis(last_lag + self.skipped, self.order)
+        return rates, (factors.T * np.exp(-self.skipped * rates)).T, basis

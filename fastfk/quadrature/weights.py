@@ -57,29 +57,28 @@ def bdf_weights(gamma: float, n: int, order: int) -> Array:
     n = checks.whole("n", n, lowest=0)
     order = checks.whole("order", order, highest=MAX_ORDER)
     memory.require(8 * n, f"n={n}", "ask for fewer weights")
-    return _coefficients(gamma, n, order, sums=0)
+    return increment_weights(gamma, n, order, sums=0)
 
 
-def increment_weights(gamma: float, n: int, order: int) -> Array:
-    """The coefficients d_0..d_n of δ(ξ)^γ / (1 - ξ), which weigh a solution's increments."""
-    return _coefficients(gamma, n, order, sums=1)
+def increment_weights(gamma: float, n: int, order: int, sums: int = 1, first: int = 0) -> Array:
+    """The coefficients first..n of δ(ξ)^γ / (1 - ξ)^sums.
+
+    With one sum they are the d_j, which weigh a solution's increments. With two they weigh the
+    increments of those.
+    """
+    head, series = _head_and_series(gamma, order, sums)
+    result, known = np.empty(n + 1 - first), head[first : n + 1]
+    result[: len(known)] = known
+    for row in range(len(known), len(result), _CHUNK):
+        j = first + np.arange(row, min(row + _CHUNK, len(result)), dtype=float)
+        # The exponent is -γ alone: rounding -γ - 1 would cost log j units.
+        result[row : row + _CHUNK] = np.polyval(series, 1 / j) * j**-gamma / j ** (1 - sums)
+    return result
 
 
 def first_weight(gamma: float, order: int) -> float:
     """b_0, which is d_0 too."""
     return float(_head_and_series(gamma, order, 1)[0][0])
-
-
-def _coefficients(gamma: float, n: int, order: int, sums: int) -> Array:
-    """The coefficients 0..n of δ(ξ)^γ / (1 - ξ)^sums, with sums 0 or 1."""
-    head, series = _head_and_series(gamma, order, sums)
-    result = np.empty(n + 1)
-    result[: len(head)] = head[: n + 1]
-    for first in range(len(head), n + 1, _CHUNK):
-        j = np.arange(first, min(first + _CHUNK, n + 1), dtype=float)
-        # The exponent is -γ alone: rounding -γ - 1 would cost log j units.
-        result[first : first + _CHUNK] = np.polyval(series, 1 / j) * j**-gamma / j ** (1 - sums)
-    return result
 
 
 @functools.lru_cache(maxsize=32)
@@ -92,7 +91,7 @@ def _head_and_series(gamma: float, order: int, sums: int) -> tuple[Array, Array]
         leading = (Decimal(delta[0]) / _DENOMINATOR) ** Decimal(gamma)
         growth = Decimal(last) ** Decimal(gamma)
     head = _series_power(delta, gamma, last + 1, int(Fraction(leading) * unit))
-    if sums:
+    for _ in range(sums):
         head = list(itertools.accumulate(head))
     if gamma >= sums and gamma.is_integer():  # a polynomial: make its zeros exact
         count = int(gamma) * order - sums + 1
@@ -101,10 +100,12 @@ def _head_and_series(gamma: float, order: int, sums: int) -> tuple[Array, Array]
     # Watson's lemma: where the symbol at ξ = e^{-s} is s^ν Σ c_m s^m, coefficient j is
     # Σ c_m j^{-ν-1-m} / Γ(-ν-m). Matching the head's last value supplies 1 / Γ(-ν).
     symbol = [c / unit for c in _series_power(delta_over_s, gamma, _ASYMPTOTIC_TERMS, unit)]
-    series: Array = np.convolve(symbol, _summation() if sums else [1.0])[:_ASYMPTOTIC_TERMS]
+    series = np.array(symbol)
+    for _ in range(sums):
+        series = np.convolve(series, _summation())[:_ASYMPTOTIC_TERMS]
     series[1:] *= np.cumprod(sums - np.arange(1, _ASYMPTOTIC_TERMS) - gamma)
     at_last = 1 + Fraction(float(series[1:] @ last ** -np.arange(1.0, _ASYMPTOTIC_TERMS)))
-    scale = Fraction(head[last] * last ** (1 - sums), unit) * Fraction(growth) / at_last
+    scale = Fraction(head[last] * last, unit * last**sums) * Fraction(growth) / at_last
     return np.array([c / unit for c in head]), float(scale) * series[::-1]
 
 

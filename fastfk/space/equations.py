@@ -103,6 +103,7 @@ class Family:
         return {
             "sigma": self._field("sigma", problem.sigma, projects=False),
             "initial": self._field("initial", problem.initial, projects and self._takes_ripple),
+            "velocity": self._field("velocity", problem.velocity, projects),
             "source": lambda box: [each for term in terms for each in term(box)] or None,
             "boundary_data": lambda box: {name: side(box) for name, side in sides.items()} or None,
         }

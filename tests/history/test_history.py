@@ -9,7 +9,8 @@ from fastfk.history.base import BLOCK
 from fastfk.history.partition import levels
 from fastfk.history.stepwise import BlockwiseHistory, StepwiseHistory
 from fastfk.history.tempering import Tempering
-from fastfk.quadrature.memory_kernel import PowerKernel, Weights
+from fastfk.quadrature.memory_kernel import Weights
+from fastfk.quadrature.powers import PowerKernel
 from fastfk.quadrature.weights import increment_weights
 
 

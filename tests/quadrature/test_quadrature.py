@@ -71,7 +71,7 @@ def test_exponential_sum_equals_the_far_weights(gamma, order):
 def test_one_basis_spans_the_far_weights_of_every_gamma(gamma, order):
     firsts = np.geomspace(SEGMENT + 1, 2**15, 200).astype(int)
     segments = increment_weights(gamma, 2**16, order)[firsts[:, None] + np.arange(SEGMENT)]
-    parts = coordinates(segments, order)
+    parts = coordinates(segments, segment_basis(order))
     parts[firsts > SEGMENT * rough_segments(order), SMOOTH_RANK:] = 0
     assert_allclose(parts @ segment_basis(order).T, segments, rtol=4e-15)
 

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from fastfk.control.finer.interpolants import Band, Interpolant
-from fastfk.marching.signals import RunFailed, admit
+from fastfk.marching.signals import RunFailed, Unstable, admit
 from fastfk.marching.sink import Sink
 from fastfk.operators.diagonal import DiagonalOperator
 from fastfk.problem import Problem, Separable
@@ -22,8 +22,9 @@ class Responses:
 
     def __init__(self, fill: Callable[[Problem, Sink], None], problem: Problem, sink: Sink) -> None:
         self._fill, self._problem, self._sink = fill, problem, sink
-        self._has_initial = bool(problem.initial_values.any())
-        self.count = self._has_initial + len(problem.source_terms.spaces)
+        starts = {"initial": problem.initial_values, "velocity": problem.velocity_values}
+        self._starts = {name: field for name, field in starts.items() if field.any()}
+        self.count = len(self._starts) + len(problem.source_terms.spaces)
 
     @cached_property
     def eigenvalues(self) -> Array:
@@ -38,7 +39,7 @@ class Responses:
     @cached_property
     def _data(self) -> Array:
         problem = self._problem
-        fields = [problem.initial_values] * self._has_initial + list(problem.source_terms.spaces)
+        fields = [*self._starts.values(), *problem.source_terms.spaces]
         data = np.array([problem.diagonalised.to_modes(field).ravel() for field in fields])
         return admit(data, self._sink.dtype)
 
@@ -49,7 +50,7 @@ class Responses:
         low, high = shifted.min(), shifted.max() * (1 + 1e-3)
         count = math.ceil(math.log(high / low) / widest)
         # Responses near γ = 1 are nearly exponentials, and need more points.
-        per_unit = (2.5 + 8 * self._problem.memory_kernel.power**2) * math.sqrt(density)
+        per_unit = (2.5 + 8 * self._problem.memory_kernel.highest_order**2) * math.sqrt(density)
         points = 4 * math.ceil((14 + per_unit * (3 + math.log(high / low) / count)) / 4)
         return {
             Band(start, end, offset, points, density): own
@@ -62,7 +63,7 @@ class Responses:
             return []
         try:
             responses = self._responses(np.concatenate([band.eigenvalues for band in bands]))
-        except RunFailed:  # a response can overflow where small data do not
+        except (RunFailed, Unstable):  # either can happen between the true eigenvalues alone
             return []
         parts = np.split(responses, np.cumsum([band.points for band in bands[:-1]]))
         return [Interpolant(*pair, self._corners) for pair in zip(bands, parts, strict=True)]
@@ -94,13 +95,13 @@ class Responses:
         return values.reshape(len(values), count, -1).transpose(2, 0, 1)
 
     def _march(self, eigenvalues: Array, data: Array) -> Array:
-        problem, spaces = self._problem, data[self._has_initial :]
+        problem, spaces = self._problem, data[len(self._starts) :]
         small = Problem(
             DiagonalOperator(eigenvalues),
             problem.gamma,
             sigma=problem.sigma_values,
-            initial=data[0] if self._has_initial else 0,
             source=list(map(Separable, problem.source_terms.time_factors, spaces)),
+            **dict(zip(self._starts, data, strict=False)),
         )
         values = self._sink.blank(len(eigenvalues))
         self._fill(small, values)

@@ -37,7 +37,9 @@ def conserving(model: Model, t_end: float) -> Reaction | None:
     count = initial.size if initial.size <= _FEW_UNKNOWNS else len(initial)
     if reaction is None or count == 1:
         return None
-    least_rate = _MANY_TURNOVERS / t_end**model.lowest_power
+    least_rate = _MANY_TURNOVERS / min(
+        np.min(p.memory_kernel.scale(t_end)) for p in model.components
+    )
     try:
         with np.errstate(all="ignore"):
             balances = _balances(reaction, initial, count, t_end, least_rate)

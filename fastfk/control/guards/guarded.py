@@ -12,6 +12,7 @@ from fastfk.control.guards import crossings, growth, rounding
 from fastfk.control.guards.conservation import conserving
 from fastfk.control.guards.doubts import Amplified, Doubt
 from fastfk.control.guards.poles import PathPoles, path_poles
+from fastfk.control.guards.waves import require_stable_path
 from fastfk.control.model import Model
 from fastfk.control.runs import Request, Runner
 from fastfk.marching.implicit.barriers import BarrierWatch
@@ -63,10 +64,12 @@ class Guards:
         with np.errstate(all="ignore"):
             run = self._clear_of_barriers(request, breaks)
             if run.gaps and not (run.gaps.sums.are_trusted or run.barriers):
+                require_stable_path(self._model, run.trail, None, request, self._runner.t_end)
                 return Guarded(run.values, run.gaps.sums)
             crossed_at = run.barriers.crossed_at if run.barriers else None
             with self._model_on_threads() as model:
                 path = path_poles(model, run.trail)
+                require_stable_path(model, run.trail, path, request, self._runner.t_end)
             result = Guarded(
                 run.values,
                 gaps=run.gaps.sums if run.gaps else GapSums(),
@@ -81,6 +84,7 @@ class Guards:
             return self.run(request)
         with np.errstate(all="ignore"):
             run = self._clear_of_barriers(request, breaks, is_examined=False)
+            require_stable_path(self._model, run.trail, None, request, self._runner.t_end)
         assert run.gaps is not None
         return Guarded(run.values, run.gaps.sums)
 
@@ -109,6 +113,7 @@ class Guards:
             values = self._runner.run(request, Watchers(gaps, trail, barriers))
         except RunFailed as failure:
             path = path_poles(self._model, trail)
+            require_stable_path(self._model, trail, path, request, self._runner.t_end)
             if path and growth.hidden_growth(path) > _FATAL:
                 cause, remedy = rounding.amplification(self._model, trail, is_growth=True)
                 raise Amplified(f"the run failed because {cause}; {remedy}") from failure

@@ -1,36 +1,38 @@
-"""The poles of D^γ u = matrix · u, where each row may have a γ of its own."""
+"""The poles of D^γ u = matrix · u, where each row may have a memory kernel of its own."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from fastfk.quadrature.memory_kernel import MemoryKernel, PowerKernel
+from fastfk.quadrature.memory_kernel import MemoryKernel
+from fastfk.quadrature.powers import PowerKernel
 from fastfk.runtime.arrays import Array
 
 _MOST_ITERATIONS = 8
 _SETTLED_CHANGE = 0.01  # of an eigenvalue, relative, with which its pole is believed
+_WIDEST_ANGLE = 0.95 * np.pi
 
 Kernels = Sequence[MemoryKernel]
 
 
-def matrix_poles(matrices: Array, kernels: Kernels) -> Array:
+def matrix_poles(matrices: Array, kernels: Kernels, span: float) -> Array:
     """For a stack of matrices; -∞ where a mode has no pole.
 
-    With unlike orders, s^γ̄ is an eigenvalue of diag(s^{γ̄ - γ}) · matrix. Iteration on that follows
-    the eigenvalue that is nearest to growing, and the other poles are left out.
+    With unlike orders, s^γ̄ is an eigenvalue of diag(s^γ̄ / K(s)) · matrix. Iteration on that follows
+    the eigenvalue that is nearest to growing, and the other poles are left out. γ̄ is the mean of
+    the orders that rule over `span`.
     """
     values = matrices[..., 0] if len(kernels) == 1 else np.linalg.eigvals(matrices)
     values = values.astype(complex)
     if len(set(kernels)) == 1:
         return kernels[0].poles(-values)
-    gammas = np.array([kernel.power for kernel in kernels])
-    mean = float(gammas.mean())
+    mean = float(np.mean([kernel.lowest_order(span) for kernel in kernels]))
     angles = np.where(abs(values) > 1e-9 * abs(values).max(), abs(np.angle(values)), np.inf)
     value = np.take_along_axis(values, angles.argmin(axis=-1, keepdims=True), -1) + 1e-300
     for _ in range(_MOST_ITERATIONS):
-        scaled = np.nan_to_num(
-            (value ** (1 - gammas / mean))[..., None] * matrices, posinf=0, neginf=0
-        )
+        factors = {kernel: value / _symbol(kernel, value, mean) for kernel in set(kernels)}
+        rows = np.concatenate([factors[kernel] for kernel in kernels], axis=-1)
+        scaled = np.nan_to_num(rows[..., None] * matrices, posinf=0, neginf=0)
         values = np.linalg.eigvals(scaled) + 1e-300
         changes = np.log(values / value)
         change = np.take_along_axis(changes, abs(changes).argmin(axis=-1, keepdims=True), -1)
@@ -42,3 +44,11 @@ def matrix_poles(matrices: Array, kernels: Kernels) -> Array:
         abs(change) < _SETTLED_CHANGE, PowerKernel(mean).poles(-value), -np.inf
     )
     return found
+
+
+def _symbol(kernel: MemoryKernel, value: Array, mean: float) -> Array:
+    """K(s) for s^mean = value. An iterate may lie beyond the cut, where only a power is known."""
+    if isinstance(kernel, PowerKernel):
+        return kernel.coefficient * value ** (kernel.gamma / mean)
+    angles = np.clip(np.angle(value) / mean, -_WIDEST_ANGLE, _WIDEST_ANGLE)
+    return kernel.symbol(abs(value) ** (1 / mean) * np.exp(1j * angles))

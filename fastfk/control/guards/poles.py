@@ -85,13 +85,14 @@ def _dense_poles(model: Model, trail: Trail) -> tuple[Array, Array] | None:
             own = slice(c * size, (c + 1) * size)
             matrices[:, own, own] -= np.kron(matrix_of(problem.operator), np.eye(pair))
     matrices = _among(matrices, trail.has_moved.repeat(pair))
-    poles = matrix_poles(matrices, kernels)
+    span = trail.snapshots[-1].time
+    poles = matrix_poles(matrices, kernels, span)
     hidden = np.full_like(poles, -np.inf)
     if poles.real.max() > 0:
         _, _, values, speeds = map(np.array, zip(*trail.snapshots, strict=True))
         is_still = _is_still(_paces(model, values.T, speeds.T).T, poles)
         if (some := is_still.any(axis=1)).any():
-            hidden[some] = matrix_poles(_among(matrices[some], is_still[some]), kernels)
+            hidden[some] = matrix_poles(_among(matrices[some], is_still[some]), kernels, span)
     return poles, hidden
 
 
@@ -165,7 +166,8 @@ class _Regions:
         return local, self._poles_at(nodes[[best]], matrix[None] - np.diag(losses))[0]
 
     def _poles_at(self, nodes: Array, matrices: Array) -> Array:
-        return matrix_poles(matrices, [kernel.of(nodes) for kernel in self._kernels])
+        kernels = [kernel.of(nodes) for kernel in self._kernels]
+        return matrix_poles(matrices, kernels, self._trail.snapshots[-1].time)
 
     def _losses(self, region: Array, rate: float) -> list[float]:
         """For each component, the λ whose 1 / (rate + λ) is the region's mean of (rate + A)⁻¹."""

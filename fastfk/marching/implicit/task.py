@@ -69,6 +69,7 @@ class Task:
             for c, scheme in enumerate(schemes)
             if scheme.problem.source_terms
         ]
+        self._moving = [(c, each) for c, each in enumerate(schemes) if each.velocity is not None]
         # The first `given` steps are linear, as a finer run has their reaction.
         self.given = len(start.reactions) if start else 0
         self.reactions = np.empty((first.steps if keeps else 0, *self.shape), self.dtype)
@@ -93,13 +94,15 @@ class Task:
         return np.stack([s.start_factors * s.initial.ravel() for s in self.schemes], axis=1)
 
     def is_forced(self, first: int) -> bool:
-        return bool(self._forcings) or first < len(self._added)
+        return bool(self._forcings or self._moving) or first < len(self._added)
 
     def forcing(self, first: int, stop: int) -> Array:
         """F_n for first < n ≤ stop, with any part of the reaction that is known beforehand."""
         values = np.zeros((stop - first, *self.shape), self.dtype)
         for c, forcing in self._forcings:
             values[:, c] = forcing(first, stop).reshape(stop - first, -1)
+        for c, scheme in self._moving:
+            values[:, c] += scheme.velocity_factors(first, stop) * scheme.velocity
         added = self._added[first:stop]
         values[: len(added)] += self.scales * added
         return values

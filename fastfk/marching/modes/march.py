@@ -40,7 +40,8 @@ class Modes:
     ) -> None:
         self._scheme, self._tables, self._width, self._recording = scheme, tables, width, recording
         source = scheme.problem.source_terms
-        self._spaces = _to_modes(scheme, np.concatenate([source.spaces, scheme.initial[None]]))
+        moving = [] if scheme.velocity is None else [scheme.velocity.reshape(scheme.initial.shape)]
+        self._spaces = _to_modes(scheme, np.array([*source.spaces, *moving, scheme.initial]))
         self._initial = self._spaces[-1].copy()
         self._spaces[-1] *= -scheme.stiffness.ravel()  # the term in a_n
         self._factor_forcing = Forcing(scheme, source.factors) if source.time_factors else None
@@ -86,11 +87,13 @@ class Modes:
     def _factors(self, first: int, stop: int) -> Array:
         """The factors of `_spaces`. The last, a_n ρ^n, is left out where it can be."""
         scheme, forcing = self._scheme, self._factor_forcing
-        if first > 0 and forcing:
+        if first > 0 and forcing and scheme.velocity is None:
             return forcing(first, stop)
         factors = np.zeros((stop - first, len(self._spaces)), scheme.dtype)
         if forcing:
-            factors[:, :-1] = forcing(first, stop)
+            factors[:, : len(scheme.problem.source_terms.spaces)] = forcing(first, stop)
+        if scheme.velocity is not None:
+            factors[:, -2:-1] = scheme.velocity_factors(first, stop)
         if first == 0:
             factors[: len(scheme.a), -1:] = scheme.start_factors
         return factors

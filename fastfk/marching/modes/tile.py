@@ -22,7 +22,7 @@ from fastfk.runtime.simd import flush, lanes, load, store, to_lines, zero_line
 from fastfk.runtime.threads import stop_if_cancelled
 
 # The lines of a group's state.
-VALUE, CARRY, STIFFNESS, GAIN, SPACES = range(5)
+VALUE, CARRY, SLOPE, SLOPE_CARRY, STIFFNESS, GAIN, SPACES = range(7)
 
 
 class _Modes(NamedTuple):
@@ -32,11 +32,12 @@ class _Modes(NamedTuple):
     stencils: Stencils
     table: Array  # of the sink
     first_column: int  # in that table
+    inertia: tuple[bool, ...]  # empty if there is none. Numba compiles for each length of a tuple
 
 
 @inline
 def _step_block(
-    state: Array, rho: Array, factors: Array, general: Array, near: NearField, group: int
+    state: Array, modes: _Modes, factors: Array, general: Array, near: NearField, group: int
 ) -> None:
     """Take a step for each row of `factors`. Each G^n replaces the sum H_n that it has used up.
 
@@ -45,23 +46,31 @@ def _step_block(
         Δ_n = (F_n - H_n - μ ρ G^{n-1}) / (d_0 + μ),      G^n = ρ G^{n-1} + Δ_n.
 
     F_n is a sum of factors times spaces, one of which is the term in a_n, plus any general part.
+    With inertia the unknown is Δ_n - ρ Δ_{n-1}, and the step starts from G^{n-1} + Δ_{n-1}.
     """
-    keep, change = load(rho, 0), load(rho, 1)  # ρ = keep + change
+    keep, change = load(modes.rho, 0), load(modes.rho, 1)  # ρ = keep + change
     mu, gain = load(state, STIFFNESS), load(state, GAIN)  # gain = 1 / (d_0 + μ)
     value, carry = load(state, VALUE), load(state, CARRY)
+    slope, slope_carry = load(state, SLOPE), load(state, SLOPE_CARRY)  # Δ_{n-1}, with inertia
     for step in range(len(factors)):
         forcing = load(general, step) if len(general) else zero_line(state)
         for term in range(factors.shape[1]):
             forcing += load(factors[step], term) * load(state, SPACES + term)
 
         memory = memory_sum(near, group, step)
-        increment = gain * (forcing - memory - mu * (keep * value + change * value))
+        start = value + slope if len(modes.inertia) else value
+        increment = difference = gain * (forcing - memory - mu * (keep * start + change * start))
+        if len(modes.inertia):
+            slope, slope_carry = decay_and_add(slope, slope_carry, keep, change, difference)
+            increment = slope
         value, carry = decay_and_add(value, carry, keep, change, increment)
 
-        push(near, group, step, increment)
+        push(near, group, step, difference)
         store(near.sums[group], step, value)
     store(state, VALUE, flush(value))
     store(state, CARRY, flush(carry))
+    store(state, SLOPE, flush(slope))
+    store(state, SLOPE_CARRY, flush(slope_carry))
 
 
 @kernel
@@ -75,7 +84,7 @@ def _take_steps(
         for row in range(0, len(factors), BLOCK):
             index, general = (done + row) // BLOCK, generals[group, skip + row :]
             open_block(near, far, group, index)
-            _step_block(states[group], modes.rho, factors[row : row + BLOCK], general, near, group)
+            _step_block(states[group], modes, factors[row : row + BLOCK], general, near, group)
             record(modes.stencils, done + row + 1, near.sums[group, :BLOCK], modes.table, column)
             if done + row + BLOCK < modes.steps:
                 close_block(near, far, group, index)
@@ -96,7 +105,7 @@ class Tile:
         """`initial` and `spaces` are for these columns. `history` is a working one, and empty."""
         self.columns, self._history = columns, history
         mu = scheme.stiffness.ravel()[columns.start : columns.stop]
-        rows = np.array([initial, 0 * initial, mu, 1 / (scheme.d0 + mu), *spaces])
+        rows = np.array([initial, *[0 * initial] * 3, mu, 1 / (scheme.d0 + mu), *spaces])
         self._modes = _Modes(
             states=to_lines(rows, scheme.dtype, history.groups),
             rho=scheme.rho.ravel(),
@@ -104,6 +113,7 @@ class Tile:
             stencils=recording.stencils,
             table=recording.sink.table,
             first_column=columns.start,
+            inertia=(True,) * scheme.has_inertia,
         )
         self.latest = self._modes.states[:, VALUE]  # a view
         self._no_general = np.empty((history.groups, 0, lanes(scheme.dtype)), scheme.dtype)

@@ -17,6 +17,7 @@ from fastfk.marching.implicit.newton import Step
 from fastfk.marching.implicit.task import Task
 from fastfk.marching.nodes.corrector import Corrector, Gaps
 from fastfk.marching.nodes.density import Density
+from fastfk.marching.nodes.inertia import Inertia
 from fastfk.marching.nodes.predictor import Predictor
 from fastfk.marching.nodes.stability import StabilityWatch, needs_watching
 from fastfk.marching.nodes.state import INCREMENT, MEMORY, State, accept, gather_known
@@ -38,6 +39,10 @@ class NodeMarch:
         self._gathers = [_Gather(task, history, state, *piece) for piece in state.pieces]
         # A applied to rough data would leak rounding into the slow modes, so these steps avoid it.
         self._first_bases = [*-task.start_terms, np.zeros(task.shape)]
+        has_inertia = any(each.has_inertia for each in task.schemes)
+        self._inertia = Inertia(task, state) if has_inertia else None
+        # The image is renewed before its rounding adds up, which it does twice over with a slope.
+        self._image_life = STRETCH if has_inertia else BLOCK
 
         self._linear_steps = task.given if task.reaction else task.clock.steps
         resolvents = (part.resolvent(part.d0) for part in task.parts if self._linear_steps)
@@ -97,17 +102,32 @@ class NodeMarch:
     def _safe_value(self, n: int) -> Array:
         """A value near step n that is known to be on the solution's own branch."""
         task, last = self._task, self._state.value
-        if n <= len(self._first_bases):  # the base is about to take its place
-            return last.copy()
-        return task.start.value if task.start and n == task.given + 1 else last  # given steps ring
+        if task.start and n == task.given + 1 > len(self._first_bases):  # given steps ring
+            return task.start.value
+        is_about_to_move = self._inertia or n <= len(self._first_bases)
+        return last.copy() if is_about_to_move else last
 
     def _set_base(self, n: int) -> None:
         """After the first steps the base is the last value, which `accept` has left in place."""
-        state, parts = self._state, self._task.parts
+        state, parts, inertia = self._state, self._task.parts, self._inertia
+        if inertia:
+            self._task.team.run(inertia.advance_base, state.pieces)
         if n <= len(self._first_bases):
-            state.rebase(self._first_bases[n - 1])
-        elif n == len(self._first_bases) + 1 or n % BLOCK == 0:  # before its rounding adds up
+            for c, base in enumerate(self._first_bases[n - 1]):
+                self._set_first_base(c, base)
+        elif n == len(self._first_bases) + 1 or n % self._image_life == 0:
             state.image[:] = [part.apply(u) for part, u in zip(parts, state.value, strict=True)]
+            if inertia:
+                inertia.renew_images()
+
+    def _set_first_base(self, c: int, base: Array) -> None:
+        state, inertia = self._state, self._inertia
+        if inertia and c in inertia.keeps_base:
+            state.image[c] = self._task.parts[c].apply(state.value[c] - base)
+            return
+        if inertia:
+            inertia.rebase(c, base)
+        state.rebase(c, base)
 
     def _accept(self, n: int) -> None:
         """Finish step n, and predict the next while each piece is in the cache."""
@@ -121,13 +141,15 @@ class NodeMarch:
         self, is_linear: bool, predictor: Predictor | None, piece: tuple[int, int]
     ) -> None:
         accept(self._state.lines, self._state.d0, is_linear, *piece)
+        if self._inertia:
+            self._inertia.accept(piece)
         if predictor:
             predictor.predict(*piece)
 
     def _observe(self, n: int) -> None:
         task, state, density = self._task, self._state, self._density
         for c, watch in self._stability.items():
-            watch.add(n, state.increment[c], state.value[c])
+            watch.add(n, self._increments[c], state.value[c])
         if density:
             density.add(n, state)
         if n == self._next_saved:
@@ -135,7 +157,13 @@ class NodeMarch:
             self._next_saved = self._recording.next_step(n)
         trail = task.watchers.trail
         if trail and n > task.given and (self.clock.steps - n) % _TRAIL_STRIDE == 0:
-            trail.add(self.clock, n - 1, state.value.reshape(1, -1), state.increment.reshape(1, -1))
+            trail.add(
+                self.clock, n - 1, state.value.reshape(1, -1), self._increments.reshape(1, -1)
+            )
+
+    @property
+    def _increments(self) -> Array:
+        return self._inertia.increments if self._inertia else self._state.increment
 
 
 class _Gather:

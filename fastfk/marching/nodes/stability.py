@@ -16,10 +16,8 @@ from fastfk.marching.scheme import Scheme
 from fastfk.marching.signals import Unstable
 from fastfk.operators.resolvent import batched, is_diagonalised
 from fastfk.operators.spectrum import Estimates, ritz_values
-from fastfk.quadrature.amplification import step_growth
+from fastfk.quadrature.amplification import ALWAYS_STABLE, LEAST_DECAY, stable_order
 from fastfk.runtime.arrays import Array
-
-ALWAYS_STABLE = 2
 
 _DIFFERENCED = 8  # the steps in one difference
 _ROUNDING = 1e-13  # of a difference, relative to the solution
@@ -27,9 +25,7 @@ _GROWTH = 3  # since the quietest difference, that calls for a look
 _PAUSE = 32  # steps between looks, which cost a solve for each vector
 _VECTORS, _FEW_VECTORS = 12, 3
 _LOUD = 1e-4  # a difference this large, relative to the solution, costs more than a lower order
-# In e-foldings: by which a mode may outgrow the true one, after which it is gone, and that a dying
-# one must make in each step. The slowest for a real λ, with BDF6, is 0.147.
-_SLACK, _GONE, _LEAST_DECAY, _BRISK_DECAY = 0.5, 20, 0.01, 0.14
+_BRISK_DECAY = 0.14  # e-foldings a step, for a loud mode. BDF6 gives a real λ at least 0.147
 _LEAST_SHARE = 0.1  # of a difference, for a mode to be blamed
 _RINGS, _GROWS = range(2)  # the two signs of trouble
 
@@ -98,11 +94,11 @@ class StabilityWatch:
         scheme, values = self._scheme, self._modes(ringing, _VECTORS).values
         if is_loud:  # many vectors tend to true eigenvalues, and few describe a passing wave
             values = np.append(values, self._modes(ringing, _FEW_VECTORS).values)
-        order, rates = scheme.order, scheme.weights.per_step.poles(values)
-        decay = _BRISK_DECAY if is_loud else _LEAST_DECAY
-        while not all(_is_stable(order, rate, scheme.steps, decay) for rate in rates):
-            order -= 1
-        if order < scheme.order:
+        rates, decay = (
+            scheme.weights.per_step.poles(values),
+            _BRISK_DECAY if is_loud else LEAST_DECAY,
+        )
+        if (order := stable_order(scheme.order, rates, scheme.steps, decay)) < scheme.order:
             raise Unstable(order)
 
     def _refuse_artefacts(self, modes: Estimates) -> None:
@@ -117,11 +113,3 @@ class StabilityWatch:
                 f"{worst:.3g} grows, as no walk's can; use more nodes or a smaller domain, and "
                 "walls if the drift jumps across a periodic side"
             )
-
-
-def _is_stable(order: int, rate: complex, steps: int, decay: float) -> bool:
-    """Whether a term e^{rate·n} grows no faster than it should, and dies away if it should."""
-    if order <= ALWAYS_STABLE or not np.isfinite(rate):
-        return True
-    growth = steps * step_growth(order, np.array([rate]))[0]
-    return bool(growth <= max(steps * rate.real + _SLACK, -min(steps * decay, _GONE)))

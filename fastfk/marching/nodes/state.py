@@ -29,7 +29,7 @@ from fastfk.runtime.simd import flush, lanes, load, store
     KNOWN,  # the right side, but for r
     CHANGE,  # D
     CHANGE_IMAGE,  # τ^γ A D
-    INCREMENT,  # Δ_n
+    INCREMENT,  # Δ_n, or with inertia Δ_n - ρ Δ_{n-1}
     TRIAL,  # B + D, while a reaction is being solved for
 ) = range(12)
 
@@ -64,9 +64,9 @@ class State(Fields):
             flat[DECAY, c] = np.expm1(-scheme.tempering.rate)
         flat[OFFSET] = flat[DECAY] * self.value
 
-    def rebase(self, base: Array) -> None:
-        """Take a base whose image cancels the term in a_n."""
-        flat = self.flat
+    def rebase(self, c: int, base: Array) -> None:
+        """For one component, take a base whose image cancels the term in a_n."""
+        flat = self.flat[:, c]
         flat[OFFSET] += flat[VALUE] - base
         flat[VALUE], flat[CARRY], flat[IMAGE] = base, 0, 0
 

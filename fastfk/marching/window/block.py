@@ -10,7 +10,8 @@ from fastfk.marching.implicit.task import Task
 from fastfk.quadrature.memory_kernel import Weights
 from fastfk.runtime.arrays import Array
 
-D0, SCALE, SIZE = range(3)  # rows of the constants: d_0, τ^γ, and each unknown's size in the window
+# Rows of the constants: d_0, τ^γ, each unknown's size in the window, and 1 if it has inertia.
+D0, SCALE, SIZE, INERTIA = range(4)
 OWN, OVERALL, SPURIOUS = range(3)  # entries of the report
 # With so few reals, Python costs more than the steps do, even if their memory sum is direct.
 _FEW_REALS, _LONG_BLOCK = 8, 384
@@ -20,9 +21,12 @@ class Block(NamedTuple):
     """Row i is for step i + 1 of a block, except where row 0 is the step before the block."""
 
     known: Array  # F_n, less the part of H_n that earlier blocks add
-    increments: Array  # by unknown and step
+    increments: Array  # by unknown and step. With inertia, those of the slopes
     values: Array  # from the step before
     carries: Array  # likewise
+    slopes: Array  # likewise Δ_n, and its lost digits. They are kept only if there is inertia
+    slope_carries: Array
+    inertia: tuple[bool, ...]  # empty if no unknown has any
     trials: Array  # the values at which the reaction was last called
     nudges: Array
     jacobians: Array  # of g, by step
@@ -54,6 +58,9 @@ def first_block(task: Task, rows: int, lead: int) -> Block:
         increments=np.zeros((size, rows), dtype),
         values=np.zeros((rows + 1, size), dtype),
         carries=np.zeros((rows + 1, size), dtype),
+        slopes=np.zeros((rows + 1, size), dtype),
+        slope_carries=np.zeros((rows + 1, size), dtype),
+        inertia=(True,) * any(scheme.has_inertia for scheme in task.schemes),
         trials=np.zeros((rows, size), dtype),
         nudges=np.empty((rows, size)),
         jacobians=np.empty((rows, reals, reals)),
@@ -62,7 +69,7 @@ def first_block(task: Task, rows: int, lead: int) -> Block:
         weights=np.empty((size, rows), dtype),
         rho=np.empty((2, size), dtype),
         matrix=np.zeros((size, size)),
-        constants=np.zeros((3, size)),
+        constants=np.zeros((4, size)),
         units=units,
         scratch=np.zeros((2, reals)),
         report=np.zeros(3),
@@ -71,6 +78,7 @@ def first_block(task: Task, rows: int, lead: int) -> Block:
         own = slice(c * columns, (c + 1) * columns)
         block.values[lead, own], block.rho[:, own] = scheme.initial.ravel(), scheme.rho
         block.constants[D0, own], block.constants[SCALE, own] = scheme.d0, scheme.scale
+        block.constants[INERTIA, own] = scheme.has_inertia
         block.weights[own] = _descending(scheme.weights)[-rows:]
         if scheme.tempering.rate.ndim or scheme.tempering.rate:
             block.weights[own] *= scheme.tempering.powers(np.arange(rows, 0, -1)).T

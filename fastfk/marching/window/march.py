@@ -19,7 +19,7 @@ from fastfk.marching.implicit.task import Task
 from fastfk.marching.recording import Recording
 from fastfk.marching.signals import admit
 from fastfk.marching.window import sweep
-from fastfk.marching.window.block import D0, SCALE, SIZE, first_block, longest_block
+from fastfk.marching.window.block import D0, INERTIA, SCALE, SIZE, first_block, longest_block
 from fastfk.marching.window.memory import Memory
 from fastfk.marching.window.probes import rates_at
 from fastfk.operators.diagonal import DiagonalOperator
@@ -100,7 +100,8 @@ class WindowMarch:
         assert self._memory is not None
         self._memory.subtract_from_known(block)
         self._past = block.values.copy()
-        block.values[0], block.carries[0] = block.values[-1], block.carries[-1]
+        for rows in (block.values, block.carries, block.slopes, block.slope_carries):
+            rows[0] = rows[-1]
 
     def _observe(self, before: int, first: int, given: int) -> None:
         block, (gaps, trail, _) = self._block, self._task.watchers
@@ -114,7 +115,8 @@ class WindowMarch:
             if len(solved):
                 gaps.add(before + given, differences[given - first :], abs(solved))
         if trail and len(solved):
-            trail.add(self.clock, before + given, solved, block.increments.T[given:])
+            increments = block.slopes[1:] if block.inertia else block.increments.T
+            trail.add(self.clock, before + given, solved, increments[given:])
 
     def _solve(self, before: int, first: int, times: Array) -> None:
         """Take the rest of the block's steps, in windows."""
@@ -215,13 +217,15 @@ class WindowMarch:
 
     def _take_careful_step(self, before: int, i: int, time: float, safe: Array) -> None:
         task, block = self._task, self._block
-        decayed = block.rho.sum(axis=0) * block.values[i]
+        rho, slope = block.rho.sum(axis=0), block.constants[INERTIA] * block.slopes[i]
+        decayed = rho * (block.values[i] + slope)
         memory = (block.weights[:, self._rows - i :] * block.increments[:, :i]).sum(axis=1)
         known = block.known[i] - memory - block.matrix @ decayed
         step = Step(before + i + 1, time, decayed.reshape(task.shape), known.reshape(task.shape))
         increment = self._newton.solve(step, safe.reshape(task.shape))[0].ravel()
         block.increments[:, i], block.carries[i + 1] = increment, 0
         block.values[i + 1] = decayed + increment
+        block.slopes[i + 1], block.slope_carries[i + 1] = rho * slope + increment, 0
         if task.keeps:
             g = block.constants[D0] * increment + block.matrix @ increment - known
             task.reactions[before + i] = (g / block.constants[SCALE]).reshape(task.shape)

@@ -9,7 +9,7 @@ from typing import Any
 
 from fastfk.history.tempering import decay_and_add
 from fastfk.marching.implicit.magnitudes import DIFFERENCE
-from fastfk.marching.window.block import D0, OVERALL, OWN, SCALE, SIZE, SPURIOUS, Block
+from fastfk.marching.window.block import D0, INERTIA, OVERALL, OWN, SCALE, SIZE, SPURIOUS, Block
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.jit import inline, inline_sum, kernel
 
@@ -86,6 +86,8 @@ def sweep(block: Block, first: int, stop: int, reactions: Array, mode: int, few:
     """Take the steps, with g = τ^γ r linearised about the trial values U. By `scheme.py`,
 
     (d_0 + τ^γ A - J) Δ_n = F_n - H_n - τ^γ A ρ G^{n-1} + g(U) + J (ρ G^{n-1} - U).
+
+    With inertia the unknown is Δ_n - ρ Δ_{n-1}, and G^{n-1} + Δ_{n-1} stands for G^{n-1}.
     """
     values, units, right, report = block.values, block.units, block.scratch[0], block.report
     keep, change, offset = block.rho[0], block.rho[1], block.scratch[1]
@@ -104,8 +106,10 @@ def sweep(block: Block, first: int, stop: int, reactions: Array, mode: int, few:
         for a in range(count):
             total = block.known[i, a] - _dot(block.weights[a, rows - i :], block.increments[a, :i])
             for b in range(count):
-                total -= block.matrix[a, b] * (keep[b] * values[i, b] + change[b] * values[i, b])
-            lag = (keep[a] * values[i, a] - block.trials[i, a]) + change[a] * values[i, a]
+                start = _start(block, i, b)
+                total -= block.matrix[a, b] * (keep[b] * start + change[b] * start)
+            start = _start(block, i, a)
+            lag = (keep[a] * start - block.trials[i, a]) + change[a] * start
             if mode != GIVEN:
                 total += scales[a] * reactions[a, i - first]
             for part in range(pair):
@@ -121,6 +125,8 @@ def sweep(block: Block, first: int, stop: int, reactions: Array, mode: int, few:
             for part in range(1, pair):
                 increment += right[a * pair + part] * units[part]
             block.increments[a, i] = increment
+            if len(block.inertia):
+                increment = _next_slope(block, i, a, increment)
             value, carry = decay_and_add(
                 values[i, a], block.carries[i, a], keep[a], change[a], increment
             )
@@ -131,6 +137,24 @@ def sweep(block: Block, first: int, stop: int, reactions: Array, mode: int, few:
                 own = update / size
             overall, largest = max(overall, update), max(largest, size)
     report[OWN], report[OVERALL] = own, overall / largest
+
+
+@inline
+def _start(block: Block, i: int, a: int) -> Any:
+    if len(block.inertia):
+        return block.values[i, a] + block.constants[INERTIA, a] * block.slopes[i, a]
+    return block.values[i, a]
+
+
+@inline
+def _next_slope(block: Block, i: int, a: int, difference: Any) -> Any:
+    inertia = block.constants[INERTIA, a]
+    keep, change = inertia * block.rho[0, a], inertia * block.rho[1, a]
+    slope, carry = decay_and_add(
+        block.slopes[i, a], block.slope_carries[i, a], keep, change, difference
+    )
+    block.slopes[i + 1, a], block.slope_carries[i + 1, a] = slope, carry
+    return slope
 
 
 @kernel

@@ -1,0 +1,96 @@
+"""Far weights as a sum of exponentials, by least squares on fixed rates.
+
+A power needs only a quadrature rule in log s. A kernel with a cut-off has terms e^{-js} of its own
+between the rates, and to interpolate those takes about twice as many. No real rates serve a kernel
+that oscillates, so each fit is checked.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from fastfk.quadrature import low_rank
+from fastfk.quadrature.low_rank import SEGMENT
+from fastfk.quadrature.symbols import contours
+from fastfk.quadrature.symbols.forms import Symbol
+from fastfk.runtime.arrays import Array
+
+_SPACING = 0.14  # of log s. The error is about exp(-π² / (2 · spacing))
+_FASTEST = 36  # e-foldings over the first lag that is fitted
+_SLOW_RATES, _SLOW_REACH = 14, 2.0  # e^{-js} is a polynomial of this degree up to js = reach
+_LAG_RATIO = 1.035  # of the sampled lags, which are then four to a rate
+_DAMPING = 1e-16  # keeps the factors from growing large and cancelling
+_ALLOWED = 3e-13  # of a weight's natural size
+_ALLOWED_RIPPLE = 1e-11  # what a basis misses is orthogonal to smooth increments, and soon gone
+
+
+class Fit(NamedTuple):
+    rates: Array
+    factors: Array
+    basis: Array  # of `low_rank.py`
+    is_accurate: bool
+
+
+def most_fitted(last_lag: int, order: int) -> int:
+    return len(_rates(_first_lag(order), last_lag))
+
+
+def fit(symbol: Symbol, head: Array, last_lag: int, order: int, sums: int) -> Fit:
+    """For the lags that `history/exponential.py` leaves to its exponentials."""
+    from scipy import linalg  # slow to import, and a single power does without
+
+    first = _first_lag(order)
+    basis, is_spanned = _basis(symbol, head, order, sums)
+    if last_lag < first:
+        return Fit(np.zeros(1), np.zeros(1), basis, is_spanned)
+    count = math.ceil(math.log(2 + last_lag / first, _LAG_RATIO))
+    spread = np.rint(first * _LAG_RATIO ** np.arange(count))
+    lags = np.union1d(first + np.arange(SEGMENT // 4), spread).astype(np.int64)
+    sizes, rates = _natural_sizes(symbol, lags, sums), _rates(first, int(lags[-1]))
+    weights = _weights_at(symbol, head, lags, order, sums) / sizes
+    terms = np.exp(-np.outer(lags, rates)) / sizes[:, None]
+    peaks = terms.max(axis=0)
+    damped = np.vstack([terms / peaks, _DAMPING * np.eye(len(rates))])
+    rotated, triangle = linalg.qr_multiply(damped, np.pad(weights, (0, len(rates))))
+    factors = linalg.solve_triangular(triangle, rotated) / peaks
+    is_close = abs(terms @ factors - weights).max() <= _ALLOWED
+    return Fit(rates, factors, basis, is_spanned and is_close)
+
+
+def _first_lag(order: int) -> int:
+    return low_rank.rough_segments(order) * SEGMENT + 1
+
+
+def _rates(first_lag: int, last_lag: int) -> Array:
+    slow = _SLOW_REACH / max(first_lag, last_lag)
+    count = math.ceil(math.log(_FASTEST / first_lag / slow) / _SPACING)
+    nodes = (1 + chebyshev.chebpts2(_SLOW_RATES)) / 2
+    return slow * np.append(nodes, np.exp(_SPACING * np.arange(1, count + 1)))
+
+
+def _natural_sizes(symbol: Symbol, lags: Array, sums: int) -> Array:
+    """What a power with the same K(1 / j) would have. Weights that grow are held to their last."""
+    sizes = abs(symbol.on_axis(1 / lags)) * lags ** (sums - 1.0)
+    return np.maximum.accumulate(sizes[::-1])[::-1]
+
+
+def _weights_at(symbol: Symbol, head: Array, lags: Array, order: int, sums: int) -> Array:
+    near, far = np.split(lags, [lags.searchsorted(len(head))])
+    return np.append(head[near], contours.tail_at(symbol, order, sums, far) if len(far) else [])
+
+
+def _basis(symbol: Symbol, head: Array, order: int, sums: int) -> tuple[Array, bool]:
+    """For the lags before the first that is fitted, and whether it spans them."""
+    weights = _weights_at(symbol, head, np.arange(_first_lag(order) + SEGMENT), order, sums)
+    segments = low_rank.rough_part(weights, order)
+    allowed = _ALLOWED_RIPPLE * _natural_sizes(symbol, SEGMENT * np.array([1, 5]), sums)[0]
+
+    def spans(basis: Array) -> bool:
+        return abs(low_rank.coordinates(segments, basis) @ basis.T - segments).max() <= allowed
+
+    if spans(basis := low_rank.segment_basis(order)):
+        return basis, True
+    basis = low_rank.basis_for(weights, order)
+    return basis, spans(basis)
