@@ -35,6 +35,7 @@ _MODULES = {
     "System": "system",
     "bdf_weights": "quadrature.weights",
     "convergence": "analysis.convergence",
+    "derivative": "calculus.derivative",
     "exact": "analysis.exact",
     "load": "solution",
     "solve": "solver",
@@ -46,6 +47,7 @@ if TYPE_CHECKING:
     from fastfk.analysis.convergence import convergence as convergence
     from fastfk.analysis.exact import exact as exact
     from fastfk.analysis.functional import Functional as Functional
+    from fastfk.calculus.derivative import derivative as derivative
     from fastfk.errors import AccuracyWarning as AccuracyWarning
     from fastfk.errors import ConvergenceError as ConvergenceError
     from fastfk.errors import InputError as InputError

@@ -22,6 +22,7 @@ operators.drift operators.spectrum
 operators.fokker_planck
 operators.adjoints operators.regridding
 history boundary
+calculus
 problem
 system
 marching solution examples

@@ -1,6 +1,8 @@
 """Solutions with no time stepping. For a mode with eigenvalue λ,
 
 u(t) = e^{-σt} E_γ(-λt^γ) u(0) + ∫_0^t s^{γ-1} E_{γ,γ}(-λs^γ) e^{-σs} f(t - s) ds.
+
+`closed_form/responses.py` has these functions for the other memory kernels.
 """
 
 import time
@@ -8,7 +10,8 @@ import time
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastfk.analysis.closed_form import forcing, mittag_leffler
+from fastfk.analysis.closed_form import forcing
+from fastfk.analysis.closed_form.responses import responses_of
 from fastfk.analysis.closed_form.rounding import TINY, Rounding
 from fastfk.errors import ConvergenceError, InputError
 from fastfk.inputs import checks
@@ -25,15 +28,16 @@ _SAMPLES, _SPARE_POINTS = 128, 2**18  # of the search for breaks
 def exact(problem: Equations, t: ArrayLike) -> Solution:
     """The solution from its Mittag-Leffler representation, exact in time to about 1e-14.
 
-    It shares no numerics with `solve`, so each checks the other. It has the same error in space.
-    Each mode keeps its relative accuracy, however far it has decayed or grown.
+    It takes no steps, so it and `solve` check each other. It has the same error in space. With one
+    order up to 1, each mode keeps its relative accuracy, however far it has decayed or grown. Other
+    memories are inverted on a contour, and their error is relative to the data.
 
     Parameters
     ----------
     problem : Problem
-        With a diagonalised operator, a constant σ and no reaction. The source may have jumps and
-        kinks, and be singular at t = 0.
-        Name the edges of a very short pulse in the problem's `breaks`.
+        With a diagonalised operator, a constant σ and no reaction. Its `gamma` is one order, or has
+        none above 1. The source may have jumps and kinks, and be singular at t = 0. Name the edges
+        of a very short pulse in the problem's `breaks`.
     t : float or array_like
         One time or several.
 
@@ -65,26 +69,29 @@ def exact(problem: Equations, t: ArrayLike) -> Solution:
     if problem.sigma_values.ndim:
         raise InputError("exact has no formula for a sigma that varies; use solve with tol")
     times = checks.times("t", t)
+    problem.memory_kernel.require_sound(times.max())
+    distinct, where = np.unique(np.ravel(operator.eigenvalues).astype(float), return_inverse=True)
+    responses = responses_of(problem.memory_kernel, problem.sigma_values, distinct)
     named = np.array(problem.breaks)
     breaks = problem.source_terms.survey(times.max() or 1, named, _SAMPLES, _SPARE_POINTS).breaks
     size = _memory_needed(problem, len(times), len(breaks))
     memory.require(size, f"t with {len(times)} times", "ask for fewer times or nodes")
 
-    gamma, sigma = problem.gamma, problem.sigma_values
-    distinct, where = np.unique(np.ravel(operator.eigenvalues).astype(float), return_inverse=True)
-    rounding = Rounding(operator)
-    initial = operator.to_modes(problem.initial_values).ravel()
-    initial_error = rounding.of_modes(problem.initial_values)
+    rounding, fields = Rounding(operator), [(responses.relaxation, problem.initial_values)]
+    if problem.memory_kernel.inertia:
+        velocity = problem.velocity_values + problem.sigma_values * problem.initial_values
+        fields.append((responses.coasting, velocity))
+    starts = [(f, operator.to_modes(u).ravel(), rounding.of_modes(u)) for f, u in fields]
 
     def at(time: float) -> tuple[Array, float]:
         if time == 0:
             return problem.initial_values, 0.0
-        (decay,), (relative_error,) = mittag_leffler.tempered(
-            mittag_leffler.relaxation, gamma, sigma, distinct, np.array([time])
-        )
-        modes = decay[where] * initial
-        errors = relative_error[where] * abs(modes) + abs(decay[where]) * initial_error
-        errors += TINY * abs(initial)  # the decay may have underflowed
+        modes, errors = np.zeros((2, len(where)))
+        for response, data, data_errors in starts:
+            factors, factor_errors = (each[0, where] for each in response(np.array([time])))
+            modes = modes + factors * data
+            # The factors may have underflowed.
+            errors = errors + (factor_errors + TINY) * abs(data) + abs(factors) * data_errors
         if problem.source_terms:
             forced, forced_errors = forcing.forced_part(problem, time, breaks)
             modes, errors = modes + forced, errors + forced_errors

@@ -29,7 +29,9 @@ from fastfk.operators.fokker_planck import FokkerPlanck
 from fastfk.operators.regridding import Box
 from fastfk.operators.resolvent import AnyOperator, batched, is_diagonalised, product
 from fastfk.problem import Problem, checked_operator
+from fastfk.quadrature.powers import Gamma, PowerKernel, checked_gamma
 from fastfk.runtime.arrays import Array
+from fastfk.solution import Solution
 from fastfk.solver import solve
 
 _ORDER = 5
@@ -39,16 +41,13 @@ _FEWEST_STEPS, _RESOLVED = 80, 0.35
 _HIGHEST_MOMENT, _CIRCLE_POINTS = 20, 20
 _TRANSFORMS_OF_A_LAW = 64  # roughly
 
-# On the nodes this history is the faster, and a fixed choice gives every executor the same bits.
-_solve = partial(solve, order=_ORDER, history="exponential", workers=1, progress=False)
-
 
 class Functional:
     """The law of A = ∫_0^t U(x(s)) ds over the paths x(s) of a continuous-time random walk.
 
-    The walk jumps as -operator dictates, and waits with a tail of index γ. Where it can be killed,
-    as at Dirichlet ends, every result counts surviving paths only and is not normalised: the total
-    mass is the survival probability.
+    The walk jumps as -operator dictates, and waits as `gamma` does. Where it can be killed, as at
+    Dirichlet ends, every result counts surviving paths only and is not normalised: the total mass
+    is the survival probability.
 
     Each method chooses its own steps. With `refine=True` it chooses its grids too, and `tol` covers
     the error in space at the operator's nodes, or at `start`. Values of p march together in
@@ -59,18 +58,24 @@ class Functional:
     ----------
     operator : Operator or ResolventOperator
         That of the backward equation, but either form of a `FokkerPlanck` means the same walk.
-    gamma : float
-        In (0, 1].
+    gamma : float, dict or MemoryKernel
+        The index of the waits' tail, in (0, 1]; or any memory, as for a `Problem`, whose symbol is
+        a Bernstein function. The waits' Laplace transform is then 1 / (1 + K(z) / rate).
     potential : field
         U: real, of either sign.
     """
 
-    def __init__(self, operator: AnyOperator, gamma: float, potential: Field) -> None:
+    def __init__(self, operator: AnyOperator, gamma: Gamma, potential: Field) -> None:
         self.operator = checked_operator(operator)
         if isinstance(operator, FokkerPlanck) and not operator.is_backward:
             operator = operator.adjoint()
         self._backward = operator if is_diagonalised(operator) else batched(operator)
-        self.gamma = checks.positive("gamma", gamma, at_most=1)
+        self.gamma, self._kernel = checked_gamma(gamma)
+        if not self._kernel.describes_walk:
+            raise InputError(
+                f"gamma={self.gamma!r} describes no walk, as no law of waiting times has that "
+                "memory; use orders in (0, 1], or a symbol that is a Bernstein function"
+            )
         self.potential = checks.finite_real(
             "potential", field_values("potential", potential, operator)
         )
@@ -145,8 +150,9 @@ class Functional:
         tol = 1e-10 * forward.size if tol is None else checks.positive("tol", tol)
         if not (checks.flag("refine", refine) and p.size):
             results = self._density(forward, p, t, tol, executor)
+            is_markov = self._kernel.lowest_order(1) == 1
             # The cusp that stays at a starting point rings by itself, but only a drift adds layers.
-            if initial is not None or self.gamma == 1 or isinstance(self.operator, FokkerPlanck):
+            if initial is not None or is_markov or isinstance(self.operator, FokkerPlanck):
                 given = [] if initial is None else [forward.first]
                 walk_grids.check_fields(self.operator, results, [self.potential, *given], tol)
             return results
@@ -320,7 +326,7 @@ class Functional:
 
         at_start, apply = partial(self._at_start, start=start), partial(product, self._backward)
         has_grid = bool(self.operator.grid)
-        return Walk(transforms, apply, at_start, has_grid, self.potential, self.gamma, t)
+        return Walk(transforms, apply, at_start, has_grid, self.potential, self._kernel, t)
 
     def _checked_start(self, start: Any) -> tuple[Any, ...]:
         shape = self.operator.shape
@@ -388,6 +394,13 @@ class Functional:
         is_sure = is_diagonalised(self._backward)  # other operators may need a lower order
         goal = Goal(1, _ORDER, _MOST_STEPS, lambda: fewest, has_its_order=is_sure)
         return _refined(in_tols, goal) * tols
+
+
+def _solve(problem: Problem, t_end: float, steps: int | None = None, **options: Any) -> Solution:
+    # On the nodes this history is the faster, and a fixed choice gives every executor the same bits.
+    history = "exponential" if isinstance(problem.memory_kernel, PowerKernel) else "auto"
+    options |= {"order": _ORDER, "history": history, "workers": 1, "progress": False}
+    return solve(problem, t_end, steps, **options)
 
 
 def _refined(compute: Callable[[int], Attempt], goal: Goal) -> Array:

@@ -46,14 +46,30 @@ def exponential_sums(gammas: Array, last_lag: int, order: int) -> tuple[Array, A
     return np.append(rates[slow].max() * nodes, rates[~slow]), factors
 
 
+def power_law(gamma: float, shortest: float, longest: float) -> tuple[Array, Array]:
+    """Ascending rates, and weights, for t^-γ / Γ(1 - γ) between these times, with 0 ≤ γ < 1."""
+    if gamma == 0:
+        return np.zeros(1), np.ones(1)
+    rates = _even_in_log(shortest, longest)
+    weights, slow = _SPACING * rates**gamma, rates * longest < _GAUSS_REACH
+    weights[0] /= -math.expm1(-gamma * _SPACING)
+    slow_rates, slow_weights = gauss_rule(longest * rates[slow], weights[slow], _GAUSS_NODES)
+    weights = _sine(gamma) * np.append(slow_weights, weights[~slow])
+    return np.append(slow_rates / longest, rates[~slow]), weights
+
+
+def _even_in_log(shortest: float, longest: float) -> Array:
+    lowest = math.floor((-_NEGLIGIBLE_EXPONENT - math.log(longest)) / _SPACING)
+    highest = math.floor(math.log(_NEGLIGIBLE_EXPONENT / shortest) / _SPACING)
+    return np.exp(_SPACING * np.arange(lowest, highest + 1))
+
+
 def _trapezoidal_rule(
     gammas: Array, last_lag: int, order: int, sums: int
 ) -> tuple[Array, Array, Array]:
     """The rates, a row of weights for each γ in this column, and which rates are to be merged."""
     last_lag = max(last_lag, FIRST_LAG[order])
-    lowest = math.floor((-_NEGLIGIBLE_EXPONENT - math.log(last_lag)) / _SPACING)
-    highest = math.floor(math.log(_NEGLIGIBLE_EXPONENT / FIRST_LAG[order]) / _SPACING)
-    rates = np.exp(_SPACING * np.arange(lowest, highest + 1))
+    rates = _even_in_log(FIRST_LAG[order], last_lag)
     excess = np.expm1(rates)
     p = np.polyval(1 / np.arange(order, 0, -1), -excess)
     weights = _SPACING * rates / excess**sums * (excess * p) ** gammas

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastfk.errors import InputError
 from fastfk.inputs import checks
 from fastfk.quadrature.symbols import contours, distributed, fitting
 from fastfk.quadrature.symbols.forms import PowerSum, Symbol, Tempered
@@ -185,7 +186,14 @@ class MemoryKernel:
 
 @functools.lru_cache(maxsize=256)
 def _head(symbol: Symbol, order: int) -> Array:
-    return frozen(symbol.head(order))
+    with np.errstate(all="ignore"):
+        head = symbol.head(order)
+    if not np.isfinite(head).all():
+        raise InputError(
+            "gamma's symbol is NaN or infinite at the large z of a very short step; write it so "
+            "that it does not overflow, or save no such early time"
+        )
+    return frozen(head)
 
 
 @functools.lru_cache(maxsize=256)

@@ -1,4 +1,4 @@
-"""The source's share of `exact`: ∫_0^t s^{γ-1} E_{γ,γ}(-λs^γ) e^{-σs} f(t - s) ds for each mode.
+"""The source's share of `exact`: ∫_0^t k(s) f(t - s) ds, with each mode's impulse response k.
 
 Both ends can be singular. So the recent half is integrated in the logarithm of the lag s, and the
 early half in that of the time t - s.
@@ -8,7 +8,8 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from fastfk.analysis.closed_form import adaptive, mittag_leffler
+from fastfk.analysis.closed_form import adaptive
+from fastfk.analysis.closed_form.responses import Bounded, responses_of
 from fastfk.analysis.closed_form.rounding import EPSILON, TINY, TRANSFORM_ERROR
 from fastfk.errors import ConvergenceError
 from fastfk.problem import Problem
@@ -67,12 +68,13 @@ class _Convolution:
         self._problem, self._t, self._breaks = problem, t, breaks
         # Samples stay strictly inside a piece, so that its one-sided limits count.
         self._inside = np.nextafter(np.append(0, breaks), t), np.nextafter(np.append(breaks, t), 0)
-        self._eigenvalues = np.ravel(problem.diagonalised.eigenvalues).astype(float)
+        eigenvalues = np.ravel(problem.diagonalised.eigenvalues).astype(float)
+        self._responses = responses_of(problem.memory_kernel, problem.sigma_values, eigenvalues)
         self._shortest_lag = _SHORTEST_LAG * t / (1 + float(abs(problem.sigma_values)) * t)
         self._earliest_time = _EARLIEST_TIME * t
         if not min(self._shortest_lag, self._earliest_time) >= TINY:
             raise ConvergenceError(f"t = {t:g} or 1 / sigma is too short for exact; rescale time")
-        self._signs = _random_signs(len(self._eigenvalues))
+        self._signs = _random_signs(len(eigenvalues))
 
     def intervals(self) -> adaptive.Intervals:
         edges, breaks, lags = self._t * _EDGES, self._breaks, self._t - self._breaks[::-1]
@@ -89,12 +91,12 @@ class _Convolution:
         pieces, is_recent = divmod(labels[:, None], 2)
         lags, times = np.where(is_recent, x, self._t - x), np.where(is_recent, self._t - x, x)
         source, sizes = self._source(np.clip(times, *(ends[pieces] for ends in self._inside)))
-        kernel, relative_error = (
+        kernel, errors = (
             each.reshape(source.shape) for each in self._kernel(lags.ravel(), x.ravel())
         )
         magnitude, weigh = abs(kernel), partial(np.einsum, "is,ism->im", weights)
+        noise = weigh((errors + TRANSFORM_ERROR * magnitude) * sizes)
         sizes *= magnitude
-        noise = weigh((relative_error + TRANSFORM_ERROR) * sizes)
         # Times are rounded, which moves each change of the source by up to their spacing.
         reach = magnitude * (np.spacing(times) / x)[..., None]
         changes = abs(np.diff(source, axis=1))
@@ -115,28 +117,23 @@ class _Convolution:
         before = np.nextafter(self._t, 0)
         earlier = before if before in self._breaks else np.nextafter(before, 0)
         ((source, neighbour),), (sizes,) = self._source(np.array([[before, earlier]]))
-        mass = self._kernel_mass(self._shortest_lag)
+        mass = self._responses.step(self._shortest_lag)
         # The source's left limit at t is known only as well as its last two samples agree.
         doubt = abs(source - neighbour) * self._kernel_mass(self._t - earlier)
-        return mass * source, doubt + 16 * EPSILON * mass * sizes[0]
+        return mass * source, doubt + 16 * EPSILON * abs(mass) * sizes[0]
 
     def last_change(self) -> Array:
         """A bound on the effect of changes just before t, where rounded times do blur the lags."""
         (source,), _ = self._source(np.array([[self._t * (1 - 1e-9), np.nextafter(self._t, 0)]]))
         return abs(source[1] - source[0]) * self._kernel_mass(self._t)
 
-    def _kernel(self, lags: Array, factors: Array) -> tuple[Array, Array]:
-        """The kernel times a factor for each lag, and its relative error."""
-        gamma, sigma = self._problem.gamma, self._problem.sigma_values
-        values, relative_error = mittag_leffler.tempered(
-            mittag_leffler.impulse_response, gamma, sigma, self._eigenvalues, lags
-        )
-        return (factors / lags * lags**gamma)[:, None] * values, relative_error
+    def _kernel(self, lags: Array, factors: Array) -> Bounded:
+        """The kernel times a factor for each lag."""
+        return self._responses.impulse(lags).times((factors / lags)[:, None])
 
     def _kernel_mass(self, lag: float) -> Array:
-        """The kernel's integral up to a lag, without σ."""
-        gamma = self._problem.gamma
-        return lag**gamma * mittag_leffler.step_response(gamma, self._eigenvalues * lag**gamma)
+        """The size of the kernel's integral up to a lag, without σ."""
+        return abs(self._responses.step(lag))
 
     def _source(self, times: Array) -> tuple[Array, Array]:
         """Its modes at rows of times, and their sizes had nothing cancelled.

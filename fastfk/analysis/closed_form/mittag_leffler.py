@@ -18,7 +18,7 @@ from scipy import interpolate, special
 from fastfk.analysis.closed_form.rounding import EPSILON
 from fastfk.runtime.arrays import Array
 
-_SERIES_END = 0.5
+SERIES_END = 0.5
 _SERIES_TERMS = 60
 _TABLE_SIZE, _DEGREE = 2048, 9
 _TABLE_MIDDLE = 4.0
@@ -36,8 +36,8 @@ def impulse_response(gamma: float, z: Array) -> Array:
 
 def step_response(gamma: float, z: Array) -> Array:
     """E_{γ,1+γ}(-z) = (1 - E_γ(-z)) / z, for z ≥ 0."""
-    quotient = (1 - relaxation(gamma, z)) / np.maximum(z, _SERIES_END)
-    return np.where(z < _SERIES_END, _series(gamma, 1 + gamma, z), quotient)
+    quotient = (1 - relaxation(gamma, z)) / np.maximum(z, SERIES_END)
+    return np.where(z < SERIES_END, series(gamma, 1 + gamma, z), quotient)
 
 
 def tempered(
@@ -64,8 +64,8 @@ def _tables(gamma: float) -> list[Callable[[Array], Array]]:
     """(1 + z) E_γ(-z) and (1 + z)² E_{γ,γ}(-z), which are smooth in 1 / (z + c) up to z = ∞."""
     position = (1 + chebyshev.chebpts1(_TABLE_SIZE)) / 2
     z = _TABLE_MIDDLE * (1 - position) / position
-    values = np.array([_series(gamma, 1, z), _series(gamma, gamma, z)])
-    for rows in np.array_split(np.flatnonzero(z >= _SERIES_END), 32):  # small enough for the cache
+    values = np.array([series(gamma, 1, z), series(gamma, gamma, z)])
+    for rows in np.array_split(np.flatnonzero(z >= SERIES_END), 32):  # small enough for the cache
         values[:, rows] = _integrals(gamma, z[rows])
 
     def table(samples: Array) -> Callable[[Array], Array]:
@@ -78,15 +78,15 @@ def _tables(gamma: float) -> list[Callable[[Array], Array]]:
     return [table((1 + z) * values[0]), table((1 + z) ** 2 * values[1])]
 
 
-def _series(gamma: float, beta: float, z: Array) -> Array:
-    """E_{γ,β}(-z), valid up to _SERIES_END."""
+def series(gamma: float, beta: float, z: Array) -> Array:
+    """E_{γ,β}(-z), valid up to SERIES_END."""
     coefficients = special.rgamma(beta + gamma * np.arange(_SERIES_TERMS))
-    powers = np.vander(-np.minimum(z, _SERIES_END), _SERIES_TERMS)
+    powers = np.vander(-np.minimum(z, SERIES_END), _SERIES_TERMS)
     return (powers * coefficients[::-1]).cumsum(axis=1)[:, -1]  # the smallest terms first
 
 
 def _integrals(gamma: float, z: Array) -> tuple[Array, Array]:
-    """E_γ(-z) and E_{γ,γ}(-z) from _SERIES_END on, by a rule in log w that centres on ρ's peak."""
+    """E_γ(-z) and E_{γ,γ}(-z) from SERIES_END on, by a rule in log w that centres on ρ's peak."""
     offsets, weights = _graded_rule(1 - gamma)
     with np.errstate(over="ignore", under="ignore"):
         peak = z[:, None] ** (1 / gamma)

@@ -10,6 +10,7 @@ from fastfk.operators.copies import copies
 from fastfk.operators.linalg.dense import on_real_parts
 from fastfk.operators.resolvent import AnyOperator
 from fastfk.problem import ForwardProblem, Problem
+from fastfk.quadrature.powers import Gamma
 from fastfk.runtime.arrays import Array
 
 
@@ -26,7 +27,7 @@ class Forward:
         sizes = abs(on_real_parts(self._to_density, self.first[None]))
         return float(np.clip(1, sizes.mean(), sizes.max()) or 1)
 
-    def problems(self, gamma: float, potential: Array) -> Callable[[Array], Problem]:
+    def problems(self, gamma: Gamma, potential: Array) -> Callable[[Array], Problem]:
         """For a batch of p. It pickles, for an executor."""
         return partial(_problem, self._operator, gamma, potential, self._gain * self.first)
 
@@ -44,7 +45,7 @@ class Forward:
 
 
 def _problem(
-    operator: AnyOperator, gamma: float, potential: Array, initial: Array, p: Array
+    operator: AnyOperator, gamma: Gamma, potential: Array, initial: Array, p: Array
 ) -> Problem:
     sigma = np.multiply.outer(p, potential)
     return ForwardProblem(copies(operator, len(p)), gamma, sigma=sigma, initial=initial[None])

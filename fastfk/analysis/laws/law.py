@@ -10,6 +10,8 @@ from fastfk.analysis.laws.inversion import Estimate, Inversion, Series, end_band
 from fastfk.analysis.laws.levels import SAME, Levels, find_levels
 from fastfk.analysis.laws.pointwise import DenseWalk, law_at_zero
 from fastfk.errors import ConvergenceError, InputError
+from fastfk.quadrature.memory_kernel import MemoryKernel
+from fastfk.quadrature.powers import PowerKernel
 from fastfk.runtime import memory
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.progress import Progress
@@ -17,6 +19,7 @@ from fastfk.runtime.progress import Progress
 # The main series is slow, or fails, within these shares of the range from a singular point.
 _CLOSE, _VERY_CLOSE = 0.08, 0.02
 _MOST_DENSE_NODES = 2048
+_MOST_NODES_OF_ANY_MEMORY = 256  # each point then takes a hundred times as many solves
 _FEW_NODES = 512
 _DENSE_BUDGET = 16 * _FEW_NODES**3  # points · nodes³, up to which dense solves beat a slow series
 
@@ -30,8 +33,13 @@ class Walk(NamedTuple):
     at_start: Callable[[Array], Array]  # reads one field
     has_grid: bool
     potential: Array
-    gamma: float
+    kernel: MemoryKernel
     t: float
+
+    @property
+    def gamma(self) -> float:
+        """The order that decides how singular the law is."""
+        return min(self.kernel.lowest_order(self.t), 1)
 
 
 def law(walk: Walk, a: Array, tol: float, density: bool) -> Array:
@@ -59,8 +67,10 @@ def _inside(walk: Walk, a: Array, mass: float, tol: float, density: bool) -> Arr
     levels = find_levels(walk.t * walk.potential, centre, _most_levels(walk))
     apart = abs(a[:, None] - levels.places).min(axis=1) / np.ptp(levels.places)
     nodes = walk.potential.size
-    can_be_dense = nodes <= _MOST_DENSE_NODES
-    is_cheap = np.count_nonzero(apart < _CLOSE) * nodes**3 <= _DENSE_BUDGET
+    is_power = isinstance(walk.kernel, PowerKernel)
+    most_nodes = _MOST_DENSE_NODES if is_power else _MOST_NODES_OF_ANY_MEMORY
+    can_be_dense = nodes <= most_nodes
+    is_cheap = is_power and np.count_nonzero(apart < _CLOSE) * nodes**3 <= _DENSE_BUDGET
     dense_first = (
         (apart < (_CLOSE if is_cheap else _VERY_CLOSE)) & can_be_dense & levels.is_complete
     )
@@ -82,7 +92,7 @@ def _inside(walk: Walk, a: Array, mass: float, tol: float, density: bool) -> Arr
 
     worst = errors.argmax()
     nearest = levels.places[abs(levels.places - a[worst]).argmin()]
-    coarser = "" if can_be_dense else f"use at most {_MOST_DENSE_NODES} nodes, "
+    coarser = "" if can_be_dense else f"use at most {most_nodes} nodes, "
     raise ConvergenceError(
         f"tol={tol:g} is out of reach at a={float(a[worst])}: the best error reached was "
         f"{errors[worst]:.1e}. The law can be singular at {nearest:g} and other values of t·U; "
@@ -104,8 +114,9 @@ def _by_points(walk: Walk, tol: float, density: bool, a: Array) -> Estimate:
     shape, nodes = walk.potential.shape, walk.potential.size
     memory.require(56 * nodes**2, f"a={a[0]:g} on {nodes} nodes", "use fewer nodes")
     units = np.eye(nodes).reshape(nodes, *shape)
-    matrix = walk.t**walk.gamma * np.array([walk.apply(unit).ravel() for unit in units]).T
-    dense = DenseWalk(matrix, np.array([walk.at_start(unit) for unit in units]), walk.gamma)
+    matrix = walk.kernel.scale(walk.t) * np.array([walk.apply(unit).ravel() for unit in units]).T
+    start = np.array([walk.at_start(unit) for unit in units])
+    dense = DenseWalk(matrix, start, walk.kernel.per_step(walk.t), walk.gamma)
     places = walk.t * walk.potential.ravel()
     length = np.ptp(places)
     results = []

@@ -19,8 +19,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
+from fastfk.analysis.laws import any_memory
 from fastfk.analysis.laws.levels import SAME
 from fastfk.operators.linalg.arnoldi import arnoldi
+from fastfk.quadrature.memory_kernel import MemoryKernel
+from fastfk.quadrature.powers import PowerKernel
 from fastfk.runtime.arrays import Array
 
 _LOG_STEPS = 2.0 ** -np.arange(7)
@@ -36,7 +39,8 @@ class DenseWalk(NamedTuple):
 
     matrix: Array
     start: Array  # the weights of the nodes
-    gamma: float
+    kernel: MemoryKernel
+    gamma: float  # its lowest order
 
 
 def law_at_zero(
@@ -67,7 +71,7 @@ def _integral(
     if on_level:  # f(s) - f(∞) falls only as s^{-γ}
         highest += math.log((1 + abs(walk.matrix).max()) / small) / walk.gamma + math.log(small)
     lowest = math.floor(math.log(small))
-    rules = _euler_rules(walk.gamma, tol, terms)
+    rules = _euler_rules(tol, terms)
 
     def sample(logs: Array) -> Array:
         return np.array([_f(walk, potential, s, rules, small, density) for s in np.exp(logs)])
@@ -95,34 +99,40 @@ def _integral(
 
 
 class _Rules(NamedTuple):
-    """Two ways to take E_γ(-M) as Σ weights · (shifts + M)⁻¹."""
+    """Two ways to invert a transform F at the time 1, as Σ weights · F(points)."""
 
-    shifts: Array
+    points: Array
     weights: Array  # one row for each
 
 
-def _euler_rules(gamma: float, tol: float, terms: int) -> _Rules:
+def _euler_rules(tol: float, terms: int) -> _Rules:
     """Euler's summation of Bromwich's integral, on two lines and to two lengths.
 
     A contour that bends left would miss the complex eigenvalues of M.
     """
     abscissa = min(math.log(1000 / tol) / 2, 12)  # aliases fall as e^{-2x}; rounding grows as e^x
-    shifts, weights = [], []
+    points, weights = [], []
     for x, plain in ((abscissa, terms), (abscissa - 0.5, 3 * terms // 4)):
         k = np.arange(1 - plain - _AVERAGED_TERMS, plain + _AVERAGED_TERMS)
-        z = x + 1j * np.pi * k
+        points.append(x + 1j * np.pi * k)
         taper = special.bdtrc(np.maximum(abs(k) - plain, -1), _AVERAGED_TERMS, 0.5)
-        shifts.append(z**gamma)
-        weights.append(math.exp(x) / 2 * (-1.0) ** k * taper * z ** (gamma - 1))
-    return _Rules(np.concatenate(shifts), linalg.block_diag(*weights))
+        weights.append(math.exp(x) / 2 * (-1.0) ** k * taper)
+    return _Rules(np.concatenate(points), linalg.block_diag(*weights))
 
 
 def _f(
     walk: DenseWalk, potential: Array, s: float, rules: _Rules, tol: float, density: bool
 ) -> Array:
     """f(s), or its derivative in a, by each rule, and then by the first with fewer vectors."""
+    if not isinstance(walk.kernel, PowerKernel):
+        stretch, change = 1 + 1j * s * potential, np.array(-1j * s) if density else None
+        fields = any_memory.transforms(walk.kernel, walk.matrix, rules.points, stretch, change)
+        return (rules.weights @ (fields @ walk.start))[[0, 1, 0]]
+
+    # E_γ(-M) is Σ weights · (points + M)⁻¹, with these.
+    rules = _Rules(rules.points**walk.gamma, rules.weights * rules.points ** (walk.gamma - 1))
     b = 1 / (1 + 1j * s * potential)
-    pole = abs(rules.shifts).min() * 2**walk.gamma
+    pole = abs(rules.points).min() * 2**walk.gamma
     shifted = (b**walk.gamma)[:, None] * walk.matrix
     shifted[np.diag_indices(len(b))] += pole
     factors = linalg.lu_factor(shifted, overwrite_a=True, check_finite=False)
@@ -160,7 +170,7 @@ def _project(
         size = len(space.basis)
         is_exact = size == len(u) or space.is_closed(rounding=1e-15)
         if is_exact or size in _KRYLOV_SIZES:
-            columns = _resolvent_columns(space.hessenberg, rules.shifts - pole)
+            columns = _resolvent_columns(space.hessenberg, rules.points - pole)
             values = rules.weights @ (length * (space.basis @ reader) @ columns)
             if is_exact or size == most or abs(values[0] - earlier) <= tol:
                 break

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from fastfk.quadrature.hyperbola import Hyperbola
 from fastfk.runtime.arrays import Array, ceil_div, frozen
 
 Function = Callable[[Array], Array]
@@ -20,23 +21,7 @@ HEAD = 256  # BDF6's other roots decay by 0.147 a lag
 _CIRCLE_POINTS = 8192
 _NEGLIGIBLE_EXPONENT = 40
 _BAND_RATIO = 4
-_ANGLE = math.pi / 4  # of the asymptotes from the imaginary axis: midway between that and the cut
-_SPACING = 0.1  # the rule's error is about exp(-2π · angle / spacing)
-
-
-def hyperbola(ratio: float = 1, shift: float = 0.5) -> tuple[Array, Array]:
-    """Nodes s and weights w, with Re Σ w F(s) e^{st} the inverse transform for 1 ≤ t ≤ ratio.
-
-    F must be real on the positive axis, and analytic off the negative one. The hyperbola stays
-    within 1 / ratio of the left half-plane, so that no term is much larger than the sum.
-    """
-    size = 1 / (ratio * (1 - math.sin(_ANGLE)))
-    end = math.acosh((_NEGLIGIBLE_EXPONENT / size + 1) / math.sin(_ANGLE))
-    angles = 1j * _SPACING * np.arange(shift, end / _SPACING) - _ANGLE
-    weights = size * _SPACING / math.pi * np.cos(angles)
-    if not shift:  # that node has no mirror image
-        weights[0] /= 2
-    return size * (1 + np.sin(angles)), weights
+_RULE = Hyperbola(_BAND_RATIO)
 
 
 def head_on_circle(symbol: Function, order: int) -> Array:
@@ -73,18 +58,13 @@ def _bands(
     symbol: Function, order: int, sums: int, first: int, stop: int
 ) -> Iterator[tuple[int, int, Array, Array]]:
     """For low ≤ j < high, weight j is Re Σ factors · e^{j · rates}."""
-    (nodes, weights), start = _band_rule(), HEAD
+    nodes, weights, start = _RULE.nodes, _RULE.weights, HEAD
     while start < stop:
         if first < _BAND_RATIO * start:
             deltas, gaps = _deltas_and_gaps(nodes / start, order)
             factors = weights / start * symbol(deltas) / gaps**sums
             yield max(start, first), min(_BAND_RATIO * start, stop), nodes / start, factors
         start *= _BAND_RATIO
-
-
-@functools.cache
-def _band_rule() -> tuple[Array, Array]:
-    return hyperbola(_BAND_RATIO)
 
 
 @functools.cache

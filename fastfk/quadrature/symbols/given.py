@@ -51,7 +51,8 @@ class Given(Symbol):
         return np.broadcast_to(values, points.shape).astype(complex).reshape(np.shape(z))
 
     def __repr__(self) -> str:
-        return f"MemoryKernel({getattr(self._function, '__name__', None) or self._function!r})"
+        name = getattr(self._function, "__name__", None) or repr(self._function)
+        return f"MemoryKernel({name})"
 
     @cached_property
     def highest_order(self) -> float:

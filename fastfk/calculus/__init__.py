@@ -1,0 +1,1 @@
+"""Fractional derivatives and integrals of data. The solver does not use them."""

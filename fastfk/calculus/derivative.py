@@ -1,0 +1,161 @@
+"""`derivative`: check the request, and hand it to the method for samples or for a callable."""
+
+import datetime
+import math
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastfk.calculus import callables, samples
+from fastfk.errors import InputError
+from fastfk.inputs import checks
+from fastfk.inputs.fields import require_arguments
+from fastfk.runtime import memory
+from fastfk.runtime.arrays import Array
+
+_HIGHEST_ORDER = 2
+_BYTES_PER_SAMPLE = 24  # times its own, while the spline is made
+
+
+def derivative(
+    y: ArrayLike | Callable[[Any], Any],
+    t: ArrayLike,
+    gamma: float,
+    *,
+    axis: int = -1,
+    kind: Literal["caputo", "riemann-liouville"] = "caputo",
+    degree: int = 3,
+) -> Array:
+    """The fractional derivative of samples or of a function, from `t[0]` on.
+
+    Parameters
+    ----------
+    y : array_like, or callable of one time
+        Real or complex. Samples stand for their spline, whose derivative is exact to rounding and
+        costs about the same for each sample. A callable may have jumps and kinks, and be singular
+        at `t[0]`. It is called only from `t[0]` to `t[-1]`.
+    t : array_like or float
+        Ascending times, even or not; or for samples, their spacing.
+    gamma : float
+        The order, from -2 to 2. A negative one gives an integral.
+    axis : int
+        The axis of `y` along which time runs.
+    kind : {"caputo", "riemann-liouville"}
+        Caputo's leaves out y(t[0]), and above order 1 the slope there too. The other is infinite at
+        `t[0]` unless those are zero.
+    degree : {3, 1}
+        Of the spline: SciPy's `CubicSpline`, or straight lines, which suit noise better.
+
+    Returns
+    -------
+    ndarray, with the shape of the samples, or of `t`
+        At a jump or a kink, it has the limit from the left.
+
+    Warns
+    -----
+    AccuracyWarning
+        If a callable is too rough or too noisy to be resolved.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> t = np.array([0, 1, 4])
+    >>> (derivative(t, t, 0.5) * np.sqrt(np.pi) / 2).round(12).tolist()  # √t
+    [0.0, 1.0, 2.0]
+    """
+    gamma = checks.real("gamma", gamma)
+    if abs(gamma) > _HIGHEST_ORDER:
+        raise InputError(f"gamma must be in [-{_HIGHEST_ORDER}, {_HIGHEST_ORDER}], got {gamma!r}")
+    is_caputo = checks.choice("kind", kind, ("caputo", "riemann-liouville")) == "caputo"
+    if checks.whole("degree", degree) not in (1, 3):
+        raise InputError(f"degree must be 1 or 3, got {degree!r}")
+    times = _checked_times(t)
+    if callable(y):
+        require_arguments("y", y, ["t"])
+        if not times.ndim:
+            raise InputError(f"t must list the times for a callable, from the start on: [0, {t}]")
+        return callables.derivative(y, times, gamma, is_caputo)
+
+    if degree == 1 and gamma == _HIGHEST_ORDER:
+        raise InputError("degree=1 has no second derivative; use degree=3")
+    values = checks.numeric("y", _without_gaps(y))
+    if not values.ndim:
+        raise InputError(f"y must be samples or a callable of t, got the one number {values}")
+    axis = checks.whole("axis", axis, lowest=-values.ndim, highest=values.ndim - 1)
+    rows = _checked_rows(np.moveaxis(values, axis, 0), times, axis)
+    memory.require(
+        _BYTES_PER_SAMPLE * rows.nbytes, f"y of shape {values.shape}", "take it in parts"
+    )
+    result = samples.derivative(rows, times, gamma, is_caputo, int(degree))
+    return np.moveaxis(result, 0, axis)
+
+
+def _checked_times(t: Any) -> Array:
+    """Ascending times, or a 0-d spacing."""
+    _refuse_dates(t)
+    times = checks.numeric("t", _without_gaps(t))
+    if times.dtype.kind == "c" or times.ndim > 1:
+        raise InputError(
+            f"t must be a list of real times, or one spacing; got {times.dtype} of shape {times.shape}"
+        )
+    if not times.ndim:
+        return np.array(checks.positive("t, as a spacing,", times))
+    _require_finite("t", times)
+    if len(times) < 2:
+        raise InputError(
+            f"t must have at least two times, as the first is the start; got {len(times)}"
+        )
+    if len(rows := np.flatnonzero(times[1:] <= times[:-1]) + 1):
+        row = rows[0]
+        if times[row] == times[row - 1]:
+            raise InputError(f"t repeats {times[row]} in row {row}; drop or average the repeats")
+        raise InputError(
+            f"t must ascend, but falls from {times[row - 1]} to {times[row]} in row {row}; sort "
+            "the samples by time"
+        )
+    return times
+
+
+def _refuse_dates(t: Any) -> None:
+    first = next(iter(t), None) if isinstance(t, list | tuple) else t
+    if getattr(getattr(t, "dtype", None), "kind", "") == "O" and np.size(t):
+        first = np.ravel(t)[0]
+    kind = getattr(getattr(first, "dtype", None), "kind", "")
+    if kind in ("M", "m") or isinstance(first, datetime.date | datetime.timedelta):
+        raise InputError(
+            "t must be numbers, not dates or durations, as the result depends on the unit; "
+            "convert them, as in (t - t.min()) / np.timedelta64(1, 's')"
+        )
+
+
+def _without_gaps(values: Any) -> Any:
+    """With NaN for whatever is missing, so that the error can name its row."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), math.nan, values.data)
+    if isinstance(values, list | tuple) and any(entry is None for entry in values):
+        return [math.nan if entry is None else entry for entry in values]
+    if hasattr(values, "isna") and np.any(values.isna()):
+        return values.astype(object).where(~values.isna(), math.nan)
+    return values
+
+
+def _checked_rows(rows: Array, times: Array, axis: int) -> Array:
+    if times.ndim and len(rows) != len(times):
+        hint = "; if time runs along another axis, set axis" * (len(times) in rows.shape)
+        raise InputError(
+            f"y has {len(rows)} samples along axis {axis}, but t has {len(times)}{hint}"
+        )
+    if len(rows) < 2:
+        raise InputError(f"y must have at least two samples along axis {axis}, got {len(rows)}")
+    _require_finite("y", rows)
+    return rows
+
+
+def _require_finite(name: str, rows: Array) -> None:
+    if not (is_finite := np.isfinite(rows)).all():
+        row = np.argwhere(~is_finite)[0, 0]
+        raise InputError(
+            f"{name} is NaN, missing or infinite in row {row}; drop that row, as times may be uneven"
+        )
