@@ -41,7 +41,8 @@ def derivative(y: Callable[[Any], Any], times: Array, gamma: float, is_caputo: b
     initial = _initial_derivatives(function, panels, math.ceil(gamma), is_caputo)
 
     # Caputo's derivative from the first window's start, and the other kind from a later one's.
-    parts, doubt = [np.array([_at_start(function, panels, gamma)])], past.noise
+    parts = [np.array([_at_start(function, panels, gamma)])]
+    doubt = max(past.noise, function.unseen_share(lags[1]))
     for window, own in zip(windows, np.split(lags[1:], firsts[1:]), strict=True):
         part = window.caputo(own, gamma)
         if window.start > 0:

@@ -26,6 +26,7 @@ class Function:
     def __init__(self, y: Callable[[Any], Any], start: float, end: float) -> None:
         self._y, self._start, self._end = Untruncated("y", y), start, end
         self.span, self.knots = end - start, tables.knots(y) - start
+        self.blur = float(np.spacing(max(abs(start), abs(end))))  # of a time, by its rounding
         self.size = float(abs(self(self.span * np.linspace(0.03, 0.97, 16))).max())
 
     def at(self, times: Array) -> Array:
@@ -37,6 +38,14 @@ class Function:
     def __call__(self, lags: Array) -> Array:
         after = np.nextafter(self._start, math.inf)  # a singular start is not called by rounding
         return self.at(np.clip(self._start + lags, np.where(lags > 0, after, -np.inf), self._end))
+
+    def unseen_share(self, lag: float) -> float:
+        """Of the integral up to this lag, what lies within the rounding of the start."""
+        unseen = np.spacing(abs(self._start)) if self._start else 0.0
+        if not unseen:
+            return 0.0
+        first, later = abs(self(np.array([unseen, lag])))
+        return float(unseen * first / (lag * max(later, self.size) or 1))
 
     def first_value(self) -> Any:
         """The limit from the right, if y has no value at the start itself, as t log t has none."""
@@ -108,6 +117,7 @@ class Panels:
                 f"y grows like t^{known.start_power - 1:.2g} at t[0], so it has no integral"
             )
         self.is_smooth_at_start = known.is_smooth_at_start
+        self._blur = max(1e-12 * function.span, 2 * function.blur)
 
         # The search stays clear of the breaks, or it would close in on each of them again.
         breaks, margins = known.breaks, blur(known.breaks) + known.margins
@@ -132,9 +142,7 @@ class Panels:
         known = self._survey
         if len(known.breaks):
             latest = np.maximum(known.breaks.searchsorted(lags) - 1, 0)
-            limits = (known.onsets + known.margins)[latest]
-            is_on = (known.breaks[latest] < lags) & (lags <= limits)
-            is_on &= lags - known.breaks[latest] <= 1e-12 * known.t_end
+            is_on = (known.breaks[latest] < lags) & (lags <= known.breaks[latest] + self._blur)
             lags = np.where(is_on, known.breaks[latest], lags)
         return lags, self.right.searchsorted(lags).clip(max=len(self.right) - 1)
 

@@ -189,10 +189,7 @@ def _head(symbol: Symbol, order: int) -> Array:
     with np.errstate(all="ignore"):
         head = symbol.head(order)
     if not np.isfinite(head).all():
-        raise InputError(
-            "gamma's symbol is NaN or infinite at the large z of a very short step; write it so "
-            "that it does not overflow, or save no such early time"
-        )
+        raise InputError("gamma's symbol is NaN or infinite at a z that the steps need; mend it")
     return frozen(head)
 
 

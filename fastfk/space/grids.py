@@ -20,8 +20,9 @@ from fastfk.space.fields import Fields
 _FEWEST_CELLS = 16, 12, 8
 _MOST_FIRST_DENSE = 48, 32, 16  # cells, where the user did not choose a dense basis
 _MOST_MODES, _MOST_STEPPED = (2**21, 2**23, 2**24), (2**16, 2**18, 2**18)
-_MOST_DRIFTING = 4096, 2**16, 2**16
+_MOST_COSTLY = 4096, 2**16, 2**16  # where the cost grows faster than the nodes
 _MOST_DENSE = 2100  # nodes of an axis that is diagonalised in O(n³)
+_MOST_DENSE_WITH_WAVES = 200  # its fastest wave, and so the steps, grow as n²
 _SMALLEST_SHARE = 1 / 64  # of the user's unknowns
 _RUN_UP = 4  # so that a trend shows by the first grid that counts
 _ROOM = 9  # times the user's own unknowns are always allowed
@@ -41,6 +42,7 @@ class Effort(NamedTuple):
     is_modal: bool
     has_drift: bool
     copies: int = 1  # that are solved on each grid
+    has_lasting_waves: bool = False  # then a finer grid takes more steps too
 
 
 class Rung(NamedTuple):
@@ -83,7 +85,7 @@ class Grids:
         """With about so many cells. If it does not align the jumps, it misplaces them."""
         axes = zip(self._lattices, cells, self._jumps, strict=True)
         shape, shifts = zip(*(_nodes(*axis, self._stretch, aligns) for axis in axes), strict=True)
-        size, (is_modal, has_drift, copies) = math.prod(shape), self._effort
+        size, (is_modal, has_drift, copies, _) = math.prod(shape), self._effort
         cost = size + _FIXED_MODES if is_modal else (size + _FIXED_NODES) * _STEPPED_COST
         cost += max(shape) ** 3 // _CUBES_PER_MODE * (self.is_dense or has_drift)
         return Rung(
@@ -111,14 +113,17 @@ class Grids:
             factor, cells = (1.5, cells) if factor == 1 else (1, 2 * cells)
 
     def _is_allowed(self, grid: Grid) -> bool:
-        is_modal, has_drift, copies = self._effort
-        limits = _MOST_MODES if is_modal else _MOST_DRIFTING if has_drift else _MOST_STEPPED
+        is_modal, has_drift, copies, has_lasting_waves = self._effort
+        limits = _MOST_MODES if is_modal else _MOST_STEPPED
+        if has_drift or has_lasting_waves:
+            limits = _MOST_COSTLY
         most = max(
             limits[self._dimensions - 1] / math.sqrt(copies),
             _ROOM * math.prod(self._own.grid.shape),
         )
         dense = [n for n, each in zip(grid.shape, self._lattices, strict=True) if each.is_angular]
-        fits_densely = max(dense, default=0) <= _MOST_DENSE or grid == self._own.grid
+        most_dense = _MOST_DENSE_WITH_WAVES if has_lasting_waves else _MOST_DENSE
+        fits_densely = max(dense, default=0) <= most_dense or grid == self._own.grid
         return math.prod(grid.shape) <= (1 + self._stretch) * most and fits_densely
 
 

@@ -31,6 +31,7 @@ from fastfk.system import value_shape
 _SPACE, _MOST_SPACE, _TIME = 0.5, 0.9, 0.95
 _OTHER_DYNAMICS = 1e-3  # of the result. Steps that are off by more say nothing of space
 _MOST_SEARCHES = 4  # each with the steps that the one before found to be needed
+_LASTING_ORDER = 1.95  # up to here, a wave dies within a thousand radians
 _COPIES = 32  # of the result, that the trends hold
 
 
@@ -56,7 +57,9 @@ def solve_in_space_too(runner: Runner, method: Method, tol: float, most_steps: i
     )
     runs = _Runs(family, replace(runner, times=runner.times[is_later]), method, tol, most_steps)
     has_drift = any(isinstance(each.operator, FokkerPlanck) for each in equations.components)
-    effort, box = Effort(family.is_modal, has_drift), family.box
+    order = max(each.memory_kernel.highest_order for each in equations.components)
+    effort = Effort(family.is_modal, has_drift, has_lasting_waves=order > _LASTING_ORDER)
+    box = family.box
     subject = Subject(runs.compute, family.box_on, family.bases, family.fields, effort, box.nodes)
     for _ in range(_MOST_SEARCHES):
         if outcome := runs.checked_in_time(refine_in_space(subject, tol, _SPACE, _MOST_SPACE)):

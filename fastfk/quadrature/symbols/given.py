@@ -22,6 +22,7 @@ from fastfk.runtime.arrays import Array
 _CENTRES, _RADIUS, _POINTS = np.arange(-68, 69, 1.5) + 0.137, 0.95 * np.pi, 1024
 _FLAW = 1e-11  # of the largest value on a circle
 _RAY = np.linspace(0, 0.9 * np.pi, 19)  # angles, along which arg K is followed
+_FAR_BEYOND = 1e10  # 1 / span times this is a z at which the symbol no longer matters much
 _SLACK = 1e-3  # of an order that is measured
 
 _DERIVATIVES, _WALK_POINTS, _WALK_RADIUS = 32, 256, 0.8
@@ -34,9 +35,17 @@ class Given(Symbol):
         require_arguments("gamma's symbol", function, ["z"])
         self._function, self._takes_arrays = function, _takes_arrays(function)
         self._radii, self._flaw = self._sound_radii()
-        self._require_slow_growth()
+        self._last_order = self._checked_growth()
 
     def __call__(self, z: Array) -> Array:
+        """Where it overflows at a huge z, as Bessel functions do, it goes on as a power."""
+        values, largest = self._values(z), self._radii[-1]
+        if (is_lost := ~np.isfinite(values) & (np.abs(z) > largest)).any():
+            last = self._values(np.array(largest))
+            values[is_lost] = last * (np.asarray(z)[is_lost] / largest) ** self._last_order
+        return values
+
+    def _values(self, z: Array) -> Array:
         points = np.array(z, complex).ravel()
         with np.errstate(all="ignore"):
             result = (
@@ -74,6 +83,11 @@ class Given(Symbol):
                 f"{self._flaw}, which a time of {span:g} needs; shorten it, or write the symbol "
                 "so that it does not cancel, as MemoryKernel.tempered does"
             )
+        if 0 < span * self._radii[-1] < _FAR_BEYOND:
+            raise InputError(
+                f"gamma's symbol is known only up to |z| = {self._radii[-1]:.0e}, which is too "
+                f"little for a time of {span:g}; write it so that it does not overflow"
+            )
 
     def _sound_radii(self) -> tuple[Array, str]:
         """The |z| on which it can be trusted, and what is wrong just below them.
@@ -81,20 +95,24 @@ class Given(Symbol):
         A symbol such as (z + 1)^γ - 1 is noise for tiny z, which only a long run would mind.
         """
         turns = np.exp(2j * np.pi * (np.arange(_POINTS) + 0.5) / _POINTS)
-        values = self(np.exp(_CENTRES[:, None] + _RADIUS * turns))
+        values = self._values(np.exp(_CENTRES[:, None] + _RADIUS * turns))
         with np.errstate(all="ignore"):
             values = values / abs(values).max(axis=1, keepdims=True)
             negative_powers = abs(np.fft.fft(values)[:, -_POINTS // 8 :]).max(axis=1) / _POINTS
+            is_finite = np.isfinite(values).all(axis=1)
             is_sound = {
-                "is NaN, infinite or zero": np.isfinite(values).all(axis=1),
+                "is NaN, infinite or zero": is_finite,
                 "is not analytic off the negative axis, or is noise,": negative_powers < _FLAW,
                 "is not real": abs(values.mean(axis=1).imag) < _FLAW,
                 "is not positive": values.mean(axis=1).real > 0,
             }
-        radii, flawed = np.exp(_CENTRES), np.flatnonzero(~np.all([*is_sound.values()], axis=0))
+        count = np.flatnonzero(is_finite)[-1] + 1 if is_finite.sum() > 1 else len(_CENTRES)
+        radii = np.exp(_CENTRES[:count])
+        flawed = np.flatnonzero(~np.all([*is_sound.values()], axis=0)[:count])
         if not len(flawed):
             return radii, ""
         last = flawed[-1]
+        # Noise fades unevenly as z grows, so a circle or two among the flawed may pass.
         is_only_when_small = len(flawed) > last - 2 and last < len(radii) - 2
         worst = last if is_only_when_small else flawed[abs(_CENTRES[flawed]).argmin()]
         fault = next(fault for fault, mask in is_sound.items() if not mask[worst])
@@ -106,7 +124,7 @@ class Given(Symbol):
             "for z > 0. Write (z**2)**0.25 as z**0.5, and use neither abs nor real"
         )
 
-    def _require_slow_growth(self) -> None:
+    def _checked_growth(self) -> float:
         earlier, later = self._radii[-2:]
         order = math.log(self.on_axis(later) / self.on_axis(earlier), later / earlier)
         if order > 1 + _SLACK:
@@ -114,6 +132,7 @@ class Given(Symbol):
                 f"gamma's symbol grows like z^{order:.3g}, but must grow no faster than z; give "
                 "orders above 1 as a dict, such as {1.5: 1, 0.5: 2}"
             )
+        return order
 
 
 def _takes_arrays(function: Callable[[Array], Any]) -> bool:
