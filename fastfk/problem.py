@@ -18,7 +18,7 @@ from fastfk.inputs.sources import SourceTerms
 from fastfk.operators.base import Operator, checked_eigenvalues
 from fastfk.operators.resolvent import AnyOperator, ResolventOperator, is_diagonalised
 from fastfk.operators.sides import BySide
-from fastfk.operators.spectrum import real_sample
+from fastfk.operators.spectrum import real_sample, thinned
 from fastfk.quadrature.memory_kernel import MemoryKernel
 from fastfk.quadrature.powers import Gamma, checked_gamma
 from fastfk.runtime.arrays import Array, frozen
@@ -166,8 +166,7 @@ class Problem:
         """The s of the terms e^{st} that real eigenvalues cause, as they do above order 1."""
         if not self.memory_kernel.has_waves:
             return np.empty(0, complex)
-        poles = self.memory_kernel.poles(self.sampled_eigenvalues.astype(complex))
-        return poles[np.isfinite(poles)]
+        return thinned(self.memory_kernel.waves(self.sampled_eigenvalues.astype(complex)))
 
     def __repr__(self) -> str:
         names = ("gamma", "sigma", "initial", "source", "reaction", "boundary_data")

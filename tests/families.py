@@ -15,6 +15,7 @@ import numpy as np
 from scipy import integrate, interpolate, linalg, special
 
 import fastfk as fk
+import memories
 import tables
 from reference import Laplace
 
@@ -24,7 +25,7 @@ ANSWER_ERROR = 3e-13  # relative to the sum of the sizes of an answer's terms
 class Case(NamedTuple):
     """One equation on [0, 1], in units that `draw` changes. `terms(t)` sum to its solution."""
 
-    gamma: float
+    gamma: float | memories.Memory
     eigenvalues: list
     terms: object
     data: dict
@@ -276,16 +277,86 @@ def measured_table(rng):
     return Case(gamma, [rate], terms, {"source": spline}, near(rng, knots[1:-1]), digits=8)
 
 
+def draw_orders(rng, top):
+    lower = {
+        rng.uniform(0.1, top): decade(rng, -2, rng.choice([1, 4])) for _ in range(rng.integers(3))
+    }
+    return memories.powers({top: 1} | lower)
+
+
+def driven_memory(rng, memory, rate, answer_error):
+    """From a value and a velocity, with a source that may switch, and perhaps as a reaction."""
+    initial, edge, height = rng.choice([0, 1, 1]), rng.choice([0, rng.random()]), rng.normal()
+    velocity = rng.choice([0, rng.normal() * decade(rng, 0, 1.5)]) if memory.inertia else 0
+
+    def terms(t):
+        found = memory.invert(lambda z: initial * memory.symbol(z) / z, rate, t)
+        if velocity:
+            found += memory.invert(lambda z: velocity * memory.inertia(z) / z**2, rate, t)
+        if t > edge:
+            found += memory.invert(lambda z: height / z, rate, t - edge)
+        return [*found, initial + 0.01, -initial - 0.01]
+
+    data = {"initial": initial, "velocity": velocity, "source": lambda t: height * (t >= edge)}
+    times = near(rng, [edge or 0.5])
+    if edge == 0 and rng.random() < 0.7:
+        data["reaction"] = lambda t, u: -rate * u
+        return Case(memory, [0], terms, data, times, digits=8, answer_error=answer_error)
+    return Case(memory, [rate], terms, data, times, digits=9, answer_error=answer_error)
+
+
+def any_memory(rng):
+    gamma, cut_off = rng.uniform(0.1, 1), decade(rng, -1, 3)
+    choices = [
+        draw_orders(rng, rng.choice([1, gamma])),
+        memories.uniform(rng.choice([0, gamma / 2]), gamma),
+        memories.given(lambda z: z / (z + cut_off) ** (1 - gamma)),
+        memories.given(lambda z: z / (1 + z / cut_off)),
+        memories.given(lambda z: z**gamma / (1 + z**gamma / cut_off)),
+    ]
+    return driven_memory(rng, choices[rng.integers(len(choices))], basics(rng)[1], 1e-12)
+
+
+def waves(rng):
+    top = rng.choice([2, 1.5, rng.uniform(1.05, 2), rng.uniform(1.8, 2)])
+    speed = rng.choice([decade(rng, 0, 1.5), cycles(rng, 1100), decade(rng, 2, 5) * (top < 1.8)])
+    return driven_memory(rng, draw_orders(rng, top), speed**top, 1e-11)
+
+
+def hardening_spring(rng):
+    """A cubic reaction under any orders, with a solution that is made to fit."""
+    memory, k = draw_orders(rng, rng.uniform(0.2, 2)), decade(rng, 0, 5)
+    top, velocity = max(memory.terms), rng.normal() * bool(memory.inertia)
+
+    def solution(t):
+        return [1, velocity * t, t**top, t**3]
+
+    def source(t):
+        total = k * sum(solution(t)) ** 3
+        for gamma, c in memory.terms.items():
+            for size, power in ((velocity * (gamma <= 1), 1), (1, top), (1, 3)):
+                if size:
+                    total = total + c * size * special.poch(power + 1 - gamma, gamma) * t ** (
+                        power - gamma
+                    )
+        return total
+
+    data = {"initial": 1, "velocity": velocity, "source": source}
+    return Case(memory, [0], solution, data | {"reaction": lambda t, u: -k * u**3}, digits=8)
+
+
 FAMILIES = [
     *(fast_drive, imaginary_sigma, varying_sigma, pulses, square_wave, table, rough_source),
     *(growth, stiff_reaction, rotating_reaction, driven_reaction, pulsed_reaction),
-    *(saturating_rate, slow_ramp, front, measured_table),
+    *(saturating_rate, slow_ramp, front, measured_table, any_memory, waves, hardening_spring),
 ]
 
 
 def in_units(case, second, metre, is_general):
     """The problem whose time unit is `second`, a power of two, and whose values are in `metre`."""
-    data, rate = dict(case.data), second**-case.gamma
+    data, is_power = dict(case.data), not isinstance(case.gamma, memories.Memory)
+    gamma, rate = (case.gamma, second**-case.gamma) if is_power else (case.gamma.gamma(second), 1)
+    data["velocity"] = metre / second * data.get("velocity", 0)
     operator = fk.DiagonalOperator(rate * np.array(case.eigenvalues, float))
     if "matrix" in data:
         operator = fk.MatrixOperator(rate * data.pop("matrix"))
@@ -296,7 +367,7 @@ def in_units(case, second, metre, is_general):
             data["source"] = lambda t: metre * rate * f(t / second)
     if r := case.data.get("reaction"):
         data["reaction"] = lambda t, u: metre * rate * r(t / second, u / metre)
-    return fk.Problem(operator, case.gamma, **data)
+    return fk.Problem(operator, gamma, **data)
 
 
 @dataclasses.dataclass

@@ -15,6 +15,13 @@ TABULATED_SINE = 0.815526135736  # D^0.5 u = sin t, interpolated between halves,
 INFLOW = [0.790257402300, 0.546361039850]  # D^0.7 u + u' = 0.1 u'', u(0) = 1, at x = 0.5, 1; t = 1
 GROWING_ROD = 18.219050399624578  # u_t = u'' + 2.4 u + 1 on 63 nodes, in the middle, at t = 50
 FOURTH_MOMENT = 1.14918243e-6  # of the area under an Ornstein-Uhlenbeck path from 0, at t = 0.1
+BAGLEY_TORVIK = [
+    2.952583880039,
+    -2.848380869390,
+]  # y'' + (D^1.5 y + y) / 2 = 8 [t ≤ 1], at 1 and 10
+BREAKTHROUGH = 0.333070788  # C_t + D^0.5 C / 2 + C_x = 0.1 C_xx, C(0) = 1, at x = t = 1
+ULTRASLOW = 0.798465119926  # the orders weighted by 6γ(1 - γ), λ = 0.1, from 1, at t = 5
+HALF_DERIVATIVE = -0.228263660797  # Riemann and Liouville's, of exp(-t²), at t = 1
 
 # By its sine series: the paper's example (c) itself, at x = -0.5, 0 and 0.5, and t = 1.
 EXAMPLE_C = [0.36416162486235, 0.53047461197868, 0.45053365651915]

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, special
 
 import known_values as known
+import memories
 from reference import collocation, example_c, talbot
 
 
@@ -112,3 +113,22 @@ def test_fourth_moment():
     """The area is Gaussian."""
     variance = 2 * 0.1 - 3 + 4 * math.exp(-0.1) - math.exp(-0.2)
     assert abs(3 * variance**2 - known.FOURTH_MOMENT) < 1e-14
+
+
+def test_other_memories():
+    memory = memories.powers({2: 1, 1.5: 0.5})
+    on = [sum(memory.invert(lambda z: 8 / z, 0.5, t)) for t in (1, 9, 10)]
+    assert np.allclose([on[0], on[2] - on[1]], known.BAGLEY_TORVIK, rtol=0, atol=5e-12)
+
+    def pipe(z):
+        return mp.exp((1 - mp.sqrt(1 + 0.4 * (z + mp.sqrt(z) / 2))) / 0.2) / z
+
+    def ultraslow(z):
+        symbol = 6 * ((z + 1) * mp.log(z) - 2 * (z - 1)) / mp.log(z) ** 3
+        return symbol / z / (symbol + 0.1)
+
+    with mp.workdps(25):
+        assert abs(mp.invertlaplace(pipe, 1) - known.BREAKTHROUGH) < 5e-10
+        assert abs(mp.invertlaplace(ultraslow, 5) - known.ULTRASLOW) < 5e-13
+        terms = ((-1) ** k * mp.rf(2 * k + 0.5, 0.5) / mp.factorial(k) for k in range(30))
+        assert abs(mp.fsum(terms) - known.HALF_DERIVATIVE) < 5e-13

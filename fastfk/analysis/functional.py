@@ -13,7 +13,7 @@ from fastfk.analysis.laws import walk_grids
 from fastfk.analysis.laws.batches import map_batches
 from fastfk.analysis.laws.forward import Forward
 from fastfk.analysis.laws.law import Walk, law
-from fastfk.control.oscillation import operator_rate
+from fastfk.control.oscillation import Lasting
 from fastfk.control.refinement import refine
 from fastfk.control.resolution import operator_noise
 from fastfk.control.series import Attempt, Goal
@@ -317,7 +317,7 @@ class Functional:
             taylor = np.fft.irfft(values.conj(), count, axis=0)[: n + 1]
             return Attempt(taylor * factorials / radius**powers, noise=noise)
 
-        fewest = t * operator_rate(walk, np.array([t]))
+        fewest = t * Lasting.of(walk, np.array([t])).rate
         return _refined(attempt, Goal(tol, _ORDER, _MOST_STEPS, lambda: fewest))
 
     def _walk(self, t: float, start: tuple[Any, ...], executor: Executor | None) -> Walk:
@@ -388,7 +388,7 @@ class Functional:
             return Attempt(self._at_start(_solve(problem, t, steps).u[-1], start) / tols)
 
         rate = max(
-            abs(p).max() * np.ptp(potential) / _RESOLVED, operator_rate(problem, np.array([t]))
+            abs(p).max() * np.ptp(potential) / _RESOLVED, Lasting.of(problem, np.array([t])).rate
         )
         fewest = max(t * rate, _FEWEST_STEPS)
         is_sure = is_diagonalised(self._backward)  # other operators may need a lower order
@@ -397,7 +397,7 @@ class Functional:
 
 
 def _solve(problem: Problem, t_end: float, steps: int | None = None, **options: Any) -> Solution:
-    # On the nodes this history is the faster, and a fixed choice gives every executor the same bits.
+    # On the nodes this history is the faster, and a fixed choice gives any executor the same bits.
     history = "exponential" if isinstance(problem.memory_kernel, PowerKernel) else "auto"
     options |= {"order": _ORDER, "history": history, "workers": 1, "progress": False}
     return solve(problem, t_end, steps, **options)

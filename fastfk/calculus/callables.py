@@ -146,7 +146,7 @@ class _Past:
             self.noise = float(errors.sum() / ((widths * weights * abs(values)).sum() or 1))
 
     def before(self, end: float, times: Array) -> Array:
-        count = self._ends[:, 0].searchsorted(end, "right")
+        count = int(self._ends[:, 0].searchsorted(end, "right"))
         batches = min(ceil_div(len(times) * count * _CELL_NODES + 1, _BATCH_ENTRIES), len(times))
         parts = []
         for own in np.array_split(times, batches):

@@ -75,7 +75,9 @@ def derivative(
     if callable(y):
         require_arguments("y", y, ["t"])
         if not times.ndim:
-            raise InputError(f"t must list the times for a callable, from the start on: [0, {t}]")
+            raise InputError(
+                f"t must list the times for a callable, from the start on: [0, {times:g}]"
+            )
         return callables.derivative(y, times, gamma, is_caputo)
 
     if degree == 1 and gamma == _HIGHEST_ORDER:
@@ -98,7 +100,7 @@ def _checked_times(t: Any) -> Array:
     times = checks.numeric("t", _without_gaps(t))
     if times.dtype.kind == "c" or times.ndim > 1:
         raise InputError(
-            f"t must be a list of real times, or one spacing; got {times.dtype} of shape {times.shape}"
+            f"t must be a list of real times or a spacing, got {times.dtype} of shape {times.shape}"
         )
     if not times.ndim:
         return np.array(checks.positive("t, as a spacing,", times))
@@ -157,5 +159,5 @@ def _require_finite(name: str, rows: Array) -> None:
     if not (is_finite := np.isfinite(rows)).all():
         row = np.argwhere(~is_finite)[0, 0]
         raise InputError(
-            f"{name} is NaN, missing or infinite in row {row}; drop that row, as times may be uneven"
+            f"{name} is NaN, missing or infinite in row {row}; drop it, as times may be uneven"
         )

@@ -80,7 +80,7 @@ class Function:
 
 
 def _limit(sequence: Array) -> tuple[Any, float]:
-    """By Wynn's epsilon algorithm: the entry of its table that differs least from its neighbours."""
+    """By Wynn's epsilon algorithm: the entry that differs least from its neighbours."""
     best, least = sequence[-1], math.inf
     earlier, column = np.zeros(len(sequence) + 1), sequence
     with np.errstate(all="ignore"):

@@ -1,8 +1,8 @@
 """Fractional integrals of piecewise polynomials, in O(N) for any widths.
 
 The piece just before a knot is integrated in closed form. For the others the kernel is a sum of
-exponentials, each with a running sum. Over a piece of width h, with x = rate · h, that sum decays by
-e^{-x} and gains h Σ_k taylor_k φ_{k+1}(-x), where φ_k(z) = Σ_j z^j / (j + k)!.
+exponentials, each with a running sum. Over a piece of width h, with x = rate · h, that sum decays
+by e^{-x} and gains h Σ_k taylor_k φ_{k+1}(-x), where φ_k(z) = Σ_j z^j / (j + k)!.
 """
 
 import math
@@ -56,11 +56,11 @@ class Pieces(NamedTuple):
         rates, weights = power_law(1 - order, widths.min(), widths.sum())
         impulses = np.zeros(result.shape) if self.impulses is None else self.impulses
         sums, phis = np.zeros((2, columns, len(rates))), np.zeros((terms + 3, len(rates)))
+        taylor = np.ascontiguousarray(self.taylor)
         count = ceil_div(_WORK_PER_CALL, len(rates) * (columns + 4))
         for first in range(0, len(widths), count):
             own = slice(first, first + count)
-            part = (np.ascontiguousarray(x[own]) for x in (widths, self.taylor, impulses))
-            _sweep(*part, rates, weights, sums, phis, result[own])
+            _sweep(widths[own], taylor[own], impulses[own], rates, weights, sums, phis, result[own])
 
 
 @kernel

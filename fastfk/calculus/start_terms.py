@@ -7,7 +7,7 @@ from fastfk.runtime.arrays import Array
 
 
 def start_terms(derivatives: Array, lags: Array, gamma: float) -> Array:
-    """Σ_j derivatives[j] · lag^{j-γ} / Γ(1 + j - γ), by lag and column. At 0 the lowest j decides."""
+    """Σ_j derivatives[j] · lag^{j-γ} / Γ(1 + j - γ), by lag and column. At 0, the first rules."""
     reals = derivatives.view(float)  # or an infinite part would make the other NaN
     total = np.zeros((len(lags), reals.shape[1]))
     for j in reversed(range(len(reals))):

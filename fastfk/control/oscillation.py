@@ -6,6 +6,7 @@ gone. So `tol` must know of such modes beforehand.
 
 from functools import partial
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,10 +17,12 @@ from fastfk.marching.method import Method
 from fastfk.operators.resolvent import batched, is_diagonalised
 from fastfk.operators.spectrum import Estimates, eigenvalues_above, thinned
 from fastfk.problem import Problem
+from fastfk.quadrature.amplification import step_growth
 from fastfk.runtime.arrays import Array
 from fastfk.system import Equations
 
 _LIFE = 36  # e-foldings, after which nothing is left of a mode
+_MOST_LOST = 2  # e-foldings
 _LIGHTLY_DAMPED, _RINGING = 4, 32  # Im s over Re s
 _MANY_STEPS = 1000  # that are worth a closer look at the spectrum
 _SEEN = 16  # radians in the whole run, which even the coarsest follows
@@ -29,12 +32,32 @@ _DENSE_REALS = 64  # up to here the reaction's whole Jacobian is found, and beyo
 _FIRST_LIFE = 10  # e-foldings of an initial oscillation, after which the nested start has seen it
 
 
-def operator_rate(equations: Equations, times: Array) -> float:
-    """For the fastest mode that still turns, or grows, at a saved time."""
-    if not times.any():
-        return 0.0
-    is_driven, times = equations.reaction is not None, np.sort(times[times > 0])
-    return max(_rate(problem, times, is_driven) for problem in equations.components)
+class Lasting(NamedTuple):
+    """The modes of A that still turn, or grow, at a saved time."""
+
+    exponents: Array  # s times the last saved time that each lives to see
+    t_end: float
+
+    @classmethod
+    def of(cls, equations: Equations, times: Array) -> "Lasting":
+        if not times.any():
+            return cls(np.empty(0, complex), 1.0)
+        is_driven, times = equations.reaction is not None, np.sort(times[times > 0])
+        found = np.concatenate([_exponents(p, times, is_driven) for p in equations.components])
+        return cls(thinned(found) if len(found) else found, times[-1])
+
+    @property
+    def rate(self) -> float:
+        """For the first run. With four times its steps, BDF5 keeps a third of the fastest mode."""
+        radians = float(abs(self.exponents).max(initial=0))
+        return radians / 2 * max(1, (radians / 6) ** 0.2 / 2) / self.t_end
+
+    def survive(self, order: int, steps: int) -> bool:
+        """Whether such a run keeps enough of each to differ from one that has lost it."""
+        if not len(self.exponents):
+            return True
+        lost = self.exponents.real - steps * step_growth(order, self.exponents / steps)
+        return bool(lost.max() <= _MOST_LOST)
 
 
 def tempering_rate(equations: Equations) -> float:
@@ -65,7 +88,7 @@ def reaction_rate(model: Model, method: Method, t_end: float) -> float:
 
 
 def reaction_waves(model: Model, matrices: Array) -> Array:
-    """As `Problem.waves`, with the eigenvalues moved by those of a stack of the reaction's Jacobians.
+    """As `Problem.waves`, with the eigenvalues moved by those of some Jacobians of the reaction.
 
     Components with one memory kernel are taken together, and the others are held.
     """
@@ -76,9 +99,8 @@ def reaction_waves(model: Model, matrices: Array) -> Array:
         own = matrices[:, rows[:, None], rows]
         rates = thinned(np.ravel(own if len(rows) == 1 else np.linalg.eigvals(own)))
         losses = np.concatenate([p.sampled_eigenvalues for p in compress(problems, is_own)])
-        found.append(kernel.poles(thinned(np.subtract.outer(losses, rates).ravel() + 0j)))
-    poles = np.concatenate(found)
-    return poles[np.isfinite(poles)]
+        found.append(kernel.waves(thinned(np.subtract.outer(losses, rates).ravel() + 0j)))
+    return np.concatenate(found)
 
 
 def _turns(poles: Array) -> Array:
@@ -103,19 +125,19 @@ def reaction_jacobians(model: Model, time: float, u: Array) -> Array:
     return jacobians.dense_matrix(derivative, u)[None]
 
 
-def _rate(problem: Problem, times: Array, is_driven: bool) -> float:
-    needed = partial(_needed_rate, problem, times, is_driven or bool(problem.source_terms))
-    of_waves = needed(problem.waves, 0.0)
+def _exponents(problem: Problem, times: Array, is_driven: bool) -> Array:
+    lasting = partial(_lasting, problem, times, is_driven or bool(problem.source_terms))
+    of_waves = lasting(problem.waves, 0.0)
     if is_diagonalised(problem.operator):
         return of_waves
     operator, kernel, t_end = batched(problem.operator), problem.memory_kernel, times.max()
     if operator.cannot_grow and kernel.highest_order <= _CALM_GAMMA:
-        return 0.0
+        return of_waves
     search = partial(eigenvalues_above, operator, kernel.symbol(_SEEN / t_end))
-    rate = needed(*_poles_and_doubts(problem, t_end, search()))
-    if rate * t_end > _MANY_STEPS:
-        rate = needed(*_poles_and_doubts(problem, t_end, search(1 / kernel.scale(times[0]))))
-    return max(rate, of_waves)
+    found = lasting(*_poles_and_doubts(problem, t_end, search()))
+    if abs(found).max(initial=0) > 2 * _MANY_STEPS:
+        found = lasting(*_poles_and_doubts(problem, t_end, search(1 / kernel.scale(times[0]))))
+    return np.append(found, of_waves)
 
 
 def _poles_and_doubts(
@@ -129,11 +151,11 @@ def _poles_and_doubts(
         return s, relative * abs(s)
 
 
-def _needed_rate(
+def _lasting(
     problem: Problem, times: Array, is_driven: bool, s: Array, doubts: Array | float
-) -> float:
+) -> Array:
     if not len(s):
-        return 0.0
+        return s
     # With waves, a complex eigenvalue grows even where a walk's could not.
     may_grow = problem.memory_kernel.has_waves or not batched(problem.operator).cannot_grow
     with np.errstate(all="ignore"):
@@ -144,4 +166,4 @@ def _needed_rate(
         spans = np.append(0, times)[times.searchsorted(lives, "right")]
         if is_driven:  # then a mode can be struck at any time
             spans[abs(s.imag) > _RINGING * damping] = times[-1]
-        return float((abs(s) * spans)[_turns(s) | grows].max(initial=0)) / (2 * times[-1])
+        return (s * spans)[_turns(s) | grows]

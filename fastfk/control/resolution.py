@@ -12,7 +12,7 @@ from fastfk.control.data import Data, examine
 from fastfk.control.estimate import Erratic
 from fastfk.control.finer.early_times import BREAK_STEPS
 from fastfk.control.model import Model
-from fastfk.control.oscillation import operator_rate, reaction_rate, tempering_rate
+from fastfk.control.oscillation import Lasting, reaction_rate, tempering_rate
 from fastfk.inputs.sources import project
 from fastfk.inputs.survey import SPIKE_WIDTHS, Survey, merge, survey
 from fastfk.marching.method import Method
@@ -42,10 +42,9 @@ class Resolution:
         self._may_drive = model.reaction is not None and not model.reaction.ignores_time(
             self._states[0]
         )
+        self.lasting = Lasting.of(model.equations, times)
         self._rate = max(
-            tempering_rate(model.equations),
-            reaction_rate(model, method, t_end),
-            operator_rate(model.equations, times),
+            tempering_rate(model.equations), reaction_rate(model, method, t_end), self.lasting.rate
         )
         self._surveys = self._complete_survey(_FEWEST_SAMPLES)
 

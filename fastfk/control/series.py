@@ -17,6 +17,7 @@ ROUNDING = 8 * np.finfo(float).eps  # relative to the largest value
 _FLOOR_SHARE = 1 / 32  # so that differences within a few times the floor count as rounding
 _FEWEST_DIFFERENCES = 3  # for giving up
 RESOLVING = 4  # times the fewest steps, so that the runs before have had them too
+_IN_PHASE = 32  # times the fewest steps: until then a long wave is out of phase, and shows no rate
 _LEAK = "rounding, which grows with t_end in a mode that does not decay"
 _SPARE_DOUBLINGS = 2  # a tol is given up only if it would take this many more than are left
 
@@ -120,7 +121,8 @@ class Series:
         if not (may_get_there or last.erratic) and differences.are_noise(last.noise * size):
             return _LEAK
         rate = differences.best_rate(last.erratic)
-        if is_believed and self._best_error < math.inf and rate is not None:
+        is_asymptotic = is_believed and steps >= _IN_PHASE * goal.fewest_steps()
+        if is_asymptotic and self._best_error < math.inf and rate is not None:
             doublings = math.log2(goal.most_steps / steps) + _SPARE_DOUBLINGS
             if math.log2(self._best_error / goal.tol) > rate * doublings:
                 return f"the limit of {goal.most_steps} steps at the observed order {rate:.2f}"

@@ -9,12 +9,12 @@ from fastfk.control.estimate import UNPROVEN
 from fastfk.control.finer.effort import Pace
 from fastfk.control.guards.growth import damped_oscillation
 from fastfk.control.guards.guarded import Guards
-from fastfk.control.oscillation import operator_rate
+from fastfk.control.oscillation import Lasting
 from fastfk.control.outcome import Outcome
 from fastfk.control.refinement import refine
 from fastfk.control.resolution import Resolution, operator_noise
 from fastfk.control.runs import Request, Runner, adapting
-from fastfk.control.series import BELIEVED_STEPS, FIRST_STEPS, RESOLVING, Attempt, Goal
+from fastfk.control.series import BELIEVED_STEPS, FIRST_STEPS, Attempt, Goal
 from fastfk.marching.method import Method
 from fastfk.marching.signals import ComplexData, RunFailed, Unstable
 from fastfk.runtime.arrays import Array
@@ -53,8 +53,8 @@ def solve_to_tolerance(
 def repeat(runner: Runner, earlier: Controlled) -> Array | None:
     """The last run of a like problem again. None if its steps plainly do not suit this one."""
     if runner.model.has_waves:  # steps that damp a finer grid's own would make it agree
-        fewest = runner.t_end * operator_rate(runner.model.equations, runner.times)
-        if earlier.request.steps < RESOLVING * fewest:
+        lasting = Lasting.of(runner.model.equations, runner.times)
+        if not lasting.survive(earlier.request.method.order, earlier.request.steps):
             return None
     try:
         run = Guards(runner).run_unexamined(earlier.request, earlier.breaks)
@@ -99,10 +99,11 @@ class _Attempts:
         self._pace.learn(run.gaps)
         resolution.learn(steps, run.values[runner.times.argmax()])
         has_missed_a_break = len(resolution.breaks) > len(breaks)
+        is_followed = run.gaps.are_trusted and resolution.lasting.survive(method.order, steps)
         doubt = run.crossing or damped_oscillation(run.path, method.order)
         return Attempt(
             run.values,
-            is_resolved=run.gaps.are_trusted and not (has_missed_a_break or doubt),
+            is_resolved=is_followed and not (has_missed_a_break or doubt),
             erratic=resolution.erratic(method, steps, effort.boost),
             noise=self._noise,
             doubt=doubt or run.amplification,

@@ -9,7 +9,8 @@ scheme would cancel terms of size τ^{-γ} at each step, and get worse as N grow
 
 With an order above 1, which is called *inertia*, the increments cancel in the same way. Then their
 own increments Δ_n - ρ Δ_{n-1} take their place in the first term and in H_n, and the d_j are summed
-once more. The velocity joins F_n, as what the terms of order above 1 make of the line that it draws.
+once more. The velocity joins F_n, as what the terms of order above 1 make of the line that it
+draws.
 """
 
 from functools import cached_property

@@ -46,8 +46,8 @@ def initial_weights(order: int) -> Array:
 @functools.cache
 def ramp_weights(order: int, is_corrected: bool) -> Array:
     """The second differences of n + d_{1,n}, which stands for t / τ, from step 1 on."""
-    rows = coefficients(order)[1:2] if is_corrected else []
-    weights = np.convolve(np.array(rows or [[0]], float)[0], [1, -2, 1])
+    row = np.array(coefficients(order)[1], float) if is_corrected and order > 2 else np.zeros(1)
+    weights: Array = np.convolve(row, [1.0, -2.0, 1.0])
     weights[0] += 1
     return frozen(weights)
 

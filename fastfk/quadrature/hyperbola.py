@@ -1,7 +1,8 @@
 """Inverse Laplace transforms by the trapezoidal rule on s(u) = size · (1 + sin(iu - angle)).
 
-The contour is that of J. Weideman and L. Trefethen, Math. Comp. 76 (2007). This one takes more nodes
-than theirs and stays close to the left half-plane, so that no term is much larger than the sum.
+The contour is that of J. Weideman and L. Trefethen, Math. Comp. 76 (2007). This one takes more
+nodes than theirs and stays close to the left half-plane, so that no term is much larger than the
+sum.
 """
 
 import math

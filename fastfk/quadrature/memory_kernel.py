@@ -13,10 +13,9 @@ import numpy as np
 
 from fastfk.errors import InputError
 from fastfk.inputs import checks
-from fastfk.quadrature.symbols import contours, distributed, fitting
+from fastfk.quadrature.symbols import contours, distributed, fitting, roots
 from fastfk.quadrature.symbols.forms import PowerSum, Symbol, Tempered
 from fastfk.quadrature.symbols.given import Given
-from fastfk.quadrature.symbols.roots import roots
 from fastfk.runtime.arrays import Array, frozen
 
 _EARLY_TIMES = 1e-3 ** np.arange(4)  # as shares of a span
@@ -111,7 +110,7 @@ class MemoryKernel:
     def inertia(self) -> "MemoryKernel | None":
         """The terms of order above 1, which alone feel the velocity."""
         terms = self._symbol.inertia
-        return terms and MemoryKernel(terms)
+        return MemoryKernel(terms) if terms else None
 
     @property
     def differences(self) -> int:
@@ -142,7 +141,19 @@ class MemoryKernel:
 
     def poles(self, eigenvalues: Array) -> Array:
         """The s with K(s) = -λ, for which a mode has a term e^{st}; -∞ where it has none."""
-        return roots(self._symbol, -eigenvalues)
+        poles = roots.principal(self._symbol, -eigenvalues)
+        if self.has_waves and (is_open := ~np.isfinite(poles)).any():
+            others, (waves, indices) = (
+                poles[is_open],
+                roots.waves(self._symbol, -eigenvalues[is_open]),
+            )
+            others[indices] = waves
+            poles[is_open] = others
+        return poles
+
+    def waves(self, eigenvalues: Array) -> Array:
+        """All the poles that oscillate, for a list of eigenvalues."""
+        return roots.waves(self._symbol, -eigenvalues)[0]
 
     # Its steps.
 

@@ -52,6 +52,10 @@ class _Powers(MemoryKernel):
     def describes_walk(self) -> bool:
         return not self.has_waves
 
+    def waves(self, eigenvalues: Array) -> Array:
+        poles = self.poles(eigenvalues)
+        return poles[np.isfinite(poles)]
+
     def require_sound(self, span: float) -> None:
         pass
 

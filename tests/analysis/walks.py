@@ -1,9 +1,12 @@
 """Walks on small graphs, with transforms and laws that owe nothing to the solver."""
 
+from functools import partial
+
 import numpy as np
 from scipy import linalg, stats
 
 from fastfk.analysis.laws.law import Walk
+from fastfk.quadrature.powers import PowerKernel
 
 
 def path(nodes, right=1.0, left=1.0):
@@ -22,20 +25,27 @@ def markov_walk(matrix, potential, t, start):
         exact = linalg.expm(-t * (matrix + p[:, None, None] * np.diag(potential)))[:, start].sum(1)
         return exact + tols / 3 * np.exp(2j * np.pi * rng.random(len(p)))
 
-    return Walk(transforms, matrix.__matmul__, lambda u: u[start], False, potential, 1.0, t)
+    return Walk(
+        transforms, matrix.__matmul__, lambda u: u[start], False, potential, PowerKernel(1.0), t
+    )
+
+
+def mittag_leffler_waits(rng, rates, gamma):
+    u, v = rng.random((2, len(rates)))
+    mixing = np.sin(gamma * np.pi) / np.tan(gamma * np.pi * v) - np.cos(gamma * np.pi)
+    return -np.log(u) * (mixing / rates) ** (1 / gamma)
 
 
 def simulate(matrix, gamma, potential, t, start, walkers):
-    """A along paths with Mittag-Leffler waiting times; infinite on those that are killed."""
+    """A along paths, infinite on those that are killed. `gamma` may be waits(rng, rates)."""
     rng = np.random.default_rng(0)
+    waits = gamma if callable(gamma) else partial(mittag_leffler_waits, gamma=gamma)
     rates = matrix.diagonal()
     thresholds = np.cumsum(np.eye(len(matrix)) - matrix / rates[:, None], axis=1)
     site, clock, area = np.full(walkers, start), np.zeros(walkers), np.zeros(walkers)
     active = np.arange(walkers)
     while active.size:
-        u, v = rng.random((2, active.size))
-        mixing = np.sin(gamma * np.pi) / np.tan(gamma * np.pi * v) - np.cos(gamma * np.pi)
-        wait = -np.log(u) * (mixing / rates[site[active]]) ** (1 / gamma)
+        wait = waits(rng, rates[site[active]])
         area[active] += potential[site[active]] * np.minimum(wait, t - clock[active])
         clock[active] += wait
         active = active[clock[active] < t]

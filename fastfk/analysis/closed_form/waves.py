@@ -1,6 +1,7 @@
 """The Mittag-Leffler function for 1 < γ ≤ 2, as the inverse transform of s^{γ-β} / (s^γ + z).
 
-That has poles at z^{1/γ} e^{±iπ/γ}. Wherever they lie, their effect on the trapezoidal rule is known.
+That has poles at z^{1/γ} e^{±iπ/γ}. Wherever they lie, their effect on the trapezoidal rule is
+known.
 """
 
 import numpy as np

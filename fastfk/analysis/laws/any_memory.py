@@ -1,7 +1,7 @@
-"""The f(s) of `pointwise.py` for a memory kernel that is no power, from which z does not factor out.
+"""The f(s) of `pointwise.py` for a memory kernel that is no power, so that z stays in it.
 
-With Z = z (1 + isV), f(s) is the inverse transform in z of (K(Z) + A)⁻¹ K(Z) / Z. That takes a dense
-solve for each z as well, so it serves only small grids.
+With Z = z (1 + isV), f(s) is the inverse transform in z of (K(Z) + A)⁻¹ K(Z) / Z. That takes a
+dense solve for each z as well, so it serves only small grids.
 """
 
 import numpy as np

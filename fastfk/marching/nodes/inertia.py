@@ -1,7 +1,7 @@
 """What an order above 1 adds to the march on the nodes: a step starts from a straight line.
 
-With the slope S = G^{n-1} - G^{n-2}, the base of `state.py` is B = G^{n-1} + S. Its change D is then
-a second difference, and no digits cancel in it. The history takes in D less the offset
+With the slope S = G^{n-1} - G^{n-2}, the base of `state.py` is B = G^{n-1} + S. Its change D is
+then a second difference, and no digits cancel in it. The history takes in D less the offset
 
     2ρ G^{n-1} - ρ² G^{n-2} - B = (ρ² - 1) S - (ρ - 1)² G^{n-1}.
 

@@ -1,7 +1,7 @@
 """The weights of any symbol, by Cauchy's formula.
 
-They are the coefficients of F(ξ) = K(δ(ξ)) / (1 - ξ)^sums. The first HEAD come from a circle, by one
-FFT. By then the roots of δ other than ξ = 1 no longer show, and with ξ = e^{-s} weight j is the
+They are the coefficients of F(ξ) = K(δ(ξ)) / (1 - ξ)^sums. The first HEAD come from a circle, by
+one FFT. By then the roots of δ other than ξ = 1 no longer show, and with ξ = e^{-s} weight j is the
 inverse Laplace transform of F(e^{-s}) at the time j. One hyperbola serves a *band* of such lags.
 Each weight is right to a few roundings of what a power with the same K(1 / j) would have.
 """

@@ -1,4 +1,4 @@
-"""The built-in symbols. Each is analytic off the negative axis, and positive on the positive one."""
+"""The built-in symbols. Each is analytic off the negative axis, and positive for z > 0."""
 
 import functools
 import math
