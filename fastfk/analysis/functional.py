@@ -73,7 +73,7 @@ class Functional:
         self.gamma, self._kernel = checked_gamma(gamma)
         if not self._kernel.describes_walk:
             raise InputError(
-                f"gamma={self.gamma!r} describes no walk, as no law of waiting times has that "
+                f"gamma is {self.gamma!r}, which describes no walk, as no waiting times have that "
                 "memory; use orders in (0, 1], or a symbol that is a Bernstein function"
             )
         self.potential = checks.finite_real(

@@ -234,7 +234,7 @@ def test_a_users_exception_keeps_its_traceback(style, workers):
     [
         ("operator", np.eye(2)),
         ("gamma", 0),
-        ("gamma", 1.1),
+        ("gamma", 2.1),
         ("gamma", "0.5"),
         ("gamma", np.nan),
         ("initial", np.ones(4)),

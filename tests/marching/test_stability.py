@@ -79,8 +79,8 @@ def test_tol_is_not_fooled_by_a_fast_drift_round_a_ring():
 def test_a_lasting_oscillation_is_found_in_a_large_operator(damping, turns):
     diffusion = 1e6 * sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(1000, 1000))
     matrix = sparse.block_diag([diffusion, [[damping, turns], [-turns, damping]]])
-    rate = Lasting.of(fk.Problem(fk.SparseOperator(matrix), 1), np.array([1.0])).rate
-    assert rate == pytest.approx(turns / 2 * (damping < 36), rel=0.01)
+    lasting = Lasting.of(fk.Problem(fk.SparseOperator(matrix), 1), np.array([1.0]))
+    assert abs(lasting.exponents).max(initial=0) == pytest.approx(turns * (damping < 36), rel=0.01)
 
 
 def test_tol_is_not_fooled_by_growth_that_long_steps_damp():

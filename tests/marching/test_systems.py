@@ -262,7 +262,7 @@ LINE = fk.SpectralLaplacian(2, 5)
         ("initial", {"initial": []}),
         ("initial.*component 1", {"initial": [1, [1, 2]]}),
         ("gamma", {"gamma": [0.5]}),
-        ("gamma.*component 1", {"gamma": [0.5, 2]}),
+        ("gamma.*component 1", {"gamma": [0.5, 3]}),
         ("sigma", {"sigma": [1, 2, 3]}),
         ("source", {"source": [np.cos]}),
         ("operator", {"operator": [LINE]}),
