@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from fastfk.boundary.data import Given
 from fastfk.boundary.terms import Terms, boundary_terms
 from fastfk.errors import InputError
+from fastfk.history.past import PastSource
 from fastfk.inputs import checks, tables
 from fastfk.inputs.fields import Field, Function, coordinate_names, field_values, require_arguments
 from fastfk.inputs.reactions import Reaction
@@ -81,8 +82,9 @@ class Problem:
         points; in a dict it may also be an array of their values. For α < 2, A acts on G minus
         the harmonic function with these data.
     breaks : array_like, optional
-        Times at which the source or the boundary data jump or have a kink. fastfk looks for them
-        itself; this names any that it could miss, such as the edges of a very short pulse.
+        Times at which the source, the reaction or the boundary data jump or have a kink. fastfk
+        looks for them itself; this names any that it could miss, such as the edges of a very short
+        pulse.
     velocity : field
         ∂G/∂t at t = 0, for a `gamma` with an order above 1.
 
@@ -109,6 +111,7 @@ class Problem:
     sigma_values: Array = field(init=False)
     source_terms: SourceTerms = field(init=False)
     reaction_term: Reaction | None = field(init=False)
+    past_source: PastSource | None = field(init=False)  # of one that goes on from an earlier run
 
     def __post_init__(self) -> None:
         operator = checked_operator(self.operator)
@@ -142,6 +145,7 @@ class Problem:
                 _knots([*terms, *_side_entries(boundary_data)]),
             ),
             reaction_term=reaction,
+            past_source=None,
         )
 
     @property

@@ -17,6 +17,7 @@ from fastfk.inputs.fields import coordinate_names
 from fastfk.output import storage
 from fastfk.runtime import extras
 from fastfk.runtime.arrays import Array, frozen
+from fastfk.state import State
 from fastfk.system import Equations, System
 
 if TYPE_CHECKING:
@@ -61,7 +62,9 @@ class Solution:
     metadata : mapping
         The run's parameters and library versions, as numbers and text.
     components : int or None
-        How many a system has; None for a `Problem`.
+        How many a system has; None for a `Problem`, or with `observe`.
+    state : object or None
+        With `resumable=True`, what `solve(..., after=solution)` needs of the past.
     """
 
     t: Array
@@ -71,6 +74,7 @@ class Solution:
     stats: Stats
     metadata: Mapping[str, Any] = field(default_factory=dict)
     components: int | None = None
+    state: State | None = None
 
     def __post_init__(self) -> None:
         self.__dict__.update(
@@ -82,11 +86,11 @@ class Solution:
 
     def __reduce__(self) -> tuple[Any, ...]:
         fields = (self.t, self.u, self.grid, self.error_estimate, self.stats, dict(self.metadata))
-        return type(self), (*fields, self.components)
+        return type(self), (*fields, self.components, self.state)
 
     def __repr__(self) -> str:
         stats = self.stats
-        span = f"{self.t[0]:g}" + (f" to {self.t[-1]:g}" if len(self.t) > 1 else "")
+        span = " to ".join(f"{time:g}" for time in self.t[:: max(len(self.t) - 1, 1)]) or "none yet"
         method = f"BDF{stats.order}, {stats.steps:,} steps" if stats.steps else "exact"
         error = "" if self.error_estimate is None else f", error {self.error_estimate:.1e}"
         return f"<Solution: t = {span}, u of shape {self.u.shape}, {method}{error}>"
@@ -96,6 +100,9 @@ class Solution:
 
         The write is atomic: after a crash or a full disk, any earlier file is still whole.
         """
+        storage.write(path, *self._entries())
+
+    def _entries(self) -> tuple[dict[str, Array], dict[str, Any]]:
         arrays = {"t": self.t, "u": self.u} | {f"grid_{i}": x for i, x in enumerate(self.grid)}
         stats = asdict(self.stats)
         header = {
@@ -108,7 +115,10 @@ class Solution:
             "stats": stats,
             "metadata": dict(self.metadata),
         }
-        storage.write(path, arrays, header)
+        if self.state:
+            of_state, header["state"] = self.state.entries()
+            arrays |= of_state
+        return arrays, header
 
     def plot(self, ax: "Axes | None" = None, *, component: int | None = None) -> "Axes":
         """Draw the solution and return the axes. Needs the `plot` extra.
@@ -160,7 +170,10 @@ class Solution:
 
 def load(path: str | os.PathLike[str]) -> Solution:
     """Read a file that `Solution.save` wrote, in this or any earlier version of fastfk."""
-    arrays, header = storage.read(path)
+    return from_entries(path, *storage.read(path))
+
+
+def from_entries(path: str | os.PathLike[str], arrays: dict[str, Array], header: Any) -> Solution:
     try:
         t, u = arrays["t"], arrays["u"]
         grid = tuple(arrays[f"grid_{i}"] for i in range(header["dimensions"]))
@@ -174,8 +187,10 @@ def load(path: str | os.PathLike[str]) -> Solution:
         _require_grid_fits(grid, nodes=u.shape[1 if components is None else 2 :])
         nodes = None if header.get("nodes") is None else tuple(header["nodes"])
         stats = Stats(**header["stats"], points=header.get("points"), nodes=nodes)
-        return Solution(t, u, grid, header["error_estimate"], stats, header["metadata"], components)
-    except (KeyError, TypeError, ValueError) as error:
+        state = State.from_entries(arrays, header["state"]) if "state" in header else None
+        estimate, metadata = header["error_estimate"], header["metadata"]
+        return Solution(t, u, grid, estimate, stats, metadata, components, state)
+    except (KeyError, TypeError, ValueError, ArithmeticError) as error:
         raise storage.damaged(path, error) from error
 
 

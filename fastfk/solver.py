@@ -1,22 +1,30 @@
 """`solve`: check the request, and run it once or to a tolerance."""
 
+import os
 import reprlib
 import time
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastfk.checkpoints.solving import solve_with_checkpoints
 from fastfk.control.given_steps import solve_with_steps
 from fastfk.control.marches import Tally
 from fastfk.control.model import Model
+from fastfk.control.outcome import Outcome
 from fastfk.control.planning import Resources, output_bytes
-from fastfk.control.runs import Runner
 from fastfk.control.tolerance import solve_to_tolerance
-from fastfk.errors import ConvergenceError, InputError
+from fastfk.errors import AccuracyWarning, ConvergenceError, InputError
 from fastfk.history import KINDS
+from fastfk.history.past import NO_DECAYS, Past, can_go_on
 from fastfk.inputs import checks
-from fastfk.marching.method import Corrected, Method
+from fastfk.inputs.observer import Observer
+from fastfk.job import Job
+from fastfk.marching.method import Corrected
 from fastfk.marching.signals import RunFailed
 from fastfk.problem import Problem
 from fastfk.quadrature.weights import MAX_ORDER
@@ -24,9 +32,9 @@ from fastfk.runtime import memory
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.progress import Progress
 from fastfk.runtime.threads import usable_cpus
-from fastfk.solution import Solution, Stats, describe_run
+from fastfk.solution import Solution
 from fastfk.space import ringing
-from fastfk.system import System, checked_equations, with_orders_apart
+from fastfk.system import Equations, System, checked_equations, value_shape, with_orders_apart
 
 MAX_STEPS = 10**12
 MAX_DIRECT_STEPS = 2**22
@@ -47,6 +55,11 @@ def solve(
     progress: bool | None = None,
     compress: bool = True,
     refine: bool = False,
+    observe: Callable[[Array], ArrayLike] | None = None,
+    resumable: bool = False,
+    after: Solution | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 60.0,
 ) -> Solution:
     """Solve a problem on [0, t_end] by BDF convolution quadrature with uniform steps.
 
@@ -61,8 +74,8 @@ def solve(
         steps on; below about 100 its start-up transient makes it worse than BDF4. If complex
         eigenvalues or waves make it unstable, a lower one is taken, which `stats.order` gives.
     corrected : bool or "paper"
-        True keeps order k by whatever the data need: the paper's corrections, corrections at the
-        source's breaks, and finer runs for a reaction and for early times. "paper" is the
+        True keeps order k by whatever the data need: the paper's corrections, corrections or new
+        starts at breaks, and finer runs for a reaction and for early times. "paper" is the
         published scheme and nothing more. False gives order 1 for every k.
     tol : float, optional
         The largest absolute error allowed at the saved times; the steps are chosen to reach it.
@@ -87,6 +100,19 @@ def solve(
         Whether `tol` covers the error in space too. The operator's nodes are then only where the
         result is read: fastfk chooses the grids and their basis, and `stats.nodes` gives the
         finest. The data must be numbers or callables.
+    observe : callable, optional
+        Save `observe(u)`, a number or an array, in place of each field u. The fields then need
+        not fit in memory, and `tol` bounds the error of what is saved.
+    resumable : bool
+        Whether the result, and its file, keep what a later run needs of the past up to `t_end`.
+    after : Solution, optional
+        A resumable one, from whose end this run goes on to `t_end`. The operator and the data may
+        have changed, but not the grid, `gamma` or `sigma`. `initial` is not used.
+    checkpoint : path, optional
+        With `steps`: a file to which the run is written on the way. The same call, made again,
+        goes on from it.
+    checkpoint_every : float
+        About how often, in seconds.
 
     Returns
     -------
@@ -105,6 +131,8 @@ def solve(
     AccuracyWarning
         If a run with `steps` saw evidence that its result is far off, or if without `refine` the
         grid plainly does not resolve the result.
+    RuntimeWarning
+        If a checkpoint cannot be written. The run goes on.
 
     References
     ----------
@@ -121,8 +149,16 @@ def solve(
     t_end = checks.positive("t_end", t_end)
     if (steps is None) == (tol is None):
         raise InputError("give exactly one of steps and tol")
-    if checks.flag("refine", refine) and tol is None:
-        raise InputError("refine=True chooses the grids to meet a tol; give tol instead of steps")
+    refine, resumable = checks.flag("refine", refine), checks.flag("resumable", resumable)
+    _require_compatible(
+        tol is not None,
+        refine,
+        observe=observe,
+        resumable=resumable or None,
+        after=after,
+        checkpoint=checkpoint,
+    )
+    seconds = checks.positive("checkpoint_every", checkpoint_every)
     equations, history = (
         checked_equations(problem),
         checks.choice("history", history, ("auto", *KINDS)),
@@ -130,53 +166,110 @@ def solve(
     model = Model.of(
         equations if history in ("auto", "exponential") else with_orders_apart(equations)
     )
-    for component in model.components:
-        component.memory_kernel.require_sound(t_end)
+    for kernel in (component.memory_kernel for component in model.components):
+        kernel.require_sound(t_end)
+        if (resumable or checkpoint is not None) and not can_go_on(kernel, t_end):
+            raise InputError(NO_DECAYS.format(kernel))
+    past = None if after is None else _checked_past(after, equations, t_end)
     order = checks.whole("order", order, highest=MAX_ORDER)
-    method = Method(order, _checked_corrected(corrected), model.dtype)
+    corrected = _checked_corrected(corrected)
     resources = Resources(
         history=history,
         workers=usable_cpus() if workers is None else checks.whole("workers", workers),
         compress=checks.flag("compress", compress),
     )
     tally = Tally(Progress(None if progress is None else checks.flag("progress", progress)))
+    tol = None if tol is None else checks.positive("tol", tol)
+    count = None if steps is None else _checked_steps(steps, history)
+    observer, size = None, model.initial.size
+    if observe is not None:
+        observer = Observer(observe, value_shape(equations))
+        size = observer.trial(past.value if past else model.initial).size
+    times = _saved_times(
+        t_eval, past.time if past else 0.0, t_end, count, size, model.dtype.itemsize
+    )
+    job = Job(
+        equations,
+        model,
+        past,
+        t_end,
+        times,
+        order,
+        corrected,
+        resources,
+        observer,
+        resumable,
+        tally,
+        started,
+    )
     try:
         with tally.progress:
-            if tol is None:
-                count = _checked_steps(steps, history)
-                times = _saved_times(t_eval, t_end, count, model)
-                runner = Runner(model, t_end, times, resources, tally)
-                outcome = solve_with_steps(runner, method, count)
+            if count is None:
+                outcome = _to_tolerance(job, tol or 0.0, refine)
+            elif checkpoint is None:
+                runner = job.runner()
+                outcome = solve_with_steps(runner, job.method(runner), count)
             else:
-                tol = checks.positive("tol", tol)
-                times = _saved_times(t_eval, t_end, None, model)
-                runner = Runner(model, times.max() or t_end, times, resources, tally)
-                most = MAX_DIRECT_STEPS if history == "direct" else MAX_TOL_STEPS
-                if refine:
-                    # Imported late, so that other solves do not wait for it.
-                    from fastfk.space.solving import solve_in_space_too
-
-                    outcome = solve_in_space_too(runner, method, tol, most)
-                else:
-                    outcome = solve_to_tolerance(runner, method, tol, most).outcome
+                outcome = solve_with_checkpoints(job, count, checkpoint, seconds)
     except RunFailed as failure:
         raise ConvergenceError(str(failure)) from None
 
-    if not refine:
+    if outcome.doubt:
+        warnings.warn(
+            f"the result may be far off, as {outcome.doubt}", AccuracyWarning, stacklevel=2
+        )
+    if not (refine or observer):
         ringing.check_solution(equations, times, outcome.values, outcome.steps, tol or 0)
-    used, seconds = outcome.method, time.perf_counter() - started
-    operator = problem.components[0].operator
-    work = tally.history, tally.team.size, seconds, tally.points
-    stats = Stats(outcome.steps, used.order, *work, nodes=outcome.nodes or operator.shape)
-    metadata = describe_run(problem, t_end=t_end, corrected=used.corrected, tol=tol)
+    return job.solution(outcome, tol=tol, **{"refine": True} if refine else {})
+
+
+def _to_tolerance(job: Job, tol: float, refine: bool) -> Outcome:
+    """A state must be as good as the saved values, so its time counts as one of theirs."""
+    count = len(job.times)
+    if job.is_resumable:
+        job = replace(job, times=np.append(job.times, job.t_end))
+    runner = job.runner()
+    runner = replace(runner, t_end=runner.times.max() or runner.t_end)
+    most = MAX_DIRECT_STEPS if job.resources.history == "direct" else MAX_TOL_STEPS
     if refine:
-        metadata["refine"] = True
-    if used.order < order:
-        metadata["order_lowered_from"] = order
-    components = len(problem.components) if isinstance(problem, System) else None
-    return Solution(
-        times, outcome.values, operator.grid, outcome.error, stats, metadata, components
-    )
+        # Imported late, so that other solves do not wait for it.
+        from fastfk.space.solving import solve_in_space_too
+
+        return solve_in_space_too(runner, job.method(runner), tol, most)
+    outcome = solve_to_tolerance(runner, job.method(runner), tol, most).outcome
+    return outcome._replace(values=outcome.values[:count])
+
+
+def _require_compatible(has_tol: bool, refine: bool, **options: Any) -> None:
+    given = [name for name, value in options.items() if value is not None]
+    if refine and not has_tol:
+        raise InputError("refine=True chooses the grids to meet a tol; give tol instead of steps")
+    if has_tol and "checkpoint" in given:
+        raise InputError(
+            "checkpoint needs steps, as tol compares several whole runs; give steps instead, or "
+            "solve in parts with resumable=True and after"
+        )
+    if refine and given:
+        raise InputError(
+            f"{given[0]} needs the operator's own grid, and refine=True takes others; leave one out"
+        )
+
+
+def _checked_past(after: Any, equations: Equations, t_end: float) -> Past:
+    if not isinstance(after, Solution):
+        raise InputError(
+            f"after must be a Solution, as from fastfk.load(path), got {type(after).__name__}"
+        )
+    if after.state is None:
+        raise InputError("after has no state to go on from; make it with resumable=True")
+    after.state.require_fits(equations)
+    past = after.state.past
+    if past.has_seen(np.array(t_end)):
+        raise InputError(
+            f"t_end must be later than t = {past.time!r}, where after ends, got {t_end!r}; it "
+            "counts from 0, and not from there"
+        )
+    return past
 
 
 def _checked_corrected(corrected: Any) -> Corrected:
@@ -201,10 +294,12 @@ def _checked_steps(steps: Any, history: str) -> int:
     return count
 
 
-def _saved_times(t_eval: Any, t_end: float, steps: int | None, model: Model) -> Array:
+def _saved_times(
+    t_eval: Any, start: float, t_end: float, steps: int | None, columns: int, itemsize: int
+) -> Array:
     def require_room(count: int, request: str) -> None:
         results = 1 if steps else 2  # to meet a tol, each is compared with the one before
-        size = output_bytes(count, results * model.initial.size, model.dtype.itemsize)
+        size = output_bytes(count, results * columns, itemsize)
         memory.require(size, request, "list fewer times in t_eval")
 
     if isinstance(t_eval, str):
@@ -216,7 +311,7 @@ def _saved_times(t_eval: Any, t_end: float, steps: int | None, model: Model) -> 
                 "list the times, or give steps"
             )
         require_room(steps + 1, f"t_eval='all' with steps={steps}")
-        return t_end * (np.arange(steps + 1) / steps)
+        return np.append(start + (t_end - start) * (np.arange(steps) / steps), t_end)
     if t_eval is None:
         return np.array([t_end])
     times = checks.times("t_eval", t_eval)
@@ -225,4 +320,9 @@ def _saved_times(t_eval: Any, t_end: float, steps: int | None, model: Model) -> 
     rounding = 2e-7 if np.asarray(t_eval).dtype.char == "f" else 1e-10
     if times.max() > t_end * (1 + rounding):
         raise InputError(f"t_eval must not pass t_end={t_end}, got {times.max()}; raise t_end")
-    return np.minimum(times, t_end)
+    if times.min() < start * (1 - rounding):
+        raise InputError(
+            f"t_eval must not lie before t = {start!r}, where after ends, got {times.min()}; "
+            "save such times in the earlier run"
+        )
+    return np.clip(times, start, t_end)

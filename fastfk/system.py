@@ -42,7 +42,7 @@ class System:
     boundary_data : optional
         A component that does not move has no sides, so its entry must be None or 0.
     breaks : array_like, optional
-        Times at which a source jumps or has a kink, if fastfk could miss them.
+        Times at which a source or the reaction jumps or has a kink, if fastfk could miss them.
     velocity : optional
         It must be 0 for a component with no order above 1.
 

@@ -193,14 +193,48 @@ def in_reaction(case):
     """The drive is written into the reaction, as one would for `solve_ivp`."""
     (rate,), drive, is_pulsed = case.eigenvalues, case.data["source"], bool(case.times)
     data = {"sigma": case.data.get("sigma", 0), "reaction": lambda t, u: drive(t) - rate * u}
-    return Case(case.gamma, [0], case.terms, data, digits=2 if is_pulsed else 4)
+    return Case(case.gamma, [0], case.terms, data, case.times, digits=9 if is_pulsed else 4)
 
 
 def pulsed_reaction(rng):
     case = pulses(rng)
     (rate,) = case.eigenvalues
     data = case.data | {"reaction": lambda t, u: -rate * u}
-    return Case(case.gamma, [0], case.terms, data, digits=3)
+    return Case(case.gamma, [0], case.terms, data, case.times, digits=9)
+
+
+def switching_reaction(rng):
+    """A cubic rate that switches. The solution is made to fit, with a root after each switch."""
+    gamma, count = rng.choice([1, rng.uniform(0.2, 1), rng.uniform(0.2, 1)]), rng.choice([1, 2, 9])
+    edges = np.append(0, rng.choice([np.sort(rng.random(count)), np.arange(1, count + 1) / 10]))
+    rates, heights = 10 ** rng.uniform(-1, 2.5, count + 1), rng.uniform(-0.5, 1, count + 1)
+    side = rng.choice(["left", "right"])
+
+    def terms(t):
+        return [
+            1,
+            *(h * np.maximum(t - b, 0) ** gamma for b, h in zip(edges, heights, strict=True)),
+        ]
+
+    def reaction(t, u):
+        piece = np.searchsorted(edges[1:], t, side)
+        derivative = math.gamma(1 + gamma) * np.cumsum(heights)[piece]
+        return derivative + rates[piece] * (sum(terms(t)) ** 3 - u**3)
+
+    return Case(gamma, [0], terms, {"initial": 1, "reaction": reaction}, near(rng, edges[1:]), 8)
+
+
+def switching_growth(rng):
+    """Logistic, at γ = 1, with a rate that may change its sign many times."""
+    count, start = rng.choice([1, 3, 12]), decade(rng, -3, 0)
+    edges, rates = np.sort(rng.random(count)), rng.normal(size=count + 1) * decade(rng, 0, 1)
+
+    def terms(t):
+        exponent = rates @ np.diff(np.minimum([0, *edges, 1], t))
+        return [1 / (1 + (1 / start - 1) * np.exp(-exponent))]
+
+    data = {"initial": start, "reaction": lambda t, u: rates[edges.searchsorted(t)] * u * (1 - u)}
+    return Case(1, [0], terms, data, near(rng, edges), digits=9)
 
 
 def saturating_rate(rng):
@@ -349,6 +383,7 @@ FAMILIES = [
     *(fast_drive, imaginary_sigma, varying_sigma, pulses, square_wave, table, rough_source),
     *(growth, stiff_reaction, rotating_reaction, driven_reaction, pulsed_reaction),
     *(saturating_rate, slow_ramp, front, measured_table, any_memory, waves, hardening_spring),
+    *(switching_reaction, switching_growth),
 ]
 
 

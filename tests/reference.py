@@ -1,5 +1,6 @@
 """Independent answers. Nothing here uses fastfk's numerics."""
 
+import functools
 import itertools
 import math
 import subprocess
@@ -83,11 +84,12 @@ class Laplace:
         return [steady * np.exp(1j * omega * t), decay * rest]
 
 
-def collocation(gammas, initial, rates, borders, degree=16):
+def collocation(gammas, initial, rates, borders, degree=16, is_timed=False):
     """The last value of D^γ u = rates(u), as u = u(0) + I^γ rates(u).
 
     Between each two borders, the rates are the polynomial through Gauss's points. rates(u) takes
-    and returns the shape (components, points).
+    and returns the shape (components, points). If `is_timed`, it is rates(t, u), with one t
+    for all the points between two borders.
     """
     nodes, (x, w) = legendre.leggauss(degree)[0], legendre.leggauss(32)
     to_series = np.linalg.inv(legendre.legvander(nodes, degree - 1))
@@ -112,16 +114,17 @@ def collocation(gammas, initial, rates, borders, degree=16):
         known = start + (kernel * past).sum(axis=(1, 3)) / special.gamma(gammas)[:, None]
 
         weights, u = width ** gammas[:, None, None] * own, u[:, -1:].repeat(degree, axis=1)
+        now = functools.partial(rates, left + width / 2) if is_timed else rates
         for _ in range(100):  # Newton
-            r = rates(u)
-            slopes = np.array([rates(u + 1e-9 * e[:, None]) - r for e in np.eye(len(u))]) / 1e-9
+            r = now(u)
+            slopes = np.array([now(u + 1e-9 * e[:, None]) - r for e in np.eye(len(u))]) / 1e-9
             matrix = np.einsum("aij,baj->aibj", weights[:, :-1], slopes).reshape(u.size, -1)
             residual = known[:, :-1] + np.einsum("aij,aj->ai", weights[:, :-1], r) - u
             update = np.linalg.solve(np.eye(u.size) - matrix, residual.ravel()).reshape(u.shape)
             u = u + update
             if abs(update).max() < 1e-12:
                 break
-        series.append(rates(u) @ to_series.T)
+        series.append(now(u) @ to_series.T)
     return (u @ to_series.T).sum(axis=1)
 
 

@@ -25,16 +25,22 @@ history boundary
 calculus
 problem
 system
+state
 marching solution examples
 marching.watchers
 marching.implicit
 marching.modes marching.nodes marching.window
-control.model control.data control.planning control.outcome
-control.finer control.marches control.oscillation
+control.model control.segments control.planning control.outcome
+control.data control.finer control.oscillation
+control.keeping
+control.marches
+control.filling
 control.runs
 control.guards
 control
 space
+job
+checkpoints
 solver
 analysis.closed_form analysis.laws
 analysis

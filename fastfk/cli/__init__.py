@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from fastfk.cli.arguments import parse
 from fastfk.errors import ConvergenceError, InputError
+from fastfk.runtime.interruptions import Terminated
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -21,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as in `fastfk tables | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interruption:
         print("fastfk: interrupted", file=sys.stderr)
-        return 130
+        return 143 if isinstance(interruption, Terminated) else 130
     return 0

@@ -40,6 +40,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         help="interpolate many modes from a few (default: yes)",
     )
     add("--out", metavar="FILE", help="save the solution as .npz, or as NetCDF if FILE ends in .nc")
+    add("--checkpoint", metavar="FILE", help="with --steps: save the run there, or go on from it")
+    add(
+        "--checkpoint-every", type=float, default=60.0, metavar="S", help="in seconds (default: 60)"
+    )
 
     converge = commands.add_parser("converge", help="print errors and observed orders")
     add = _problem_command(converge).add_argument

@@ -2,6 +2,8 @@
 
 import sys
 from argparse import Namespace
+from contextlib import nullcontext
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,7 @@ from fastfk.cli import outputs, paper
 from fastfk.cli.arguments import DEFAULT_STEPS, DEFAULT_STEPS_IN_SPACE, DEFAULT_TOL
 from fastfk.cli.targets import load_target
 from fastfk.errors import InputError
+from fastfk.runtime import interruptions
 from fastfk.runtime.compilation import announcing_compilation
 
 
@@ -30,24 +33,32 @@ def demonstrate(arguments: Namespace) -> None:
 
 def solve(arguments: Namespace) -> None:
     draw = None if arguments.plot is None else outputs.picture_writer(arguments.plot)
-    if draw and arguments.out and Path(arguments.out).resolve() == Path(arguments.plot).resolve():
-        raise InputError("--out and --plot name the same file; give two names")
+    for flags in combinations(("out", "plot", "checkpoint"), 2):
+        first, second = (getattr(arguments, flag) for flag in flags)
+        if first and second and Path(first).resolve() == Path(second).resolve():
+            raise InputError("--{} and --{} name the same file; give two names".format(*flags))
     save = None if arguments.out is None else outputs.solution_writer(arguments.out)
-    is_unset = arguments.steps is None and arguments.tol is None
-    solution = fastfk.solve(
+    is_unset, problem = (
+        arguments.steps is None and arguments.tol is None,
         load_target(arguments.target),
-        arguments.t_end,
-        arguments.steps,
-        order=arguments.order,
-        corrected=arguments.corrected,
-        tol=DEFAULT_TOL if is_unset else arguments.tol,
-        t_eval=_times(arguments.t_eval),
-        history=arguments.history,
-        workers=arguments.workers,
-        progress=arguments.progress,
-        compress=arguments.compress,
-        refine=arguments.refine,
     )
+    with nullcontext() if arguments.checkpoint is None else interruptions.patient():
+        solution = fastfk.solve(
+            problem,
+            arguments.t_end,
+            arguments.steps,
+            order=arguments.order,
+            corrected=arguments.corrected,
+            tol=DEFAULT_TOL if is_unset else arguments.tol,
+            t_eval=_times(arguments.t_eval),
+            history=arguments.history,
+            workers=arguments.workers,
+            progress=arguments.progress,
+            compress=arguments.compress,
+            refine=arguments.refine,
+            checkpoint=arguments.checkpoint,
+            checkpoint_every=arguments.checkpoint_every,
+        )
     _summarise(solution)
     if save:
         save(solution)

@@ -1,35 +1,15 @@
 """The command's output files, which are checked before a long run starts."""
 
 import sys
-import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from fastfk.errors import InputError
 from fastfk.output import netcdf
 from fastfk.runtime import extras, memory
-from fastfk.runtime.files import replacing
+from fastfk.runtime.files import replacing, require_writable, writing
 from fastfk.solution import Solution
-
-
-@contextmanager
-def writing(flag: str, path: str) -> Iterator[None]:
-    """Report a failure to write as a fault in the flag."""
-    try:
-        yield
-    except OSError as error:
-        raise InputError(
-            f"{flag}: cannot write {path} ({error.strerror}); choose another place"
-        ) from None
-
-
-def require_writable(flag: str, path: str) -> None:
-    target = Path(path).expanduser().resolve()
-    with writing(flag, path), tempfile.TemporaryFile(dir=target.parent):
-        if target.exists() and not target.is_file():
-            raise InputError(f"{flag}: {path} is not a regular file; give a file name")
 
 
 def solution_writer(path: str) -> Callable[[Solution], None]:

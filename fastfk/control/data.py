@@ -1,4 +1,4 @@
-"""What is known of the data before a run: the surveys of its sources over [0, t_end]."""
+"""What is known of the data before a run: their surveys over [0, t_end], and where it is cut."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,14 +6,58 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastfk.control.model import Model
+from fastfk.control.segments import Allowance, Segment, cut, whole
 from fastfk.errors import InputError
+from fastfk.history.past import can_go_on
 from fastfk.inputs.survey import LEAST_POWER, Survey, merge
+from fastfk.marching.method import Run
+from fastfk.marching.shields import is_ringing
+from fastfk.runtime.arrays import Array
 from fastfk.system import Equations
 
 
 class Data(NamedTuple):
     sources: Sequence[Survey]  # for each component
-    merged: Survey  # with the breaks of all
+    merged: Survey  # with the breaks of all, and of the reaction
+    cut_into: Sequence[Segment] = ()
+
+    @property
+    def segments(self) -> Sequence[Segment]:
+        return self.cut_into or whole(self.merged.t_end)
+
+    def with_drive(self, drive: Survey) -> "Data":
+        return Data(self.sources, merge([self.merged, drive]))
+
+    def cut(self, model: Model, allowance: Allowance) -> "Data":
+        merged = self.merged
+        if merged.is_smooth_at_end and not len(merged.breaks):
+            return self
+        if not all(
+            can_go_on(p.memory_kernel, model.epoch + merged.t_end) for p in model.components
+        ):
+            allowance = Allowance()
+        named = np.array(model.equations.breaks)
+        return self._replace(cut_into=cut(merged, named, model.epoch, allowance))
+
+    def uncut(self) -> "Data":
+        return Data(self.sources, self.merged)
+
+    def are_left(self, breaks: Array) -> Array:
+        """Which of these lie inside a segment."""
+        _, earliest, latest = np.array([segment.window for segment in self.segments]).T
+        own = np.maximum(earliest.searchsorted(breaks) - 1, 0)
+        return breaks < latest[own]
+
+    def of(self, segment: Segment) -> "Data":
+        return Data([segment.own(each) for each in self.sources], segment.own(self.merged))
+
+    def ringing(self, run: Run, times: Array) -> Array:
+        """For each time, whether it comes too soon after a shield of any source."""
+        order, no_zones = run.method.order, np.empty(0)
+        return np.any(
+            [is_ringing(s, run.clock, order, times, no_zones) for s in self.sources], axis=0
+        )
 
     def unshielded(self) -> "Data":
         surveys = [replace(each, allows_shields=False) for each in (*self.sources, self.merged)]

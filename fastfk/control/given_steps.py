@@ -1,56 +1,57 @@
-"""Solve with a given number of steps, and warn if the run saw that its result is far off."""
-
-import warnings
+"""Solve with a given number of steps, and say if the run saw that its result is far off."""
 
 import numpy as np
 
 from fastfk.control.data import Data, examine, unexamined
+from fastfk.control.drive import likely_states, may_drive, survey_drive
 from fastfk.control.guards import growth
 from fastfk.control.guards.doubts import Doubt
 from fastfk.control.guards.guarded import Guarded, Guards
 from fastfk.control.outcome import Outcome
 from fastfk.control.runs import Request, Runner, adapting
-from fastfk.errors import AccuracyWarning
+from fastfk.control.segments import Allowance
 from fastfk.marching.method import Method
 from fastfk.runtime.arrays import distance
 
 # The source is examined at a quarter as many times as there are steps, within these bounds.
 _MOST_SAMPLES = 2**14
 _SPARE_POINTS = 2**10
-# E-foldings of an oscillation that the steps miss, or that they add. The first starts from little.
-_FAR_OFF = {growth.missed_growth: 5, growth.spurious_growth: 2}
+# The drive costs a good part of a step for each sample, so it gets fewer.
+_STEPS_PER_DRIVE_SAMPLE, _DRIVE_SAMPLES, _PURSUED = 16, (32, 2**12), 128
 # Noise is worth a warning if it hides the steps' own error, about N^-k, taken within these bounds.
 _NOISE_BOUNDS = 3e-13, 1e-6
 
 
 def solve_with_steps(runner: Runner, wanted: Method, steps: int) -> Outcome:
     (data, wanted), guards = _examined(runner, wanted, steps), Guards(runner)
+    data = runner.cut(data, wanted, Allowance.for_steps(steps))
     run, method = adapting(wanted, lambda method: guards.run(Request(method, steps, data)))
-    if doubt := _doubt(run, steps, method.order):
-        message = f"the result may be far off, as {doubt.cause}; {doubt.remedy}"
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
-    return Outcome(run.values, method, steps)
+    doubt = _doubt(run, steps, method.order)
+    return run.outcome._replace(doubt=str(doubt) if doubt else None)
 
 
 def _examined(runner: Runner, method: Method, steps: int) -> tuple[Data, Method]:
     """The data, and the method that they allow."""
-    equations, t_end = runner.model.equations, runner.t_end
-    if method.corrected is True:
-        try:
-            return examine(equations, t_end, min(steps // 4, _MOST_SAMPLES), _SPARE_POINTS), method
-        except LookupError:  # a table with entries at the steps alone, which only the paper needs
-            method = method._replace(corrected="paper")
-    return unexamined(equations, t_end), method
+    model, t_end = runner.model, runner.t_end
+    if method.corrected is not True:
+        return unexamined(model.equations, t_end), method
+    try:
+        data = examine(model.equations, t_end, min(steps // 4, _MOST_SAMPLES), _SPARE_POINTS)
+    except LookupError:  # a table with entries at the steps alone, which only the paper needs
+        return unexamined(model.equations, t_end), method._replace(corrected="paper")
+    with np.errstate(all="ignore"):
+        if method.keeps_order and runner.takes_steps and may_drive(model):
+            wanted = max(steps // _STEPS_PER_DRIVE_SAMPLE, _SPARE_POINTS // 4 // model.initial.size)
+            samples, states = int(np.clip(wanted, *_DRIVE_SAMPLES)), likely_states(model, t_end)
+            data = data.with_drive(survey_drive(model, states, t_end, samples, _PURSUED))
+    return data, method
 
 
 def _doubt(run: Guarded, steps: int, order: int) -> Doubt | None:
-    if run.crossing:
-        return run.crossing
-    for judge, most in _FAR_OFF.items():
-        if run.path and (found := judge(run.path, order)).foldings > most:
-            return found.doubt
+    if doubt := run.crossing or growth.far_off(run.path, order):
+        return doubt
     own_error = np.clip(float(steps) ** -order, *_NOISE_BOUNDS)
-    if run.amplification and run.noise > own_error * distance(run.values, None):
+    if run.amplification and run.noise > own_error * distance(run.outcome.values, None):
         cause, remedy = run.amplification
         return Doubt(f"{cause}, which leaves an error of about {run.noise:.0e}", remedy)
     return None

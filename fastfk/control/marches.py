@@ -2,23 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fastfk.control.data import Data
+from fastfk.control.keeping import Keeper
 from fastfk.control.model import Model
-from fastfk.control.planning import Plan, Resources, plan_modes, plan_nodes
+from fastfk.control.planning import Plan, Resources, joined, plan_modes, plan_nodes
 from fastfk.inputs.survey import Survey
-from fastfk.marching.driver import March, drive
+from fastfk.marching.driver import KeptMarch, SideBySide, drive
 from fastfk.marching.implicit.task import Handover, Start, Task, Watchers
 from fastfk.marching.method import Run
-from fastfk.marching.modes.march import Modes
+from fastfk.marching.modes.in_step import TilesInStep
+from fastfk.marching.modes.march import Modes, needs_all_modes
 from fastfk.marching.nodes.march import NodeMarch
 from fastfk.marching.recording import Recording
 from fastfk.marching.scheme import Scheme
 from fastfk.marching.shields import is_ringing
 from fastfk.marching.sink import Sink
+from fastfk.marching.stream import Stream
 from fastfk.marching.window.block import longest_block
 from fastfk.marching.window.march import WindowMarch, suits_windows
 from fastfk.operators.resolvent import is_diagonalised
@@ -60,7 +64,7 @@ class _Unknowns(NamedTuple):
 
 @dataclass(frozen=True)
 class Marches:
-    """Both methods fill a sink. Times that ring take a second march: see `marching/shields.py`."""
+    """Its marches fill a sink. Times that ring take a second one: see `marching/shields.py`."""
 
     model: Model
     resources: Resources
@@ -76,21 +80,58 @@ class Marches:
         if len(sink):
             self._one_component(problem, data, run, sink)
 
-    def reacting(
-        self, data: Data, watchers: Watchers, run: Run, sink: Sink, handover: Handover
+    def together(
+        self,
+        data: Data,
+        watchers: Watchers,
+        run: Run,
+        sink: Sink,
+        handover: Handover,
+        keeper: Keeper | None = None,
     ) -> Start:
-        """All components, with the reaction."""
-        problems, rings = self.model.components, np.zeros(len(sink), bool)
-        for survey in data.sources if len(data.merged.breaks) else ():
-            rings |= is_ringing(survey, run.clock, run.method.order, sink.times, np.empty(0))
-        if len(data.merged.breaks) and rings.any():
-            unshielded = _Unknowns(problems, data.unshielded(), watchers)
-            if rings.all() and not handover.keeps:
-                return self._together(unshielded, run, sink, handover)
-            unwatched = unshielded._replace(watchers=Watchers(barriers=watchers.barriers))
-            self._together(unwatched, run, sink.where(rings), Handover(handover.start))
-            sink = sink.where(~rings)
-        return self._together(_Unknowns(problems, data, watchers), run, sink, handover)
+        """All components, with any reaction."""
+        unknowns = _Unknowns(self.model.components, data, watchers)
+        if len(data.merged.breaks):
+            rings = data.ringing(run, sink.times)
+            # The march that is watched and kept is the one that suits the end, or else the times.
+            last_rings = rings.all() and not handover.keeps
+            if keeper:
+                (last_rings,) = data.ringing(run, np.array([run.clock.t_end]))
+            other = unknowns._replace(data=data.unshielded())
+            if last_rings:
+                unknowns, other = other, unknowns
+            if (is_other := rings != last_rings).any():
+                unwatched = other._replace(watchers=Watchers(barriers=watchers.barriers))
+                self._on_nodes(unwatched, run, sink.where(is_other), Handover(handover.start))
+                sink = sink.where(~is_other)
+        return self._on_nodes(unknowns, run, sink, handover, keeper)
+
+    def side_by_side(
+        self, surveys: Sequence[Survey], run: Run, sinks: Sequence[Sink], keeper: Keeper
+    ) -> None:
+        """All components, with no reaction and a sink each. They add to what those have."""
+        pairs = zip(self.model.components, surveys, strict=True)
+        schemes = [
+            Scheme(problem, run, survey, keeper.rates(run.clock)) for problem, survey in pairs
+        ]
+        plans = [
+            plan_modes(each, self.resources)
+            if _is_modal(each.problem)
+            else plan_nodes([each], self.resources, None)
+            for each in schemes
+        ]
+        with self.tally.begin_march(
+            joined(plans), run.clock.steps, self.model.initial.size
+        ) as team:
+            marches: list[KeptMarch] = []
+            for scheme, plan, sink in zip(schemes, plans, sinks, strict=True):
+                if _is_modal(scheme.problem):
+                    marches.append(TilesInStep(_modes(scheme, plan), sink, team))
+                else:
+                    task = Task([scheme], None, Handover(), Watchers(), team)
+                    stream = Stream(sink, run, scheme.survey, team)
+                    marches.append(NodeMarch(task, plan.history, stream))
+            self._drive(SideBySide(marches), run, keeper)
 
     def cheap_steps(self, run: Run) -> int:
         """With a reaction, about as many as cost what setting up a march or two does."""
@@ -102,30 +143,59 @@ class Marches:
         return longest_block(model.initial.size, dtype) if takes_blocks else 0
 
     def _one_component(self, problem: Problem, data: Data, run: Run, sink: Sink) -> None:
-        if problem.sigma_values.ndim or not is_diagonalised(problem.operator):
-            self._together(_Unknowns([problem], data), run, sink, Handover())
+        if not _is_modal(problem):
+            self._on_nodes(_Unknowns([problem], data), run, sink, Handover())
             return
         scheme = Scheme(problem, run, data.merged)
-        recording = Recording(sink, run.clock, run.method.order, data.merged)
-        plan = plan_modes(scheme, self.resources)
+        plan = plan_modes(scheme, self.resources, is_streamed=not sink.keeps_fields)
         with self.tally.begin_march(plan, scheme.steps, scheme.columns) as team:
-            modes = Modes(scheme, scheme.history(plan.history), plan.width, recording)
-            modes.march(team, self.tally.progress)
+            modes, progress = _modes(scheme, plan), self.tally.progress
+            if needs_all_modes(scheme) or not sink.keeps_fields:
+                drive(TilesInStep(modes, sink, team), progress)
+            else:
+                modes.march_apart(Recording(sink, run, data.merged), team, progress)
 
-    def _together(self, unknowns: _Unknowns, run: Run, sink: Sink, handover: Handover) -> Start:
+    def _on_nodes(
+        self,
+        unknowns: _Unknowns,
+        run: Run,
+        sink: Sink,
+        handover: Handover,
+        keeper: Keeper | None = None,
+    ) -> Start:
         (problems, data, watchers), clock, calls = unknowns, run.clock, self.model.calls
-        schemes = [Scheme(p, run, survey) for p, survey in zip(problems, data.sources, strict=True)]
-        recording = Recording(sink, clock, run.method.order, data.merged)
+        rates = keeper.rates(clock) if keeper else None
+        schemes = [
+            Scheme(p, run, own, rates) for p, own in zip(problems, data.sources, strict=True)
+        ]
         kept_steps = clock.steps * handover.keeps if calls else None
         plan = plan_nodes(schemes, self.resources, kept_steps)
         with self.tally.begin_march(plan, clock.steps, len(schemes) * schemes[0].columns) as team:
             task = Task(schemes, self.model.reaction, handover, watchers, team)
             if watchers.gaps:
                 watchers.gaps.begin(run, task.given)
-            march: March
+            recording = (
+                Recording(sink, run, data.merged)
+                if sink.keeps_fields
+                else Stream(sink, run, data.merged, team)
+            )
+            march: KeptMarch
             if calls and suits_windows(problems, run.method.dtype, clock.t_end):
                 march = WindowMarch(task, plan.history, recording, calls)
             else:
                 march = NodeMarch(task, plan.history, recording)
-            drive(march, self.tally.progress)
+            self._drive(march, run, keeper)
         return task.handed_on(march.latest)
+
+    def _drive(self, march: KeptMarch, run: Run, keeper: Keeper | None) -> None:
+        drive(march, self.tally.progress, partial(keeper.pause, run, march) if keeper else None)
+        if keeper:
+            keeper.finish(run.clock, march)
+
+
+def _is_modal(problem: Problem) -> bool:
+    return is_diagonalised(problem.operator) and not problem.sigma_values.ndim
+
+
+def _modes(scheme: Scheme, plan: Plan) -> Modes:
+    return Modes(scheme, scheme.history(plan.history), plan.width)

@@ -65,7 +65,7 @@ def tempering_rate(equations: Equations) -> float:
     rate = 0.0
     for problem in equations.components:
         sigma = problem.sigma_values
-        if problem.source_terms or equations.reaction is not None:
+        if problem.source_terms or problem.past_source or equations.reaction is not None:
             rate = max(rate, abs(sigma.imag).max() / 4, -sigma.real.min() / 4)
         rate = max(rate, np.ptp(sigma.imag) / 4, np.ptp(sigma.real) / 32)
     return rate
@@ -126,7 +126,9 @@ def reaction_jacobians(model: Model, time: float, u: Array) -> Array:
 
 
 def _exponents(problem: Problem, times: Array, is_driven: bool) -> Array:
-    lasting = partial(_lasting, problem, times, is_driven or bool(problem.source_terms))
+    lasting = partial(
+        _lasting, problem, times, is_driven or bool(problem.source_terms or problem.past_source)
+    )
     of_waves = lasting(problem.waves, 0.0)
     if is_diagonalised(problem.operator):
         return of_waves

@@ -1,7 +1,8 @@
-"""What either way of solving returns."""
+"""What a run returns, and either way of solving."""
 
 from typing import NamedTuple
 
+from fastfk.history.past import Past
 from fastfk.marching.method import Method
 from fastfk.runtime.arrays import Array
 
@@ -12,3 +13,6 @@ class Outcome(NamedTuple):
     steps: int
     error: float | None = None
     nodes: tuple[int, ...] | None = None  # if they are not the operator's own
+    past: Past | None = None
+    rows: Array | None = None  # of the saved times, if the values are not yet for all
+    doubt: str | None = None  # why the values may be far off, and the remedy

@@ -1,5 +1,6 @@
 """Choose a history, a tile width and a thread count that fit in memory."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -7,9 +8,13 @@ from fastfk.errors import InputError
 from fastfk.history import storage
 from fastfk.history.base import BLOCK
 from fastfk.history.exponential import ExponentialHistory
-from fastfk.marching.modes.march import CACHED_STEPS, PIECE_POINTS, general_chunk
+from fastfk.history.recorder import latest_kept
+from fastfk.marching.implicit.task import RECORDED_BATCH
+from fastfk.marching.modes.in_step import PIECE_POINTS
+from fastfk.marching.modes.march import CACHED_STEPS, common_chunk, needs_all_modes
 from fastfk.marching.nodes.state import PIECE_LINES
 from fastfk.marching.scheme import Scheme
+from fastfk.marching.signals import TooLong
 from fastfk.marching.watchers import trail
 from fastfk.runtime import memory
 from fastfk.runtime.arrays import ceil_div, round_up
@@ -18,12 +23,15 @@ from fastfk.runtime.simd import lanes
 _FFT_BYTES_PER_WORKER = 1.3e9  # leaves the whole process under 1.5 GB a worker
 _POINTS_PER_WORKER = 2**17  # less work than this does not repay a thread
 # A tile is as narrow as keeps its kernel calls long: narrow tiles stay in the cache.
-_POINTS_PER_CALL = 2**15
+_POINTS_PER_CALL, _POINTS_PER_KEPT_CALL = 2**15, 2**16
 _EXPONENTIAL_WIDTH = 32
 _TILES_PER_WORKER = 8  # so that workers finish at about the same time
 _PIECES_PER_WORKER = 2  # on the nodes, where threads meet several times a step
 _SOURCE_COPIES = 6  # of a piece of a general source, on its way to the modes
-_BYTES_PER_TIME = 96  # the tables that say where each step goes
+_PAST_COPIES = 3  # of its sums, while one is read and the next is made
+# A slow machine's, for modes: for each point, and for each step's time factors.
+_POINT_SECONDS, _STEP_SECONDS = 3e-9, 3e-6
+_BYTES_PER_TIME = 104  # the tables that say where each step goes
 
 
 class Resources(NamedTuple):
@@ -32,6 +40,7 @@ class Resources(NamedTuple):
     history: str
     workers: int
     compress: bool
+    most_seconds: float = math.inf  # that a march may take, as it cannot pause for a checkpoint
 
 
 class Plan(NamedTuple):
@@ -51,18 +60,21 @@ def output_bytes(saved: int, columns: int, itemsize: int) -> int:
     return saved * (columns * itemsize + _BYTES_PER_TIME)
 
 
-def plan_modes(scheme: Scheme, resources: Resources) -> Plan:
+def plan_modes(scheme: Scheme, resources: Resources, is_streamed: bool = False) -> Plan:
     """For independent modes, "auto" takes FFT blocks while they are small."""
-    history, workers, _ = resources
-    kind = history
+    history, workers, _, most_seconds = resources
+    kind, in_step = history, is_streamed or needs_all_modes(scheme)
+    seconds = scheme.steps * (_STEP_SECONDS + _POINT_SECONDS * scheme.columns)
+    if most_seconds < math.inf and (in_step or seconds > most_seconds):
+        raise TooLong
     if history == "auto":
-        plan = _modes(scheme, "fft", workers)
-        per_worker = plan._replace(histories=1) if _tiles_take_turns(scheme) else plan
+        plan = _modes(scheme, "fft", workers, in_step)
+        per_worker = plan if in_step else plan._replace(histories=1)
         if per_worker.total_bytes < _FFT_BYTES_PER_WORKER and memory.fits(plan.total_bytes, 0.5):
             return plan
     if history in ("auto", "exponential"):
         kind = _leanest([scheme], history)
-    return _fitting(lambda count: _modes(scheme, kind, count), workers, scheme, history)
+    return _fitting(lambda count: _modes(scheme, kind, count, in_step), workers, scheme, history)
 
 
 def plan_nodes(schemes: Sequence[Scheme], resources: Resources, reacting: int | None) -> Plan:
@@ -70,12 +82,15 @@ def plan_nodes(schemes: Sequence[Scheme], resources: Resources, reacting: int | 
 
     `reacting` counts the steps whose reactions are kept, and is None if there is no reaction.
     """
-    history, workers, _ = resources
+    history, workers, _, most_seconds = resources
+    if most_seconds < math.inf:  # there is no telling what a step costs
+        raise TooLong
     kind = _leanest(schemes, history) if history in ("auto", "exponential") else history
     scheme, line = schemes[0], lanes(schemes[0].dtype)
     columns, itemsize = round_up(scheme.columns, line), scheme.dtype.itemsize
     fields = 32 if reacting is None else 64 + trail.FIELDS + 24 * len(schemes) + reacting
     fields += 4 * any(each.has_inertia for each in schemes)
+    fields += _past_fields(scheme, RECORDED_BATCH)
     shared = len(schemes) * (fields * columns + 3 * scheme.steps * (kind != "exponential"))
     for varying in (scheme for scheme in schemes if scheme.tempering.rate.ndim):
         shared += columns * (BLOCK + min(varying.steps, 2**18) // BLOCK)  # each node's tables
@@ -85,6 +100,14 @@ def plan_nodes(schemes: Sequence[Scheme], resources: Resources, reacting: int | 
     workers = max(1, min(workers, columns // (line * PIECE_LINES * _PIECES_PER_WORKER)))
     plan = Plan(kind, columns, workers, len(schemes), size, itemsize * shared + 2**22)
     return _fitting(lambda _: plan, 1, scheme, history)
+
+
+def joined(plans: Sequence[Plan]) -> Plan:
+    """For marches that are in progress at once."""
+    size = sum(plan.total_bytes for plan in plans)
+    memory.require(size, f"a state for {len(plans)} components", "use fewer nodes")
+    workers = max(plan.workers for plan in plans)
+    return plans[0]._replace(workers=workers, histories=0, shared_bytes=size)
 
 
 def _leanest(schemes: Sequence[Scheme], history: str) -> str:
@@ -115,16 +138,20 @@ def _fitting(make: Callable[[int], Plan], workers: int, scheme: Scheme, history:
     return plan
 
 
-def _tiles_take_turns(scheme: Scheme) -> bool:
-    return not scheme.problem.source_terms.functions
+def _past_fields(scheme: Scheme, batch: int) -> int:
+    """For the past that a run goes on from, and the one that it leaves."""
+    fields = _PAST_COPIES * len(scheme.past.fields) if scheme.past else 0
+    if scheme.kept:
+        fields += latest_kept(scheme.order) + batch + _PAST_COPIES * len(scheme.kept.values)
+    return fields
 
 
-def _modes(scheme: Scheme, history: str, workers: int) -> Plan:
+def _modes(scheme: Scheme, history: str, workers: int, in_step: bool) -> Plan:
     columns, itemsize, line = scheme.columns, scheme.dtype.itemsize, lanes(scheme.dtype)
     # The weights and their spectra, and some copies of the fields.
     shared = itemsize * (16 * columns + (0 if history == "exponential" else 3 * scheme.steps))
-    steps_per_call = scheme.steps if _tiles_take_turns(scheme) else general_chunk(scheme)
-    width = ceil_div(_POINTS_PER_CALL, steps_per_call)
+    steps_per_call = common_chunk(scheme) if in_step else scheme.steps
+    width = ceil_div(_POINTS_PER_KEPT_CALL if scheme.kept else _POINTS_PER_CALL, steps_per_call)
     if history == "exponential" and scheme.steps > CACHED_STEPS:
         # Each tile now evaluates the source again, so let more modes share that.
         width = max(width, min(_EXPONENTIAL_WIDTH, columns // (_TILES_PER_WORKER * workers)))
@@ -132,7 +159,8 @@ def _modes(scheme: Scheme, history: str, workers: int) -> Plan:
     tiles = ceil_div(columns, width)
     workers = min(workers, tiles, ceil_div(scheme.steps * columns, _POINTS_PER_WORKER))
     size = itemsize * storage(history, scheme.steps, scheme.weights, round_up(width, line))
-    if _tiles_take_turns(scheme):
+    if not in_step:
         return Plan(history, width, workers, workers, size, shared)
-    source = itemsize * (steps_per_call * columns + _SOURCE_COPIES * workers * PIECE_POINTS)
+    fields = 2 * steps_per_call + _past_fields(scheme, steps_per_call)  # a source, and saved steps
+    source = itemsize * (fields * columns + _SOURCE_COPIES * workers * PIECE_POINTS)
     return Plan(history, width, workers, tiles, size, shared + source)

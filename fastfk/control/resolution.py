@@ -3,18 +3,18 @@
 Runs that are all too coarse for something can agree, and be wrong. So `tol` asks here first.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fastfk.control.data import Data, examine
+from fastfk.control.drive import may_drive, survey_drive
 from fastfk.control.estimate import Erratic
 from fastfk.control.finer.early_times import BREAK_STEPS
-from fastfk.control.model import Model
 from fastfk.control.oscillation import Lasting, reaction_rate, tempering_rate
-from fastfk.inputs.sources import project
-from fastfk.inputs.survey import SPIKE_WIDTHS, Survey, merge, survey
+from fastfk.control.runs import Runner
+from fastfk.control.segments import FEWEST_STEPS, UNDER_TOL
+from fastfk.inputs.survey import SPIKE_WIDTHS, Survey
 from fastfk.marching.method import Method
 from fastfk.operators.resolvent import batched, is_diagonalised
 from fastfk.runtime.arrays import Array
@@ -36,12 +36,12 @@ class _Surveys(NamedTuple):
 class Resolution:
     """Of one solve. It learns more as the runs get longer."""
 
-    def __init__(self, model: Model, method: Method, t_end: float, times: Array) -> None:
-        self._model, self._method, self._t_end, self._times = model, method, t_end, times
+    def __init__(self, runner: Runner, method: Method) -> None:
+        model, t_end, times = runner.model, runner.t_end, runner.times
+        self._runner, self._method = runner, method
+        self._model, self._t_end, self._times = model, t_end, times
         self._states = [model.initial.ravel().astype(method.dtype)]  # at which u is held
-        self._may_drive = model.reaction is not None and not model.reaction.ignores_time(
-            self._states[0]
-        )
+        self._may_drive = may_drive(model)
         self.lasting = Lasting.of(model.equations, times)
         self._rate = max(
             tempering_rate(model.equations), reaction_rate(model, method, t_end), self.lasting.rate
@@ -56,30 +56,37 @@ class Resolution:
     def breaks(self) -> Array:
         return self.data.merged.breaks
 
-    def learn(self, steps: int, last_value: Array) -> None:
+    @property
+    def breaks_left(self) -> Array:
+        """Those at which no segment begins."""
+        return self.breaks[self.data.are_left(self.breaks)] if self.data.cut_into else self.breaks
+
+    def learn(self, steps: int, last_value: Array | None) -> None:
         """From a run. The drive is surveyed after the first, as u · f(t) hides it at u = 0."""
         samples = self._surveys.samples
-        is_new_state = self._may_drive and len(self._states) == 1
-        if is_new_state:
-            self._states.append(last_value.ravel())
+        if self._may_drive and len(self._states) == 1 and last_value is not None:
+            self._states.append(last_value)
             self._surveys = self._complete_survey(max(steps // 2, samples))
         elif steps > max(_STEPS_PER_SAMPLE * samples, self.data.merged.samples):
             self._surveys = self._survey(max(steps // 2, samples))
 
     def fewest_steps(self) -> float:
         """For the first of the four runs: about two steps to a period, and one to a piece."""
-        known, t_end = self.data.merged, self._t_end
+        known, t_end, segments = self.data.merged, self._t_end, len(self.data.segments)
         shortest = 2 * known.shortest_scale
         for centre, width in known.spikes:  # its corrections come too late for a time inside it
             if (abs(self._times - centre) < SPIKE_WIDTHS * width).any():
                 shortest = min(shortest, 2 * width)
         # A piece that no correction speaks for must hold a step, or no run sees it.
         uncorrected = self._surveys.drive if self._method.keeps_order else known
-        if len(uncorrected.breaks):
-            pieces = np.diff(np.unique([0, *uncorrected.breaks, t_end]))
-            shortest_piece = pieces[pieces > 1e-12 * t_end].min()
+        if len(uncorrected.breaks) and (is_left := self.data.are_left(uncorrected.breaks)).any():
+            pieces = np.diff([0, *uncorrected.breaks, t_end])
+            pieces = pieces[np.append(is_left, False) | np.append(False, is_left)]
+            shortest_piece = pieces[pieces > 1e-12 * t_end].min(initial=t_end)
             shortest = min(shortest, shortest_piece / _STEPS_PER_PIECE, *uncorrected.spikes[:, 1])
-        return max(t_end * self._rate, t_end / shortest, len(known.breaks))
+        fewest = max(t_end * self._rate, t_end / shortest, len(known.breaks))
+        # Only half of the steps are shared out by length.
+        return max(2 * fewest, FEWEST_STEPS * segments) if segments > 1 else fewest
 
     def erratic(self, method: Method, steps: int, boost: float) -> Erratic | None:
         """None if the error of such a run should fall steadily."""
@@ -87,20 +94,22 @@ class Resolution:
         is_corrected, has_reaction = method.keeps_order, self._model.reaction is not None
         if not known.is_complete:
             return Erratic(order=0.5, differences=5)
-        if not len(known.breaks):
+        if not len(self.breaks_left):
             # A time that moves up a level of the nested start keeps its step for one more run.
             has_early = ((times > 0) & (times < t_end)).any()
             return Erratic(method.order, 3) if is_corrected and has_reaction and has_early else None
-        if is_corrected and not has_reaction:
+        if is_corrected and not (has_reaction or self._runner.is_streamed):
             # The finer runs just after a break grow only with the root of the steps.
             latest = np.append(-np.inf, known.breaks)[known.onsets.searchsorted(times)]
             is_near = (times - latest).min() * steps / t_end < BREAK_STEPS * boost
             return Erratic(method.order / 2 if is_near else method.order, 3)
         # A break leaves u rough, and nothing corrects the reaction for that.
-        if self._surveys.drive.jumps.any() or (known.jumps.any() and not is_corrected):
+        uncorrected = self._surveys.drive if is_corrected else known
+        if self.data.are_left(uncorrected.breaks[uncorrected.jumps > 0]).any():
             order = 1.0
         else:
-            order = 1 + self._model.lowest_power(t_end) if known.is_sharp.any() else 2
+            is_sharp = self.data.are_left(known.breaks[known.is_sharp]).any()
+            order = 1 + self._model.lowest_power(t_end) if is_sharp else 2
         return Erratic(min(order, method.order), 5)
 
     def _complete_survey(self, samples: int) -> _Surveys:
@@ -110,29 +119,13 @@ class Resolution:
         return found
 
     def _survey(self, samples: int) -> _Surveys:
-        equations, size = self._model.equations, self._model.initial.size
-        data, drive = examine(equations, self._t_end, samples, _SPARE_POINTS), Survey(self._t_end)
+        model, drive = self._model, Survey(self._t_end)
+        data = examine(model.equations, self._t_end, samples, _SPARE_POINTS)
         if len(self._states) > 1:
-            count = max(samples, min(_SPARE_POINTS // 4 // size, _MOST_DRIVE_SAMPLES))
-            trace = partial(project, self._held_reactions, columns=size)
-            drive = survey(trace, self._t_end, np.array(equations.breaks), count)
-        return _Surveys(Data(data.sources, merge([data.merged, drive])), drive, samples)
-
-    def _held_reactions(self, times: Array) -> Array:
-        """The reaction against time, summed over the states at which u is held."""
-        calls, dtype = self._model.calls, self._states[-1].dtype
-        assert calls is not None
-        total = np.zeros((len(times), self._model.initial.size), complex)
-        for weight, state in enumerate(self._states, 1):
-            u = np.repeat(state.astype(dtype)[:, None], len(times), axis=1)
-            while True:  # until a layout of the block agrees with single calls
-                values = calls(times.copy(), u)
-                probes = [0, int(abs(values).sum(axis=0).argmax()), len(times) - 1]
-                noise = (100 * abs(values).max(axis=1)).copy
-                if calls.confirm(times[probes], u[:, probes], values[:, probes], noise):
-                    break
-            total += weight * np.where(np.isfinite(values), values, 0).T
-        return total
+            count = max(samples, min(_SPARE_POINTS // 4 // model.initial.size, _MOST_DRIVE_SAMPLES))
+            drive = survey_drive(model, self._states, self._t_end, count)
+        data = self._runner.cut(data.with_drive(drive), self._method, UNDER_TOL)
+        return _Surveys(data, drive, samples)
 
 
 def operator_noise(equations: Equations, t_end: float) -> float:

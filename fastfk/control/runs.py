@@ -1,6 +1,6 @@
-"""The result for one step count: a march, with the finer runs that it needs."""
+"""The result for one step count: its segments, one after another."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -8,29 +8,32 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from fastfk.control.data import Data
-from fastfk.control.finer.compression import compress
-from fastfk.control.finer.early_times import plan_zones, with_finer_runs
+from fastfk.control.filling import Filling
+from fastfk.control.finer.compression import is_compressible
 from fastfk.control.finer.effort import Effort
-from fastfk.control.finer.levels import lay_out
-from fastfk.control.finer.nested_start import march_nested
+from fastfk.control.keeping import Keeper, Pauses, Stop
 from fastfk.control.marches import Marches, Tally
 from fastfk.control.model import Model
+from fastfk.control.outcome import Outcome
 from fastfk.control.planning import Resources, output_bytes
-from fastfk.errors import ConvergenceError, InputError
+from fastfk.control.segments import Allowance, Segment, owners, share
+from fastfk.errors import ConvergenceError
+from fastfk.inputs.observer import Observer
 from fastfk.inputs.reactions import Reaction
-from fastfk.inputs.survey import Survey
 from fastfk.marching.clock import Clock
-from fastfk.marching.implicit.task import Handover, Watchers
+from fastfk.marching.implicit.task import Watchers
 from fastfk.marching.method import Method, Run
 from fastfk.marching.signals import ComplexData, Unstable
-from fastfk.marching.sink import Sink
-from fastfk.operators.resolvent import is_diagonalised
-from fastfk.problem import Problem
+from fastfk.marching.sink import ObservedSink, Sink
 from fastfk.runtime import memory
-from fastfk.runtime.arrays import Array
+from fastfk.runtime.arrays import Array, ceil_div
 from fastfk.system import value_shape
 
 Result = TypeVar("Result")
+
+_HELD_BYTES = 2**27  # of fields that wait to be observed
+# With more steps for each time, and more modes, `compress` saves more than its batches cost.
+_BATCHED_STEPS, _BATCHED_MODES = 64, 2**12
 
 
 class Request(NamedTuple):
@@ -41,77 +44,137 @@ class Request(NamedTuple):
     data: Data
     effort: Effort = Effort()
 
+    @property
+    def longest_step(self) -> float:
+        segments = self.data.segments
+        return max(s.span / n for s, n in zip(segments, share(segments, self.steps), strict=True))
+
 
 @dataclass(frozen=True)
 class Runner:
-    """What all the runs of a solve share."""
+    """What all the runs of a solve share. Its times count from the model's epoch."""
 
     model: Model
     t_end: float
     times: Array  # that are saved
     resources: Resources
     tally: Tally
+    observer: Observer | None = None
+    is_resumable: bool = False
+    pauses: Pauses | None = None
 
     def with_reaction(self, reaction: Reaction) -> "Runner":
         return replace(self, model=self.model.with_reaction(reaction))
 
-    def run(self, request: Request, watchers: Watchers) -> Array:
-        """The values at `times`, of shape (len(times), *shape)."""
-        model, dtype = self.model, request.method.dtype
-        run = Run(Clock(self.t_end, float(request.steps), request.steps), request.method)
-        self._require_room(dtype.itemsize)
-        self.tally.begin_result()
-        result = Sink.new(self.times, model.initial.size, dtype)
-        result.where(self.times == 0).put(model.initial.ravel())
-        later = result.where(self.times > 0)
-        with np.errstate(all="ignore"):
-            if len(later) and model.reaction:
-                self._fill_reacting(run, request, watchers, later)
-            elif len(later):
-                self._fill_each_component(run, request, later)
-        return result.table.reshape(len(self.times), *value_shape(model.equations))
+    @property
+    def takes_steps(self) -> bool:
+        return self.is_resumable or bool(self.times.any())
 
     @property
-    def _marches(self) -> Marches:
-        return Marches(self.model, self.resources, self.tally)
+    def is_streamed(self) -> bool:
+        """Whether the fields are too many to be held until they are observed."""
+        return bool(self.observer) and len(self.times) * self.model.initial.nbytes > _HELD_BYTES
 
-    def _require_room(self, itemsize: int) -> None:
+    def cut(self, data: Data, method: Method, allowance: Allowance) -> Data:
+        """Into segments, if that is needed. A plain linear run does without, to compress."""
+        is_plain = not (self.model.reaction or self.is_resumable or self.pauses or self.is_streamed)
+        return data if is_plain or not method.keeps_order else data.cut(self.model, allowance)
+
+    def run(
+        self, request: Request, watchers: Watchers, doubt: Callable[[], str | None] = lambda: None
+    ) -> Outcome:
+        """With the values at `times`. doubt() examines the run so far, before each checkpoint."""
+        if self._is_batched(request):
+            return self._in_batches(request, watchers)
+        sink = self._new_sink(request.method.dtype)
+        self.tally.begin_result()
+        if self.pauses:
+            self.pauses.follow(partial(self._outcome_at, request.method, sink, doubt))
+        with np.errstate(all="ignore"):
+            sink.where(self.times == 0).put(self.model.initial.ravel())
+            keeper = None
+            for filling, own in self._segments(request, sink.where(self.times > 0)):
+                filling.fill(own, watchers)
+                keeper = filling.keeper
+            past = keeper.past if keeper and self.is_resumable else None
+            return Outcome(
+                self._values(sink, slice(None)), request.method, request.steps, past=past
+            )
+
+    def _segments(self, request: Request, sink: Sink) -> Iterator[tuple[Filling, Sink]]:
+        """As far as any are needed. Each must be filled before the next is asked for."""
+        segments, past = request.data.segments, None
+        counts, sinks = share(segments, request.steps), self._divided(segments, sink)
+        for i, (segment, steps, own) in enumerate(zip(segments, counts, sinks, strict=False)):
+            model = self.model.within(segment.window, segment.span, past)
+            run = Run(Clock(segment.span, float(steps), steps, epoch=model.epoch), request.method)
+            data, keeper, later_steps = (
+                request.data.of(segment),
+                None,
+                sum(counts[i + 1 : len(sinks)]),
+            )
+            if later_steps or self.is_resumable or self.pauses:
+                keeper = Keeper(model, data.merged, self.pauses, later_steps)
+            if self.pauses and data.ringing(run, np.append(own.times, segment.span)).any():
+                data = data.unshielded()  # as a second march would have no checkpoints
+            marches = Marches(model, self.resources, self.tally)
+            yield Filling(marches, run, data, request.effort, keeper), own
+            past = keeper.past if keeper else None
+
+    def _divided(self, segments: Sequence[Segment], sink: Sink) -> list[Sink]:
+        if len(segments) == 1:
+            return [sink] if self.takes_steps else []
+        indices = owners(segments, sink.times, self.model.epoch)
+        needed = segments if self.is_resumable else segments[: indices.max(initial=-1) + 1]
+        return [sink.where(indices == i).within(s.start, s.span) for i, s in enumerate(needed)]
+
+    def _new_sink(self, dtype: np.dtype) -> Sink:
+        if self.observer and self.is_streamed:
+            return ObservedSink.observing(self.times, self.observer, dtype)
         count, columns = self.model.initial.shape
         spare = self.model.reaction is None and count > 1  # for the component in progress
-        size = output_bytes(len(self.times), (count + spare) * columns, itemsize)
+        size = output_bytes(len(self.times), (count + spare) * columns, dtype.itemsize)
         memory.require(size, f"t_eval with {len(self.times)} times", "list fewer times in t_eval")
+        return Sink.new(self.times, self.model.initial.size, dtype)
 
-    def _fill_each_component(self, run: Run, request: Request, sink: Sink) -> None:
-        count, columns = self.model.initial.shape
-        for c, problem in enumerate(self.model.components):
-            own = sink.blank(columns) if count > 1 else sink
-            fill = partial(self._fill_linear, run, request.data.sources[c], request.effort)
-            if self.resources.compress and is_diagonalised(problem.operator):
-                compress(fill, problem, run.clock.steps, own)
-            else:
-                fill(problem, own)
-            if count > 1:
-                sink.put(own.table, slice(c * columns, (c + 1) * columns))
+    def _values(self, sink: Sink, rows: Array | slice) -> Array:
+        table = sink.table[rows]
+        if not sink.keeps_fields:
+            return np.array(table.tolist())
+        if self.observer:
+            return self.observer.table(table)
+        return table.reshape(len(table), *value_shape(self.model.equations))
 
-    def _fill_linear(
-        self, run: Run, survey: Survey, effort: Effort, problem: Problem, sink: Sink
-    ) -> None:
-        zones = plan_zones(run, survey, effort)
-        march = partial(self._marches.linear, problem, survey, zones.breaks)
-        with_finer_runs(march, run, sink, zones)
+    def _outcome_at(
+        self, method: Method, sink: Sink, doubt: Callable[[], str | None], stop: Stop
+    ) -> Outcome:
+        rows = np.flatnonzero(stop.past.has_seen(self.model.epoch + self.times))
+        values = self._values(sink, rows)
+        return Outcome(values, method, stop.steps_left, past=stop.past, rows=rows, doubt=doubt())
 
-    def _fill_reacting(self, run: Run, request: Request, watchers: Watchers, sink: Sink) -> None:
-        march = partial(self._marches.reacting, request.data, watchers)
-        if not run.method.keeps_order:
-            zones = plan_zones(run, Survey(self.t_end), request.effort)
-            with_finer_runs(partial(march, handover=Handover()), run, sink, zones)
-            return
-        initial = self.model.initial.astype(run.method.dtype)
-        if not np.isfinite(self.model.first_rates(run.clock.tau, initial)).all():
-            raise InputError("reaction is NaN or infinite for the initial data; make it finite")
-        cheap_steps = self._marches.cheap_steps(run)
-        layout = lay_out(run, sink.times.min(), initial.size, cheap_steps, request.effort)
-        march_nested(march, layout, sink, self.model.lowest_power(self.t_end))
+    def _is_batched(self, request: Request) -> bool:
+        model = self.model
+        return (
+            self.is_streamed
+            and len(self.times) > 1
+            and not (model.reaction or self.is_resumable or self.pauses)
+            and self.resources.compress
+            and request.steps >= _BATCHED_STEPS * len(self.times)
+            and model.initial.shape[1] >= _BATCHED_MODES
+            and all(map(is_compressible, model.components))
+        )
+
+    def _in_batches(self, request: Request, watchers: Watchers) -> Outcome:
+        """A run for each group of times whose fields can be held."""
+        assert self.observer is not None
+        count = ceil_div(len(self.times) * self.model.initial.nbytes, _HELD_BYTES)
+        uncut, order = request._replace(data=request.data.uncut()), self.times.argsort()
+        runners = (
+            replace(self, times=self.times[rows], observer=None)
+            for rows in np.array_split(order, min(count, len(order)))
+        )
+        tables = [self.observer.table(each.run(uncut, watchers).values) for each in runners]
+        return Outcome(np.concatenate(tables)[order.argsort()], request.method, request.steps)
 
 
 def adapting(wanted: Method, compute: Callable[[Method], Result]) -> tuple[Result, Method]:

@@ -15,6 +15,8 @@ from fastfk.control.refinement import refine
 from fastfk.control.resolution import Resolution, operator_noise
 from fastfk.control.runs import Request, Runner, adapting
 from fastfk.control.series import BELIEVED_STEPS, FIRST_STEPS, Attempt, Goal
+from fastfk.errors import InputError
+from fastfk.history.past import Past
 from fastfk.marching.method import Method
 from fastfk.marching.signals import ComplexData, RunFailed, Unstable
 from fastfk.runtime.arrays import Array
@@ -38,7 +40,7 @@ def solve_to_tolerance(
     is_small = runner.model.reaction is not None and runner.model.initial.size <= _SMALL_SYSTEM
     patience = _SMALL_SYSTEMS_PATIENCE if is_small and is_patient else BELIEVED_STEPS
     with np.errstate(all="ignore"):
-        resolution = Resolution(runner.model, method, runner.t_end, runner.times)
+        resolution = Resolution(runner, method)
         hoped = _hoped_steps(runner, method, tol)
         pace = Pace(max(hoped, _FEWEST_START_STEPS), method.order)
         attempts = _Attempts(runner, method, resolution, pace, tol)
@@ -46,8 +48,8 @@ def solve_to_tolerance(
         goal = Goal(tol, method.order, most_steps, resolution.fewest_steps, patience, first)
         values, error, steps = refine(attempts.make, goal)
     assert attempts.latest is not None
-    outcome = Outcome(values, attempts.latest.method, steps, error)
-    return Controlled(outcome, attempts.latest, resolution.breaks)
+    outcome = Outcome(values, attempts.latest.method, steps, error, past=attempts.past)
+    return Controlled(outcome, attempts.latest, resolution.breaks_left)
 
 
 def repeat(runner: Runner, earlier: Controlled) -> Array | None:
@@ -60,7 +62,7 @@ def repeat(runner: Runner, earlier: Controlled) -> Array | None:
         run = Guards(runner).run_unexamined(earlier.request, earlier.breaks)
     except (ComplexData, RunFailed, Unstable):
         return None
-    return run.values if run.gaps.are_trusted else None
+    return run.outcome.values if run.gaps.are_trusted else None
 
 
 def _hoped_steps(runner: Runner, method: Method, tol: float) -> float:
@@ -80,6 +82,7 @@ class _Attempts:
         self._noise = operator_noise(runner.model.equations, runner.t_end)
         self._pace = pace
         self.latest: Request | None = None
+        self.past: Past | None = None  # of the latest
 
     def make(self, steps: int) -> Attempt:
         runner, resolution, breaks = self._runner, self._resolution, self._resolution.breaks
@@ -93,16 +96,20 @@ class _Attempts:
             self._wanted._replace(
                 dtype=(self.latest.method if self.latest else self._wanted).dtype
             ),
-            lambda method: guarded(Request(method, steps, data, effort), breaks),
+            lambda method: guarded(Request(method, steps, data, effort), resolution.breaks_left),
         )
-        self.latest = Request(method, steps, data, effort)
+        self.latest, self.past = Request(method, steps, data, effort), run.outcome.past
+        if runner.observer and not np.isfinite(run.outcome.values).all():
+            raise InputError(
+                "observe gives NaN or infinity, which no tol can bound; mend it, or give steps"
+            )
         self._pace.learn(run.gaps)
-        resolution.learn(steps, run.values[runner.times.argmax()])
+        resolution.learn(steps, run.last)
         has_missed_a_break = len(resolution.breaks) > len(breaks)
         is_followed = run.gaps.are_trusted and resolution.lasting.survive(method.order, steps)
         doubt = run.crossing or damped_oscillation(run.path, method.order)
         return Attempt(
-            run.values,
+            run.outcome.values,
             is_resolved=is_followed and not (has_missed_a_break or doubt),
             erratic=resolution.erratic(method, steps, effort.boost),
             noise=self._noise,

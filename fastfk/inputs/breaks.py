@@ -7,6 +7,7 @@ from fastfk.inputs.intervals import Sampler
 from fastfk.runtime.arrays import Array
 
 ALMOST_ZERO = 2.0**-70  # of t_end: the function may be infinite at 0 itself
+AFTER, BEFORE = 1, 2  # the sides on which a break is singular. Their sum is both
 _ROUGH = 1e-10  # a misfit beside a break that is no rounding
 _FADING = 0.03  # of a singular point's misfit is left without the nearest quarter of the interval
 _BLUR = 4  # units in the last place, by which a named break may miss the function's own
@@ -56,9 +57,9 @@ def distinct(named: Array, located: Array, widths: Array, t_end: float) -> tuple
 def classify(
     sample: Sampler, breaks: Array, widths: Array, t_end: float, size: Array
 ) -> tuple[Array, Array]:
-    """Which breaks are jumps, and which are singular, from a short interval on either side."""
+    """Which breaks are jumps, and on which sides they are singular, by a short interval on each."""
     if not len(breaks):
-        return np.empty(0, bool), np.empty(0, bool)
+        return np.empty(0, bool), np.empty(0, int)
     room = np.diff(breaks, prepend=0, append=t_end)
     reach = np.minimum(np.maximum(1e-3 * room, 1e4 * np.append(widths, widths[-1])), room / 2)
     left = np.append(breaks - np.maximum(reach[:-1], 2 * widths), breaks + widths)
@@ -72,7 +73,7 @@ def classify(
         outer = left + quarter * is_after, right - quarter * ~is_after
         further_out = intervals.misfits(intervals.sample_intervals(sample, *outer), *outer, size)
         is_rough &= further_out < _FADING * misfits
-    singular = np.logical_or(*is_rough.reshape(2, -1))
+    singular = np.array([BEFORE, AFTER]) @ is_rough.reshape(2, -1)
     before, after = values[:, : len(breaks), -1], values[:, len(breaks) :, 0]
     is_sharp = widths <= intervals.NARROWEST * np.spacing(breaks + widths)
     return is_sharp & (abs(after - before) > 1e-10 * size[:, None]).any(axis=0), singular

@@ -4,11 +4,12 @@ Here u always has its components along the first axis, also for a `Problem`, who
 not see that axis.
 """
 
+import copy
 import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from fastfk.inputs.fields import (
     shaped,
 )
 from fastfk.inputs.truncation import Untruncated
+from fastfk.inputs.windows import Window
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.threads import Team
 
@@ -193,6 +195,26 @@ class Altered(Reaction):
         return self._alter(lambda v: self._inner.block(times, v.copy(), axis, watched), u)
 
 
+class Windowed(Reaction):
+    """For a run that counts its times from the window's start."""
+
+    def __init__(self, reaction: Reaction, window: Window) -> None:
+        self.__dict__.update(reaction.__dict__)
+        self._inner, self._window = reaction, window
+
+    def ignores_time(self, u: Array) -> bool:
+        return self._inner.ignores_time(u)
+
+    def on_team(self, team: Team) -> Reaction:
+        return Windowed(self._inner.on_team(team), self._window)
+
+    def __call__(self, t: float, u: Array) -> Array:
+        return self._inner(self._window(t), u)
+
+    def block(self, times: Array, u: Array, axis: int, watched: bool) -> Array:
+        return self._inner.block(self._window(times), u, axis, watched)
+
+
 class BlockCalls:
     """Many times in one call, in the first layout that has agreed with single calls so far.
 
@@ -202,6 +224,12 @@ class BlockCalls:
     def __init__(self, reaction: Reaction) -> None:
         self._reaction, self._axes = reaction, reaction.time_axes
         self._tried: int | None = None
+
+    def within(self, window: Window) -> Self:
+        """A layout that either drops is dropped by both."""
+        calls = copy.copy(self)
+        calls._reaction = Windowed(self._reaction, window)
+        return calls
 
     @property
     def are_single(self) -> bool:

@@ -1,8 +1,10 @@
 """A source, as the solver samples it."""
 
+import copy
 import functools
 import math
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from fastfk.inputs.fields import (
 )
 from fastfk.inputs.survey import Survey, survey
 from fastfk.inputs.truncation import Untruncated
+from fastfk.inputs.windows import Window
 from fastfk.runtime.arrays import Array, ceil_div, frozen
 
 _PIECE_POINTS = 2**18  # evaluated in one call
@@ -45,20 +48,28 @@ class SourceTerms:
         self.knots, self._grid, self._shape = knots, nodes.grid, nodes.shape
         self._factors = [Untruncated("source", factor) for factor in self.time_factors]
         self._functions = [Untruncated("source", function) for function in self.functions]
+        self._windows: tuple[Window, ...] = ()
         for function in self.functions:
             require_arguments("source", function, ["t", *coordinate_names(len(nodes.grid))])
 
     def __bool__(self) -> bool:
         return bool(self.time_factors or self.functions)
 
+    def within(self, window: Window) -> Self:
+        """The same source, for a run that counts its times from the window's start."""
+        terms = copy.copy(self)
+        terms.knots, terms._windows = self.knots - window.start, (window, *self._windows)
+        return terms
+
     def factors(self, times: Array) -> Array:
         """The separable terms' time factors, of shape (len(times), terms)."""
+        times = self._own_times(times)
         columns = [call_at_times("source", factor, times, (), ()) for factor in self._factors]
         return np.array(columns).T if columns else np.zeros((len(times), 0))
 
     def general(self, times: Array) -> Array:
         """The sum of the other terms, of which there is at least one: (len(times), *shape)."""
-        grid, shape = self._grid, self._shape
+        times, grid, shape = self._own_times(times), self._grid, self._shape
         values = (call_at_times("source", f, times, grid, shape) for f in self._functions)
         return sum(values, next(values))
 
@@ -87,6 +98,11 @@ class SourceTerms:
                 closer,
             )
         return found
+
+    def _own_times(self, times: Array) -> Array:
+        for window in self._windows:
+            times = window(times)
+        return times
 
     def _trace(self, times: Array) -> Array:
         if not self.functions:

@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from fastfk.inputs import intervals
-from fastfk.inputs.breaks import ALMOST_ZERO, blur, classify, distinct, locate
+from fastfk.inputs.breaks import AFTER, ALMOST_ZERO, BEFORE, blur, classify, distinct, locate
 from fastfk.inputs.intervals import RESOLVED, Sampler
 from fastfk.runtime.arrays import Array, frozen
 
@@ -33,8 +33,8 @@ class Survey:
 
     t_end: float
     breaks: Array = field(default_factory=_none)
-    jumps: Array = field(default_factory=_none)  # masks of the breaks
-    singular: Array = field(default_factory=_none)  # not even smooth from one side, as √|t - b|
+    jumps: Array = field(default_factory=_none)  # a mask of the breaks
+    singular: Array = field(default_factory=_none)  # on which sides, as √|t - b|; or else 0
     is_smooth_at_start: bool = True
     is_smooth_at_end: bool = True  # or else t_end is on a jump
     start_power: float = 1.0  # the integral up to t is at most about t to this power
@@ -73,14 +73,19 @@ class Survey:
         return np.append(0, self.breaks + margins), np.append(self.breaks - margins, end)
 
 
-def survey(sample: Sampler, t_end: float, named: Array, samples: int) -> Survey:
-    """Examine a function at `samples` times, and at more wherever it is not smooth."""
+def survey(
+    sample: Sampler, t_end: float, named: Array, samples: int, pursued: int = 2048
+) -> Survey:
+    """Examine a function at `samples` times, and at more wherever it is not smooth.
+
+    However few the samples are, it pursues this many rough places before it gives up.
+    """
     named = named[(named > 0) & (named < t_end - 2 * blur(t_end))]
     if len(named):
         named = named[np.append(True, np.diff(named) > 4 * blur(named[1:]))]
     with np.errstate(all="ignore"):
         left, right = _first_intervals(t_end, named, samples)
-        found = intervals.subdivide(sample, left, right, most_splits=max(4 * samples, 2048))
+        found = intervals.subdivide(sample, left, right, most_splits=max(4 * samples, pursued))
         is_smooth_at_start = _agrees_at_zero(sample, found.first_values, found.size)
         widest = float((found.right - found.left).max())
         density = intervals.DEGREE * t_end / widest
@@ -98,7 +103,7 @@ def survey(sample: Sampler, t_end: float, named: Array, samples: int) -> Survey:
         breaks, widths = distinct(named, located, widths, t_end)
         jumps, singular = classify(sample, breaks, widths, t_end, found.size)
         first_end = float(breaks[0] - widths[0] if len(breaks) else t_end - blur(t_end))
-        margins = widths * (~(jumps | singular) & (widths > blur(breaks)))
+        margins = widths * ((jumps + singular == 0) & (widths > blur(breaks)))
         is_smooth_at_start = is_smooth_at_start and is_smooth(first_end)
         power = 1.0 if is_smooth_at_start else _start_power(sample, first_end)
 
@@ -111,7 +116,7 @@ def survey(sample: Sampler, t_end: float, named: Array, samples: int) -> Survey:
         for known, added in (
             (breaks, spikes[:, 0]),
             (jumps, spikes[:, 1] < 0),
-            (singular, spikes[:, 1] > 0),
+            (singular, np.full(len(spikes), BEFORE + AFTER)),
             (margins, np.zeros(len(spikes))),
         )
     )

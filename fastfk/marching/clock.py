@@ -14,7 +14,8 @@ class Clock(NamedTuple):
     """`steps` steps of t_end / divisions, which start `skipped` such steps after `origin`.
 
     A *position* is a time counted in steps from the start. The origin is exact, so that a fine
-    run far from t = 0 still knows how far a saved time is from a break.
+    run far from t = 0 still knows how far a saved time is from a break. All these times
+    count from `epoch`, which only messages and watchers need.
     """
 
     t_end: float
@@ -22,6 +23,7 @@ class Clock(NamedTuple):
     steps: int
     origin: Fraction | int = 0
     skipped: int = 0
+    epoch: float = 0.0
 
     @property
     def tau(self) -> float:
@@ -37,6 +39,10 @@ class Clock(NamedTuple):
         since = self.t_end * ((positions + self.skipped) / self.divisions)
         return np.minimum(float(self.origin) + since, self.t_end)
 
+    def told(self, step: int) -> float:
+        """The time of a step, as the user counts it."""
+        return self.epoch + float(self.times(np.array(step)))
+
     def step_times(self, first: int, stop: int) -> Array:
         """t_n for first < n ≤ stop."""
         return self.times(np.arange(first + 1.0, stop + 1.0))
@@ -50,11 +56,13 @@ class Clock(NamedTuple):
     def part(self, first: int, stop: int) -> "Clock":
         """The very same steps, for first < n ≤ stop."""
         steps = min(stop, self.steps) - first
-        return Clock(self.t_end, self.divisions, steps, self.origin, self.skipped + first)
+        return self._replace(steps=steps, skipped=self.skipped + first)
 
     def finer(self, ratio: float) -> "Clock":
         """The same span, with each step divided by a power of two."""
         origin = self.origin
         if self.skipped:
             origin += self.skipped * Fraction(self.t_end) / Fraction(self.divisions)
-        return Clock(self.t_end, self.divisions * ratio, self.steps * int(ratio), origin)
+        return Clock(
+            self.t_end, self.divisions * ratio, self.steps * int(ratio), origin, 0, self.epoch
+        )

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastfk import lagrange
 from fastfk.inputs.survey import Survey
-from fastfk.marching.clock import Clock
+from fastfk.marching.method import Run
 from fastfk.marching.shields import place
 from fastfk.marching.sink import Sink
 from fastfk.quadrature.weights import MAX_ORDER
@@ -30,8 +30,8 @@ class Stencils(NamedTuple):
 class Recording:
     """A time between steps takes the k + 1 nearest ones that lie beyond no shielded break."""
 
-    def __init__(self, sink: Sink, clock: Clock, order: int, survey: Survey) -> None:
-        self.sink = sink
+    def __init__(self, sink: Sink, run: Run, survey: Survey) -> None:
+        self.sink, clock, order = sink, run.clock, run.method.order
         degree = min(order, clock.steps)
         if not len(sink):  # as on most levels of a nested start
             self.stencils = Stencils(sink.rows, sink.times, sink.rows, _BARYCENTRIC[degree])
@@ -47,7 +47,7 @@ class Recording:
             usable = np.append(last_steps[is_shielded], np.inf)[following]
             firsts = np.minimum(firsts, usable - degree)
         firsts = np.maximum(firsts, 0).astype(np.int64)
-        ascending = firsts.argsort(kind="stable")
+        self.ascending = ascending = firsts.argsort(kind="stable")  # the sink's time for each
         offsets, rows = (positions - firsts)[ascending], sink.rows[ascending]
         self.stencils = Stencils(firsts[ascending], offsets, rows, _BARYCENTRIC[degree])
 
@@ -62,11 +62,11 @@ class Recording:
         if len(firsts) and firsts[0] == 0:
             count = firsts.searchsorted(1)
             weights = lagrange.values(np.arange(len(barycentric)), offsets[:count])[:, :1]
-            self.sink.table[rows[:count]] = weights * value
+            self.sink.table[rows[:count]] += weights * value
 
     def add(self, first: int, values: Array) -> None:
         """Record the rows of `values` as the steps from `first` on."""
-        _record(self.stencils, first, values, self.sink.table)
+        record_into(self.stencils, first, values, self.sink.table)
 
 
 @inline
@@ -89,5 +89,5 @@ def record(stencils: Stencils, first: int, values: Array, table: Array, column: 
 
 
 @kernel
-def _record(stencils: Stencils, first: int, values: Array, table: Array) -> None:
+def record_into(stencils: Stencils, first: int, values: Array, table: Array) -> None:
     record(stencils, first, values, table, 0)

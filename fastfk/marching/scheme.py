@@ -27,6 +27,7 @@ from fastfk.marching.signals import Unstable
 from fastfk.problem import ForwardProblem, Problem
 from fastfk.quadrature import corrections
 from fastfk.quadrature.amplification import stable_order
+from fastfk.quadrature.decays import Rates
 from fastfk.quadrature.memory_kernel import Weights
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.simd import lanes
@@ -42,13 +43,20 @@ def require_stable(waves: Array, run: Run) -> None:
 
 
 class Scheme:
-    """`survey` describes the problem's source. A run that starts after t = 0 starts from zero."""
+    """`survey` describes the problem's source. A run that starts after t = 0 starts from zero.
 
-    def __init__(self, problem: Problem, run: Run, survey: Survey) -> None:
+    With `kept` rates, the march sums its increments for a later run.
+    """
+
+    def __init__(
+        self, problem: Problem, run: Run, survey: Survey, kept: Rates | None = None
+    ) -> None:
         clock, memory_kernel, sigma = run.clock, problem.memory_kernel, problem.sigma_values
         if memory_kernel.has_waves:
             require_stable(problem.waves, run)
-        self.problem, self.survey, self.clock = problem, survey, clock
+        self.problem, self.survey, self.kept = problem, survey, kept
+        self.run, self.clock = run, clock
+        self.past = problem.past_source if clock.starts_at_zero else None
         self.order, self.corrected, self.dtype = run.method
         self.steps, self.columns = clock.steps, problem.initial_values.size
         self.scale = memory_kernel.step_scale(clock.tau, self.order)  # τ^γ
@@ -103,6 +111,12 @@ class Scheme:
         sums = np.convolve(inertia.weights(earliest, stop, self.order), ramp)
         factors = self.clock.tau * sums[first - earliest : stop - earliest, None]
         return factors * self.tempering.powers(np.arange(first + 1, stop + 1))
+
+    def past_forcing(self, fields: Array, first: int, stop: int) -> Array:
+        """Its part of F_n for first < n ≤ stop. `fields` are the past's own, or their modes."""
+        assert self.past is not None
+        values = self.past.at_steps(fields, self.clock.tau, range(first + 1, stop + 1), len(self.a))
+        return values * (self.scale * self.tempering.powers(np.arange(first + 1, stop + 1)))
 
     def history(self, kind: str, columns: slice | None = None, skipped: int = 0) -> BlockHistory:
         """The tables for some columns on the nodes, or for any modes, without the first lags."""

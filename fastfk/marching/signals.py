@@ -22,6 +22,10 @@ class Unstable(Exception):
         self.order = order
 
 
+class TooLong(Exception):
+    """The run must start again in a form that can pause for checkpoints."""
+
+
 def admit(values: Array, dtype: np.dtype[Any]) -> Array:
     """Pass on what a callable has returned, if a march of this type can hold it."""
     if values.dtype.kind == "c" and dtype.kind != "c":

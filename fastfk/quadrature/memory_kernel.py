@@ -13,6 +13,7 @@ import numpy as np
 
 from fastfk.errors import InputError
 from fastfk.inputs import checks
+from fastfk.quadrature.decays import POWER_SPACING, Decays, Rates, of_sum
 from fastfk.quadrature.symbols import contours, distributed, fitting, roots
 from fastfk.quadrature.symbols.forms import PowerSum, Symbol, Tempered
 from fastfk.quadrature.symbols.given import Given
@@ -194,6 +195,17 @@ class MemoryKernel:
         """For some of the unknowns."""
         return self
 
+    # Its past.
+
+    @property
+    def rate_spacing(self) -> float:
+        """The widest that its `Rates` may have."""
+        return POWER_SPACING if isinstance(self._symbol, PowerSum) else fitting.SPACING
+
+    def decays(self, rates: Rates) -> Decays | None:
+        """None if no real decays fit it."""
+        return _decays(self._symbol, rates)
+
 
 @functools.lru_cache(maxsize=256)
 def _head(symbol: Symbol, order: int) -> Array:
@@ -207,6 +219,15 @@ def _head(symbol: Symbol, order: int) -> Array:
 @functools.lru_cache(maxsize=256)
 def _fit(symbol: Symbol, last_lag: int, order: int, sums: int) -> fitting.Fit:
     return fitting.fit(symbol, _head(symbol, order), last_lag, order, sums)
+
+
+@functools.lru_cache(maxsize=64)
+def _decays(symbol: Symbol, rates: Rates) -> Decays | None:
+    if isinstance(symbol, PowerSum):
+        return of_sum(np.array(symbol.orders), np.array(symbol.coefficients), rates)
+    with np.errstate(all="ignore"):
+        weights = fitting.fit_decays(symbol, rates)
+    return None if weights is None else Decays(weights)
 
 
 class Weights(NamedTuple):

@@ -10,6 +10,7 @@ import numpy as np
 
 from fastfk.errors import InputError
 from fastfk.inputs import checks
+from fastfk.quadrature.decays import POWER_SPACING, Decays, Rates, of_powers, of_sum
 from fastfk.quadrature.exponentials import exponential_sum, exponential_sums, most_exponentials
 from fastfk.quadrature.low_rank import segment_basis
 from fastfk.quadrature.memory_kernel import MemoryKernel
@@ -68,6 +69,10 @@ class _Powers(MemoryKernel):
     def most_exponentials(self, last_lag: int, order: int) -> int:
         return most_exponentials(last_lag, order)
 
+    @property
+    def rate_spacing(self) -> float:
+        return POWER_SPACING
+
 
 @dataclass(frozen=True)
 class PowerKernel(_Powers):
@@ -108,6 +113,9 @@ class PowerKernel(_Powers):
 
     def exponential_sum(self, last_lag: int, order: int) -> tuple[Array, Array]:
         return exponential_sum(self.gamma, last_lag, order, self.differences)
+
+    def decays(self, rates: Rates) -> Decays:
+        return of_sum(np.array([self.gamma]), np.array([self.coefficient]), rates)
 
 
 @dataclass(frozen=True)
@@ -162,6 +170,9 @@ class ManyPowers(_Powers):
 
     def of(self, columns: slice | Array) -> MemoryKernel:
         return ManyPowers(tuple(np.array(self.gammas)[columns].tolist()))
+
+    def decays(self, rates: Rates) -> Decays:
+        return Decays(of_powers(np.array(self.gammas), rates))
 
     def _first_weights(self, order: int) -> Array:
         return first_weight(1.0, order) ** np.array(self.gammas)

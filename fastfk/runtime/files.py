@@ -3,6 +3,8 @@
 import os
 import secrets
 import shutil
+import tempfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -19,7 +21,7 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
     target = Path(path).expanduser().resolve()
     if target.exists() and not target.is_file():
         raise InputError(f"path '{path}' is not a regular file; give a file name")
-    draft = target.with_name(f".fastfk-{secrets.token_hex(8)}.tmp")
+    draft = target.with_name(f"{_draft_prefix(target)}{secrets.token_hex(8)}.tmp")
     try:
         with draft.open("xb") as file:
             yield file
@@ -35,3 +37,32 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def remove_drafts(target: Path) -> None:
+    """Those that a process has left, as it was killed while it wrote this resolved path."""
+    with suppress(OSError):
+        for draft in target.parent.glob(f"{_draft_prefix(target)}*.tmp"):
+            draft.unlink()
+
+
+def _draft_prefix(target: Path) -> str:
+    return f".fastfk-{zlib.crc32(os.fsencode(target.name)):08x}-"
+
+
+@contextmanager
+def writing(name: str, path: PathLike) -> Iterator[None]:
+    """Report a failure to write as a fault in the argument of this name."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"{name}: cannot write {path} ({error.strerror}); choose another place"
+        ) from None
+
+
+def require_writable(name: str, path: PathLike) -> None:
+    target = Path(path).expanduser().resolve()
+    with writing(name, path), tempfile.TemporaryFile(dir=target.parent):
+        if target.exists() and not target.is_file():
+            raise InputError(f"{name}: {path} is not a regular file; give a file name")

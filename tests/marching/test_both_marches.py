@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 import fastfk as fk
 import known_values as known
 from fastfk.control import marches
+from fastfk.control.segments import Allowance
 from fastfk.marching.nodes.march import NodeMarch
 from fastfk.marching.window.march import WindowMarch
 
@@ -35,7 +36,9 @@ def solve_by(monkeypatch):
     def solve(kind, *arguments, **options):
         driven = set()
         monkeypatch.setattr(marches, "suits_windows", lambda *_: kind is WindowMarch)
-        monkeypatch.setattr(marches, "drive", lambda m, bar: driven.add(type(m)) or drive(m, bar))
+        monkeypatch.setattr(
+            marches, "drive", lambda m, *rest: driven.add(type(m)) or drive(m, *rest)
+        )
         solution = fk.solve(*arguments, **options)
         assert driven == {kind}
         return solution.u
@@ -72,7 +75,10 @@ def test_each_meets_known_values(solve_by, kind):
 
 
 @pytest.mark.parametrize("order", [3, 5, 6])
-def test_the_steps_that_ring_after_a_jump_are_solved_as_well_as_the_others(solve_by, order):
+def test_the_steps_that_ring_after_a_jump_are_solved_as_well_as_the_others(
+    solve_by, order, monkeypatch
+):
+    monkeypatch.setattr(Allowance, "for_steps", lambda _: Allowance())  # as with very many breaks
     problem = PROBLEMS["a grid with σ(x) and a jump"]
     fine = solve_by(WindowMarch, problem, 1, 10_001)
     assert abs(solve_by(NodeMarch, problem, 1, 300, order=order) - fine).max() < 1e-6

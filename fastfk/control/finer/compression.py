@@ -13,6 +13,7 @@ import numpy as np
 from fastfk.control.finer.interpolants import Band, Interpolant
 from fastfk.control.finer.responses import Responses
 from fastfk.marching.sink import Sink
+from fastfk.operators.resolvent import is_diagonalised
 from fastfk.problem import Problem
 from fastfk.runtime.arrays import Array, ceil_div
 
@@ -29,15 +30,18 @@ _PICKING_COST = 8  # of telling whether an interpolant covers a mode
 Bands = dict[Band, Array]  # each with the sampled eigenvalues that lie in it
 
 
+def is_compressible(problem: Problem) -> bool:
+    is_general = problem.source_terms.functions or problem.past_source or problem.sigma_values.ndim
+    return is_diagonalised(problem.operator) and not is_general
+
+
 def compress(
     fill: Callable[[Problem, Sink], None], problem: Problem, steps: int, sink: Sink
 ) -> None:
     """Do what fill(problem, sink) does, but on a smaller problem where that clearly saves time."""
     responses, size = Responses(fill, problem, sink), problem.initial_values.size
     costs = _Costs(size, steps, responses.count, len(sink))
-    is_possible = responses.count and not (
-        problem.source_terms.functions or problem.sigma_values.ndim
-    )
+    is_possible = responses.count and is_compressible(problem)
     interpolants = _interpolants(responses, costs) if is_possible and costs.may_pay else None
     if interpolants is None:
         fill(problem, sink)

@@ -54,21 +54,30 @@ def plan_zones(run: Run, survey: Survey, effort: Effort) -> Zones:
     return Zones(start, np.where(steps < 4, 0, steps), survey, lead)
 
 
-def with_finer_runs(march: Fill, run: Run, sink: Sink, zones: Zones) -> None:
-    """Fill the sink by march(run, sink), on this run's clock and on finer ones."""
-    clock, method = run
+def all_but_top(march: Fill, run: Run, sink: Sink, zones: Zones) -> Sink:
+    """Make the finer runs alone. A march of the run itself must add to the times returned."""
+    left = [sink.where(np.arange(0))]
+    with_finer_runs(march, run, sink, zones, top=lambda _, later: left.append(later))
+    return left[-1]
+
+
+def with_finer_runs(
+    march: Fill, run: Run, sink: Sink, zones: Zones, top: Fill | None = None
+) -> None:
+    """Fill the sink by march(run, sink) on finer clocks, and on this run's by that or by `top`."""
+    (clock, method), own = run, top or march
     while len(sink):
         positions = clock.positions(sink.times)
         is_early = (positions < zones.start * clock.starts_at_zero) & (sink.times < clock.t_end)
         patches = _patches(clock, sink.times, positions, zones)
         if clock.tau < SHORTEST_STEP or not (patches or is_early.any()):
-            march(Run(_up_to(clock, 0, positions), method), sink)
+            own(Run(_up_to(clock, 0, positions), method), sink)
             return
         if patches and patches[0][0] < _SHORTEST_LEAD * clock.starts_at_zero:
             is_early[patches.pop(0)[1]] = True  # it may as well begin at the start
 
         if not is_early.all():
-            march(Run(_up_to(clock, 0, positions[~is_early]), method), sink.where(~is_early))
+            own(Run(_up_to(clock, 0, positions[~is_early]), method), sink.where(~is_early))
         for first, members in patches:
             if len(members := members[~is_early[members]]):
                 patch = Run(_up_to(clock, first, positions[members]), method)
@@ -76,6 +85,7 @@ def with_finer_runs(march: Fill, run: Run, sink: Sink, zones: Zones) -> None:
         if not is_early.any():
             return
         clock, sink = _up_to(clock, 0, positions[is_early]).finer(_RATIO), sink.where(is_early)
+        own = march
 
 
 def _replace_recent_response(march: Fill, patch: Run, sink: Sink, zones: Zones) -> None:

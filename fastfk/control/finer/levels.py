@@ -11,7 +11,7 @@ import math
 from typing import NamedTuple
 
 from fastfk.control.finer.effort import RINGING, SETTLED_STEPS, Effort
-from fastfk.marching.clock import SHORTEST_STEP, Clock
+from fastfk.marching.clock import SHORTEST_STEP
 from fastfk.marching.method import Run
 
 _FEWEST, _FEWEST_FOR_TOP = 16, 24  # given steps. The top run keeps its order, even from 5 up
@@ -115,7 +115,9 @@ class Layout(NamedTuple):
             given = min(max(shrunk, self.fewest), steps - overlap(method.order))
             order = max(k for k in range(1, method.order + 1) if given >= RINGING.get(k, 0))
             slack = 2 ** min(negligible + halvings + _SLACK_SHARE, _MOST_SLACK)
-            own_clock = Clock(clock.t_end, math.ldexp(clock.divisions, own_depth), steps)
+            own_clock = clock._replace(
+                divisions=math.ldexp(clock.divisions, own_depth), steps=steps
+            )
             levels.append(
                 Level(Run(own_clock, method._replace(order=order)), given, own_depth, slack)
             )

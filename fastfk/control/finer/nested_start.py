@@ -25,25 +25,22 @@ _RETRY_RATIO = 4  # of the fewest steps, after a level has failed
 _FIRST_WEIGHT = 1.5  # the sum from step 1 leaves out half a step
 
 
-def march_nested(march: MarchLevel, layout: Layout, sink: Sink, gamma: float) -> None:
-    """`gamma` is the smallest."""
+def march_finer_levels(
+    march: MarchLevel, layout: Layout, sink: Sink, gamma: float
+) -> tuple[Start, Sink]:
+    """What the top run is given, and the times that are left for it. `gamma` is the smallest."""
     while True:
         try:
-            start, later = _march_finer_levels(march, layout, sink, gamma)
-            break
+            return _try_levels(march, layout, sink, gamma)
         except RunFailed:
             # A level can be too coarse for what happens in it, whatever the top run's steps.
             if layout.fewest >= layout.most:
                 raise
             sink.clear()
             layout = layout._replace(fewest=min(_RETRY_RATIO * layout.fewest, layout.most))
-    march(layout.run, later, Handover(start))
 
 
-def _march_finer_levels(
-    march: MarchLevel, layout: Layout, sink: Sink, gamma: float
-) -> tuple[Start, Sink]:
-    """What the top run is given, and the times that are left for it."""
+def _try_levels(march: MarchLevel, layout: Layout, sink: Sink, gamma: float) -> tuple[Start, Sink]:
     levels, start = find_depth(partial(_march_finest, march, sink), layout, gamma)
     start.reactions[0] *= _FIRST_WEIGHT
     start.unit[0] *= _FIRST_WEIGHT

@@ -11,6 +11,9 @@ class Doubt(NamedTuple):
     cause: str
     remedy: str
 
+    def __str__(self) -> str:
+        return f"{self.cause}; {self.remedy}"
+
 
 class Amplified(RunFailed):
     """A run has failed because its rounding grew, so more steps are unlikely to help."""

@@ -15,6 +15,7 @@ from fastfk.runtime.arrays import Array
 
 _FOLLOWED = 0.05  # radians a step, below which no order goes far wrong
 _MISSED_FOLDINGS = 1  # with more, an oscillation is far too small for finer runs to agree
+_FAR_MISSED, _FAR_SPURIOUS = 5, 2  # e-foldings. What is missed starts from little
 _SMALL_TURN, _NEGLIGIBLE = 0.4, 0.1  # radians a step, and e-foldings in the run
 
 
@@ -46,6 +47,14 @@ def spurious_growth(path: PathPoles, order: int) -> Misgrowth:
     return _misgrowth(path, gaps, cause, "take at least {:.0e} steps, or use order=2")
 
 
+def far_off(path: PathPoles | None, order: int) -> Doubt | None:
+    """If a run with given steps is worth a warning."""
+    for judge, most in ((missed_growth, _FAR_MISSED), (spurious_growth, _FAR_SPURIOUS)):
+        if path and (found := judge(path, order)).foldings > most:
+            return found.doubt
+    return None
+
+
 def hidden_growth(path: PathPoles) -> float:
     """By how much rounding can have grown while the run looked still."""
     rates, spans = np.maximum(path.hidden_rates, 0), np.diff(path.times, prepend=0)
@@ -75,5 +84,7 @@ def _misgrowth(path: PathPoles, gaps: Array, cause: str, remedy: str) -> Misgrow
     is_counted = np.append(lasting > 0, False)
     speeds = abs(path.poles[np.arange(len(gaps)), gaps.argmax(axis=1)])[is_counted]
     fewest = speeds.max(initial=0) * path.times[-1]
-    doubt = Doubt(cause.format(path.times[is_counted.argmax()]), remedy.format(4 * fewest))
+    doubt = Doubt(
+        cause.format(path.epoch + path.times[is_counted.argmax()]), remedy.format(4 * fewest)
+    )
     return Misgrowth(float(lasting.sum()), fewest, doubt)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from fastfk.control.guards.doubts import Amplified, Doubt
 from fastfk.control.guards.poles import PathPoles, path_poles
 from fastfk.control.guards.waves import require_stable_path
 from fastfk.control.model import Model
+from fastfk.control.outcome import Outcome
 from fastfk.control.runs import Request, Runner
 from fastfk.marching.implicit.barriers import BarrierWatch
 from fastfk.marching.implicit.task import Watchers
@@ -33,7 +35,8 @@ _SATURATING = 29  # rounding may then be as large as the solution, as the count 
 class Guarded(NamedTuple):
     """A result, and what each guard has found."""
 
-    values: Array
+    outcome: Outcome
+    last: Array | None = None  # the flat field at the end
     gaps: GapSums = GapSums()  # large if the dynamics are too fast for the steps
     crossing: Doubt | None = None
     path: PathPoles | None = None
@@ -42,10 +45,19 @@ class Guarded(NamedTuple):
 
 
 class _Watched(NamedTuple):
-    values: Array
+    outcome: Outcome
     trail: Trail
     gaps: PredictionGaps | None
     barriers: BarrierWatch | None
+
+    @property
+    def unexamined(self) -> Guarded:
+        last = self.trail.snapshots[-1].value if self.trail.snapshots else self.trail.initial
+        return Guarded(self.outcome, last, self.gaps.sums if self.gaps else GapSums())
+
+
+class _MayHaveCrossed(Exception):
+    """Before a checkpoint, a barrier has been found on the way."""
 
 
 class Guards:
@@ -59,34 +71,25 @@ class Guards:
 
     def run(self, request: Request, breaks: Array | None = None) -> Guarded:
         """Whether the steps follow the dynamics is checked only if the `breaks` are given."""
-        if self._model.reaction is None or not self._runner.times.any():
+        if self._model.reaction is None or not self._runner.takes_steps:
             return Guarded(self._runner.run(request, Watchers()))
         with np.errstate(all="ignore"):
             run = self._clear_of_barriers(request, breaks)
             if run.gaps and not (run.gaps.sums.are_trusted or run.barriers):
                 require_stable_path(self._model, run.trail, None, request, self._runner.t_end)
-                return Guarded(run.values, run.gaps.sums)
-            crossed_at = run.barriers.crossed_at if run.barriers else None
-            with self._model_on_threads() as model:
-                path = path_poles(model, run.trail)
-                require_stable_path(model, run.trail, path, request, self._runner.t_end)
-            result = Guarded(
-                run.values,
-                gaps=run.gaps.sums if run.gaps else GapSums(),
-                crossing=None if crossed_at is None else crossings.crossing(crossed_at),
-                path=path,
-            )
+                return run.unexamined
+            crossing, path = self._examine(request, run.trail, run.barriers)
+            result = run.unexamined._replace(crossing=crossing, path=path)
             return self._with_noise(result, request, run) if result.gaps.are_trusted else result
 
     def run_unexamined(self, request: Request, breaks: Array) -> Guarded:
         """For a result that is only compared with a later one, and is never returned."""
-        if self._model.reaction is None or not self._runner.times.any():
+        if self._model.reaction is None or not self._runner.takes_steps:
             return self.run(request)
         with np.errstate(all="ignore"):
             run = self._clear_of_barriers(request, breaks, is_examined=False)
             require_stable_path(self._model, run.trail, None, request, self._runner.t_end)
-        assert run.gaps is not None
-        return Guarded(run.values, run.gaps.sums)
+        return run.unexamined
 
     def _clear_of_barriers(
         self, request: Request, breaks: Array | None, is_examined: bool = True
@@ -98,6 +101,8 @@ class Guards:
             with self._model_on_threads() as model:
                 if not (is_examined and crossings.meets_barrier(model, trail, t_end, False)):
                     return run
+        except _MayHaveCrossed:
+            pass
         except Amplified:
             raise
         except RunFailed:
@@ -108,9 +113,14 @@ class Guards:
     def _watched(
         self, request: Request, trail: Trail, breaks: Array | None, barriers: BarrierWatch | None
     ) -> _Watched:
-        gaps = None if breaks is None else PredictionGaps(breaks, self._model.initial.size)
+        gaps = (
+            None
+            if breaks is None
+            else PredictionGaps(breaks, self._model.epoch, self._model.initial.size)
+        )
+        doubt = partial(self._doubt_so_far, request, trail, barriers)
         try:
-            values = self._runner.run(request, Watchers(gaps, trail, barriers))
+            outcome = self._runner.run(request, Watchers(gaps, trail, barriers), doubt)
         except RunFailed as failure:
             path = path_poles(self._model, trail)
             require_stable_path(self._model, trail, path, request, self._runner.t_end)
@@ -118,7 +128,26 @@ class Guards:
                 cause, remedy = rounding.amplification(self._model, trail, is_growth=True)
                 raise Amplified(f"the run failed because {cause}; {remedy}") from failure
             raise
-        return _Watched(values, trail, gaps, barriers)
+        return _Watched(outcome, trail, gaps, barriers)
+
+    def _doubt_so_far(
+        self, request: Request, trail: Trail, barriers: BarrierWatch | None
+    ) -> str | None:
+        """A run that goes on from a checkpoint cannot examine the steps before it."""
+        if not barriers and crossings.meets_barrier(self._model, trail, self._runner.t_end, False):
+            raise _MayHaveCrossed
+        crossing, path = self._examine(request, trail, barriers)
+        doubt = crossing or growth.far_off(path, request.method.order)
+        return str(doubt) if doubt else None
+
+    def _examine(
+        self, request: Request, trail: Trail, barriers: BarrierWatch | None
+    ) -> tuple[Doubt | None, PathPoles | None]:
+        with self._model_on_threads() as model:
+            path = path_poles(model, trail)
+            require_stable_path(model, trail, path, request, self._runner.t_end)
+        crossed_at = barriers.crossed_at if barriers else None
+        return None if crossed_at is None else crossings.crossing(crossed_at), path
 
     def _with_noise(self, result: Guarded, request: Request, run: _Watched) -> Guarded:
         hidden = growth.hidden_growth(result.path) if result.path else 0.0
@@ -138,11 +167,11 @@ class Guards:
         shaken = self._runner.with_reaction(rounding.shaken(self._model, run.trail, is_growth))
         trail, barriers = self._new_trail(request), BarrierWatch() if run.barriers else None
         try:
-            shadow = shaken.run(request, Watchers(trail=trail, barriers=barriers))
+            shadow = replace(shaken, pauses=None).run(request, Watchers(None, trail, barriers))
         except RunFailed:
-            return distance(run.values, None)
+            return distance(run.outcome.values, None)
         parting = rounding.parting(run.trail, trail) if saturates else 0.0
-        return max(distance(run.values, shadow), parting)
+        return max(distance(run.outcome.values, shadow.values), parting)
 
     @contextmanager
     def _model_on_threads(self) -> Iterator[Model]:
@@ -152,4 +181,5 @@ class Guards:
             yield replace(self._model, reaction=self._model.reaction.on_team(team))
 
     def _new_trail(self, request: Request) -> Trail:
-        return Trail(self._model.initial.astype(request.method.dtype), self._runner.t_end)
+        initial = self._model.initial.astype(request.method.dtype)
+        return Trail(initial, self._runner.t_end, self._model.epoch)

@@ -40,6 +40,7 @@ class PathPoles(NamedTuple):
     poles: Array  # by snapshot and mode, before tempering; -∞ where a mode has none
     tempering: float
     hidden_rates: Array  # the fastest growth among unknowns that look still
+    epoch: float  # from which the times count
 
 
 def path_poles(model: Model, trail: Trail) -> PathPoles | None:
@@ -57,7 +58,9 @@ def path_poles(model: Model, trail: Trail) -> PathPoles | None:
     times, taus = np.array([snapshot[:2] for snapshot in trail.snapshots]).T
     tempering = max(problem.sigma_values.real.max() for problem in model.components)
     poles, hidden = found
-    return PathPoles(times, taus, poles, tempering, hidden.real.max(axis=-1) - tempering)
+    return PathPoles(
+        times, taus, poles, tempering, hidden.real.max(axis=-1) - tempering, trail.epoch
+    )
 
 
 def rounding_sizes(model: Model, u: Array) -> Array:

@@ -44,7 +44,8 @@ def require_stable_path(
         waves = np.append(waves, path.poles[np.isfinite(path.poles)])
     waves = thinned(waves[abs(waves.imag) > waves.real])  # what truly grows is no wave
 
-    clock = Clock(t_end, request.steps, request.steps)
+    steps = round(t_end / request.longest_step)
+    clock = Clock(t_end, steps, steps)
     require_stable(waves, Run(clock, request.method))
     while request.method.corrected is True and clock.tau * abs(waves).max(initial=0) > _SLOW:
         clock = clock.part(0, SETTLED_STEPS // 2).finer(2)

@@ -83,7 +83,7 @@ class Newton:
                 return pair
         pair = self._any_root(step, safe, predicted, accuracy)
         if self.crosses_barrier(step.time, safe, step.base + pair[0]):
-            self._barriers.crossed_at = step.time
+            self._barriers.crossed_at = self._clock.told(step.number)
         return pair
 
     def crosses_barrier(self, time: float, start: Array, end: Array) -> bool:
@@ -216,6 +216,6 @@ class Newton:
 
     def _failure(self, step: Step, reason: str) -> RunFailed:
         return RunFailed(
-            f"{reason} after reaching t = {self._clock.times(np.array(step.number - 1)):g}; take "
+            f"{reason} after reaching t = {self._clock.told(step.number - 1):g}; take "
             "more steps or a lower order, or shorten t_end if the solution blows up"
         )

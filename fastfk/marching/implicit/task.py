@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastfk.errors import InputError
+from fastfk.history.recorder import Fading, Recorder
 from fastfk.inputs.reactions import Reaction
 from fastfk.marching.forcing import Forcing, paper_corrections
 from fastfk.marching.implicit.barriers import BarrierWatch
@@ -18,6 +19,8 @@ from fastfk.marching.watchers.prediction_gaps import PredictionGaps
 from fastfk.marching.watchers.trail import Trail
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.threads import Team
+
+RECORDED_BATCH = 128  # steps
 
 
 class Watchers(NamedTuple):
@@ -70,6 +73,7 @@ class Task:
             if scheme.problem.source_terms
         ]
         self._moving = [(c, each) for c, each in enumerate(schemes) if each.velocity is not None]
+        self.pasts = [(c, each, each.past) for c, each in enumerate(schemes) if each.past]
         # The first `given` steps are linear, as a finer run has their reaction.
         self.given = len(start.reactions) if start else 0
         self.reactions = np.empty((first.steps if keeps else 0, *self.shape), self.dtype)
@@ -93,8 +97,16 @@ class Task:
         """a_n ρ^n G^0 at the corrected steps."""
         return np.stack([s.start_factors * s.initial.ravel() for s in self.schemes], axis=1)
 
+    def recorders(self) -> list[Recorder]:
+        """One for each component, or none if no later run needs this one."""
+        rates, (_, columns) = self.schemes[0].kept, self.shape
+        if rates is None:
+            return []
+        fading = Fading(rates, self.clock.tau, self.order, RECORDED_BATCH)
+        return [Recorder(fading, scheme.tempering, columns) for scheme in self.schemes]
+
     def is_forced(self, first: int) -> bool:
-        return bool(self._forcings or self._moving) or first < len(self._added)
+        return bool(self._forcings or self._moving or self.pasts) or first < len(self._added)
 
     def forcing(self, first: int, stop: int) -> Array:
         """F_n for first < n ≤ stop, with any part of the reaction that is known beforehand."""
@@ -103,6 +115,8 @@ class Task:
             values[:, c] = forcing(first, stop).reshape(stop - first, -1)
         for c, scheme in self._moving:
             values[:, c] += scheme.velocity_factors(first, stop) * scheme.velocity
+        for c, scheme, past in self.pasts:
+            values[:, c] += scheme.past_forcing(past.fields, first, stop)
         added = self._added[first:stop]
         values[: len(added)] += self.scales * added
         return values

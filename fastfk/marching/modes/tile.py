@@ -14,7 +14,7 @@ from fastfk.history.base import (
     push,
 )
 from fastfk.history.tempering import decay_and_add
-from fastfk.marching.recording import Recording, Stencils, record
+from fastfk.marching.recording import Stencils, record
 from fastfk.marching.scheme import Scheme
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.jit import inline, kernel
@@ -25,19 +25,32 @@ from fastfk.runtime.threads import stop_if_cancelled
 VALUE, CARRY, SLOPE, SLOPE_CARRY, STIFFNESS, GAIN, SPACES = range(7)
 
 
+class Chunk(NamedTuple):
+    """What some steps take in and give out. Either of the last two may have no steps."""
+
+    stencils: Stencils
+    table: Array  # that they record into
+    general: Array  # F_n, by group, step and lane
+    increments: Array  # by step, group and lane
+
+
 class _Modes(NamedTuple):
     states: Array  # by group, line of the state, and lane
     rho: Array  # (keep, change), which sum to ρ
     steps: int
-    stencils: Stencils
-    table: Array  # of the sink
-    first_column: int  # in that table
+    first_column: int  # among all the modes
     inertia: tuple[bool, ...]  # empty if there is none. Numba compiles for each length of a tuple
 
 
 @inline
 def _step_block(
-    state: Array, modes: _Modes, factors: Array, general: Array, near: NearField, group: int
+    state: Array,
+    modes: _Modes,
+    factors: Array,
+    general: Array,
+    kept: Array,
+    near: NearField,
+    group: int,
 ) -> None:
     """Take a step for each row of `factors`. Each G^n replaces the sum H_n that it has used up.
 
@@ -47,6 +60,7 @@ def _step_block(
 
     F_n is a sum of factors times spaces, one of which is the term in a_n, plus any general part.
     With inertia the unknown is Δ_n - ρ Δ_{n-1}, and the step starts from G^{n-1} + Δ_{n-1}.
+    `kept` takes the Δ_n, by step and group, unless it is empty.
     """
     keep, change = load(modes.rho, 0), load(modes.rho, 1)  # ρ = keep + change
     mu, gain = load(state, STIFFNESS), load(state, GAIN)  # gain = 1 / (d_0 + μ)
@@ -65,6 +79,8 @@ def _step_block(
             increment = slope
         value, carry = decay_and_add(value, carry, keep, change, increment)
 
+        if len(kept):
+            store(kept[step], group, increment)
         push(near, group, step, difference)
         store(near.sums[group], step, value)
     store(state, VALUE, flush(value))
@@ -75,17 +91,18 @@ def _step_block(
 
 @kernel
 def _take_steps(
-    modes: _Modes, near: NearField, far: Any, done: int, factors: Array, generals: Array, skip: int
+    modes: _Modes, near: NearField, far: Any, done: int, factors: Array, chunk: Chunk, skip: int
 ) -> None:
-    """Take every group through the rows of `factors`, and those of `generals` after `skip`."""
+    """Take every group through the rows of `factors`, and those of the chunk after `skip`."""
     states = modes.states
     for group in range(len(states)):
         column = modes.first_column + group * states.shape[2]
         for row in range(0, len(factors), BLOCK):
-            index, general = (done + row) // BLOCK, generals[group, skip + row :]
+            index, own = (done + row) // BLOCK, factors[row : row + BLOCK]
+            general, kept = chunk.general[group, skip + row :], chunk.increments[skip + row :]
             open_block(near, far, group, index)
-            _step_block(states[group], modes, factors[row : row + BLOCK], general, near, group)
-            record(modes.stencils, done + row + 1, near.sums[group, :BLOCK], modes.table, column)
+            _step_block(states[group], modes, own, general, kept, near, group)
+            record(chunk.stencils, done + row + 1, near.sums[group, :BLOCK], chunk.table, column)
             if done + row + BLOCK < modes.steps:
                 close_block(near, far, group, index)
 
@@ -97,7 +114,6 @@ class Tile:
         self,
         scheme: Scheme,
         history: BlockHistory,
-        recording: Recording,
         columns: range,
         initial: Array,
         spaces: Array,
@@ -110,27 +126,30 @@ class Tile:
             states=to_lines(rows, scheme.dtype, history.groups),
             rho=scheme.rho.ravel(),
             steps=scheme.steps,
-            stencils=recording.stencils,
-            table=recording.sink.table,
             first_column=columns.start,
             inertia=(True,) * scheme.has_inertia,
         )
         self.latest = self._modes.states[:, VALUE]  # a view
-        self._no_general = np.empty((history.groups, 0, lanes(scheme.dtype)), scheme.dtype)
+        self.groups, line = history.groups, lanes(scheme.dtype)
+        self.no_general = np.empty((self.groups, 0, line), scheme.dtype)
+        self.no_increments = np.empty((0, self.groups, line), scheme.dtype)
 
-    def take_steps(self, done: int, factors: Array, general: Array | None = None) -> None:
+    def take_steps(self, done: int, factors: Array, chunk: Chunk) -> None:
         """One for each row of `factors`: whole blocks, except at the end of the run."""
         history, row = self._history, 0
-        general = self._no_general if general is None else general
         while row < len(factors):
             stop_if_cancelled()
             in_span = (done + row) % history.span
             if in_span == 0:
                 history.start_span(done + row)
             rows = factors[row : row + history.span - in_span]
-            _take_steps(self._modes, history.near, history.far, done + row, rows, general, row)
+            _take_steps(self._modes, history.near, history.far, done + row, rows, chunk, row)
             row += len(rows)
 
-    def compile(self) -> None:
-        history, no_factors = self._history, np.zeros((0, 1), self._no_general.dtype)
-        _take_steps(self._modes, history.near, history.far, 0, no_factors, self._no_general, 0)
+    def plain_chunk(self, stencils: Stencils, table: Array) -> Chunk:
+        return Chunk(stencils, table, self.no_general, self.no_increments)
+
+    def compile(self, stencils: Stencils) -> None:
+        history, nothing = self._history, np.zeros((0, 1), self.no_general.dtype)
+        chunk = self.plain_chunk(stencils, nothing)
+        _take_steps(self._modes, history.near, history.far, 0, nothing, chunk, 0)

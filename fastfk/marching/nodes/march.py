@@ -13,6 +13,7 @@ import numpy as np
 
 from fastfk.history.base import BLOCK, STRETCH
 from fastfk.history.stepwise import StepwiseHistory
+from fastfk.marching.driver import Ending
 from fastfk.marching.implicit.newton import Step
 from fastfk.marching.implicit.task import Task
 from fastfk.marching.nodes.corrector import Corrector, Gaps
@@ -26,6 +27,7 @@ from fastfk.runtime.arrays import Array, ceil_div
 from fastfk.runtime.simd import lanes
 
 _SOURCE_POINTS = 2**16  # evaluated in one call
+_PAST_STEPS = 32  # that share one pass over the past's many fields
 _LARGE_FIELD = 2**13  # from here on a block of steps would keep the progress bar waiting
 _TRAIL_STRIDE = 8  # steps between looks at the field, each of which is a pass through memory
 
@@ -56,6 +58,7 @@ class NodeMarch:
             for c, each in enumerate(task.schemes)
             if needs_watching(each)
         }
+        self._recorders = task.recorders()
         recording.add_initial(self._density.initial if self._density else state.value.ravel())
         self._next_saved = recording.next_step(0)
 
@@ -74,6 +77,10 @@ class NodeMarch:
             by_step, sizes = np.array(gaps).swapaxes(0, 1).copy()
             self._task.watchers.gaps.add(n - len(gaps), by_step, sizes)
         return n
+
+    def ending(self) -> Ending:
+        pairs = zip(self._state.value, self._recorders, strict=True)
+        return Ending.joined([Ending(value.copy(), recorder.sums()) for value, recorder in pairs])
 
     def _solve_linear(self, n: int) -> None:
         self._set_base(n)
@@ -150,6 +157,9 @@ class NodeMarch:
         task, state, density = self._task, self._state, self._density
         for c, watch in self._stability.items():
             watch.add(n, self._increments[c], state.value[c])
+        if self._recorders:
+            for recorder, increment in zip(self._recorders, self._increments, strict=True):
+                recorder.add(increment[None])
         if density:
             density.add(n, state)
         if n == self._next_saved:
@@ -193,7 +203,9 @@ class _Gather:
 def _times_and_forcing(task: Task) -> Iterator[tuple[float, Array | float | None]]:
     """t_n and F_n for each step. None says that F_n is zero, as at the step before."""
     clock, was_forced = task.clock, False
-    chunk = ceil_div(_SOURCE_POINTS, task.shape[0] * task.shape[1])
+    chunk = max(
+        ceil_div(_SOURCE_POINTS, task.shape[0] * task.shape[1]), _PAST_STEPS * bool(task.pasts)
+    )
     for first in range(0, clock.steps, chunk):
         stop = min(first + chunk, clock.steps)
         zeros = [0.0 if was_forced else None, *[None] * (stop - first - 1)]

@@ -32,9 +32,9 @@ class GapSums(NamedTuple):
 class PredictionGaps:
     """Sums the gaps between predicted and computed steps, level by level, from the finest on."""
 
-    def __init__(self, breaks: Array, unknowns: int) -> None:
-        """A march may watch fewer than all the unknowns, such as one for each component."""
-        self._breaks, self._worst_earlier = breaks, 0.0
+    def __init__(self, breaks: Array, epoch: float, unknowns: int) -> None:
+        """The breaks count from `epoch`. A march may watch fewer than all the unknowns."""
+        self._breaks, self._epoch, self._worst_earlier = breaks, epoch, 0.0
         self._amplitudes, self._sums = np.zeros((2, unknowns))
         # Of the present level. Its steps count once they are past the ringing of a rough point.
         self._order, self._last_ignored, self._break_steps = 0, 0, breaks
@@ -50,7 +50,7 @@ class PredictionGaps:
         self._sums.fill(0)
         self._last_ignored = given + self._order + 1 if given else _RINGING * self._order
         if len(self._breaks):
-            self._break_steps = run.clock.positions(self._breaks)
+            self._break_steps = run.clock.positions(self._breaks - (run.clock.epoch - self._epoch))
 
     def add(self, first: int, gaps: Array, sizes: Array) -> None:
         """Take in the steps after `first`. Both arrays are by step and unknown."""

@@ -24,8 +24,9 @@ class Snapshot(NamedTuple):
 class Trail:
     """Some snapshots of a run, and the range that each unknown has covered."""
 
-    def __init__(self, initial: Array, t_end: float) -> None:
-        """`initial` has the type of the run, real or complex."""
+    def __init__(self, initial: Array, t_end: float, epoch: float) -> None:
+        """`initial` has the type of the run, real or complex. Times count from `epoch`."""
+        self.epoch = epoch
         self.initial, self.dtype = initial.ravel(), initial.dtype
         self.low, self.high = self.initial.real.copy(), self.initial.real.copy()
         self.snapshots: list[Snapshot] = []
@@ -44,11 +45,12 @@ class Trail:
     def add(self, clock: Clock, first: int, values: Array, increments: Array) -> None:
         """Take in the steps after `first`. Both arrays are by step and unknown."""
         tau, finite_rows = clock.tau, _widen(self.low, self.high, values)
-        while (row := max(0, int(self._next_due / tau) - first)) < finite_rows:
-            time = min((first + row + 1) * tau, clock.t_end)
+        start = clock.epoch - self.epoch  # of the segment
+        while (row := max(0, int((self._next_due - start) / tau) - first)) < finite_rows:
+            time = start + min((first + row + 1) * tau, clock.t_end)
             speed = abs(increments[row]) / tau
             self.snapshots.append(Snapshot(time, tau, values[row].copy(), speed))
-            self._next_due = self._due[bisect.bisect(self._due, time)]
+            self._next_due = self._due[bisect.bisect(self._due, max(time, self._next_due))]
 
 
 @kernel

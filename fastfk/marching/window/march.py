@@ -12,6 +12,7 @@ import numpy as np
 
 from fastfk.history.base import BLOCK
 from fastfk.inputs.reactions import OUT_OF_DOMAIN, BlockCalls
+from fastfk.marching.driver import Ending
 from fastfk.marching.implicit import barriers
 from fastfk.marching.implicit.magnitudes import NOISE, OTHERS_ROUNDING
 from fastfk.marching.implicit.newton import Newton, Step
@@ -73,6 +74,7 @@ class WindowMarch:
         self._width = rows if task.keeps else min(rows, BLOCK)
         self._past = block.values  # of the block before
         self._recent = np.zeros((task.order + 1, self.unknowns), task.dtype)  # backward differences
+        self._recorders = task.recorders()
         recording.add_initial(block.values[lead])
         self._next_saved = recording.next_step(0)
 
@@ -89,6 +91,9 @@ class WindowMarch:
         self._solve(before, given, times)
         self._observe(before, first, given)
         return before + self._rows
+
+    def ending(self) -> Ending:
+        return Ending(self.latest.copy(), np.hstack([each.sums() for each in self._recorders]))
 
     @cached_property
     def _newton(self) -> Newton:
@@ -114,9 +119,11 @@ class WindowMarch:
             sweep.high_differences(values, self._recent, differences)
             if len(solved):
                 gaps.add(before + given, differences[given - first :], abs(solved))
+        increments = block.slopes[1:] if block.inertia else block.increments.T
         if trail and len(solved):
-            increments = block.slopes[1:] if block.inertia else block.increments.T
             trail.add(self.clock, before + given, solved, increments[given:])
+        for c, recorder in enumerate(self._recorders):
+            recorder.add(increments[first:].reshape(-1, *self._task.shape)[:, c])
 
     def _solve(self, before: int, first: int, times: Array) -> None:
         """Take the rest of the block's steps, in windows."""

@@ -1,4 +1,4 @@
-"""Far weights as a sum of exponentials, by least squares on fixed rates.
+"""Far weights, or the kernel in time, as a sum of exponentials: by least squares on fixed rates.
 
 A power needs only a quadrature rule in log s. A kernel with a cut-off has terms e^{-js} of its own
 between the rates, and to interpolate those takes about twice as many. No real rates serve a kernel
@@ -12,17 +12,20 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from fastfk.quadrature import low_rank
+from fastfk.quadrature.decays import Rates
+from fastfk.quadrature.hyperbola import Hyperbola
 from fastfk.quadrature.low_rank import SEGMENT
 from fastfk.quadrature.symbols import contours
 from fastfk.quadrature.symbols.forms import Symbol
 from fastfk.runtime.arrays import Array
 
-_SPACING = 0.14  # of log s. The error is about exp(-π² / (2 · spacing))
+SPACING = 0.14  # of log s. The error is about exp(-π² / (2 · spacing))
 _FASTEST = 36  # e-foldings over the first lag that is fitted
 _SLOW_RATES, _SLOW_REACH = 14, 2.0  # e^{-js} is a polynomial of this degree up to js = reach
 _LAG_RATIO = 1.035  # of the sampled lags, which are then four to a rate
 _DAMPING = 1e-16  # keeps the factors from growing large and cancelling
 _ALLOWED = 3e-13  # of a weight's natural size
+_DECAYS_DAMPING, _ALLOWED_DECAYS = 1e-13, 1e-12  # those multiply sums that have errors of their own
 _ALLOWED_RIPPLE = 1e-11  # what a basis misses is orthogonal to smooth increments, and soon gone
 
 
@@ -39,8 +42,6 @@ def most_fitted(last_lag: int, order: int) -> int:
 
 def fit(symbol: Symbol, head: Array, last_lag: int, order: int, sums: int) -> Fit:
     """For the lags that `history/exponential.py` leaves to its exponentials."""
-    from scipy import linalg  # slow to import, and a single power does without
-
     first = _first_lag(order)
     basis, is_spanned = _basis(symbol, head, order, sums)
     if last_lag < first:
@@ -51,12 +52,31 @@ def fit(symbol: Symbol, head: Array, last_lag: int, order: int, sums: int) -> Fi
     sizes, rates = _natural_sizes(symbol, lags, sums), _rates(first, int(lags[-1]))
     weights = _weights_at(symbol, head, lags, order, sums) / sizes
     terms = np.exp(-np.outer(lags, rates)) / sizes[:, None]
-    peaks = terms.max(axis=0)
-    damped = np.vstack([terms / peaks, _DAMPING * np.eye(len(rates))])
-    rotated, triangle = linalg.qr_multiply(damped, np.pad(weights, (0, len(rates))))
+    factors, misfit = _least_squares(terms, weights, _DAMPING)
+    return Fit(rates, factors, basis, is_spanned and misfit <= _ALLOWED)
+
+
+def fit_decays(symbol: Symbol, rates: Rates) -> Array | None:
+    """The w_q of `decays.py`, or None if no real ones will do. k(t) has the transform K(z) / z."""
+    shortest, longest, rule = _FASTEST / rates.fast, _SLOW_REACH / rates.slow, Hyperbola()
+    times = np.geomspace(shortest, longest, math.ceil(math.log(longest / shortest, _LAG_RATIO)))
+    weights = rule.weights * np.exp(rule.nodes) / rule.nodes
+    kernel = (symbol(np.outer(1 / times, rule.nodes)) @ weights).real
+    sizes = _natural_sizes(symbol, times, sums=1)
+    terms = np.exp(-np.minimum(np.outer(times, rates.values), 8 * _FASTEST)) / sizes[:, None]
+    factors, misfit = _least_squares(terms, kernel / sizes, _DECAYS_DAMPING)
+    return factors if misfit <= _ALLOWED_DECAYS else None
+
+
+def _least_squares(terms: Array, target: Array, damping: float) -> tuple[Array, float]:
+    """The factors of the columns, and the largest misfit."""
+    from scipy import linalg  # slow to import, and a single power does without
+
+    peaks, count = terms.max(axis=0), terms.shape[1]
+    damped = np.vstack([terms / peaks, damping * np.eye(count)])
+    rotated, triangle = linalg.qr_multiply(damped, np.pad(target, (0, count)))
     factors = linalg.solve_triangular(triangle, rotated) / peaks
-    is_close = abs(terms @ factors - weights).max() <= _ALLOWED
-    return Fit(rates, factors, basis, is_spanned and is_close)
+    return factors, float(abs(terms @ factors - target).max())
 
 
 def _first_lag(order: int) -> int:
@@ -65,9 +85,9 @@ def _first_lag(order: int) -> int:
 
 def _rates(first_lag: int, last_lag: int) -> Array:
     slow = _SLOW_REACH / max(first_lag, last_lag)
-    count = math.ceil(math.log(_FASTEST / first_lag / slow) / _SPACING)
+    count = math.ceil(math.log(_FASTEST / first_lag / slow) / SPACING)
     nodes = (1 + chebyshev.chebpts2(_SLOW_RATES)) / 2
-    return slow * np.append(nodes, np.exp(_SPACING * np.arange(1, count + 1)))
+    return slow * np.append(nodes, np.exp(SPACING * np.arange(1, count + 1)))
 
 
 def _natural_sizes(symbol: Symbol, lags: Array, sums: int) -> Array:

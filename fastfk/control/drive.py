@@ -1,0 +1,68 @@
+"""Survey the *drive*: how a reaction depends on time, with u held at a few states."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from fastfk.control.model import Model
+from fastfk.inputs.reactions import OUT_OF_DOMAIN, BlockCalls
+from fastfk.inputs.sources import project
+from fastfk.inputs.survey import Survey, survey
+from fastfk.runtime.arrays import Array, uneven_weights
+
+_SAMPLES_PER_PULSE = 4  # with which a pulse like the shortest found is seen wherever it lies
+_CLOSER, _CLOSEST_POINTS = 8, 2**18
+
+
+def may_drive(model: Model) -> bool:
+    return model.reaction is not None and not model.reaction.ignores_time(model.initial.ravel())
+
+
+def likely_states(model: Model, t_end: float) -> list[Array]:
+    """Before any run. u · f(t) hides the drive at u = 0, so there is one with no special values."""
+    assert model.reaction is not None
+    initial = model.initial.ravel()
+    size = abs(initial).max() or 1.0
+    other = np.where(initial == 0, size / 4, initial) * (1.1 - uneven_weights(initial.shape) / 5)
+    try:
+        model.reaction(t_end / 2, other.copy())
+    except OUT_OF_DOMAIN:
+        return [initial]
+    return [initial, other]
+
+
+def survey_drive(
+    model: Model, states: Sequence[Array], t_end: float, samples: int, pursued: int = 2048
+) -> Survey:
+    """At `samples` times, or at more if pulses have been found that could lie between those."""
+    assert model.calls is not None
+    size, named = model.initial.size, np.array(model.equations.breaks)
+    trace = partial(project, partial(_held_reactions, model.calls, states), columns=size)
+    while True:
+        found = survey(trace, t_end, named, samples, pursued)
+        jumps = found.breaks[found.jumps > 0]
+        is_new = ~np.isin(jumps, model.equations.breaks)
+        shortest = np.diff(jumps)[is_new[1:] | is_new[:-1]].min(initial=math.inf)
+        if (
+            shortest * samples >= _SAMPLES_PER_PULSE * t_end
+            or _CLOSER * samples * size > _CLOSEST_POINTS
+        ):
+            return found
+        samples, named = _CLOSER * samples, np.union1d(named, jumps)
+
+
+def _held_reactions(calls: BlockCalls, states: Sequence[Array], times: Array) -> Array:
+    """The reaction against time, summed over the states."""
+    total = np.zeros((len(times), len(states[0])), complex)
+    for weight, state in enumerate(states, 1):
+        u = np.repeat(state.astype(states[-1].dtype)[:, None], len(times), axis=1)
+        while True:  # until a layout of the block agrees with single calls
+            values = calls(times.copy(), u)
+            probes = [0, int(abs(values).sum(axis=0).argmax()), len(times) - 1]
+            noise = (100 * abs(values).max(axis=1)).copy
+            if calls.confirm(times[probes], u[:, probes], values[:, probes], noise):
+                break
+        total += weight * np.where(np.isfinite(values), values, 0).T
+    return total

@@ -1,0 +1,118 @@
+"""Fill in the saved times of one segment: a march, with the finer runs that it needs."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from fastfk.control.data import Data
+from fastfk.control.finer.compression import compress
+from fastfk.control.finer.early_times import Zones, all_but_top, plan_zones, with_finer_runs
+from fastfk.control.finer.effort import Effort
+from fastfk.control.finer.levels import lay_out
+from fastfk.control.finer.nested_start import march_finer_levels
+from fastfk.control.keeping import Keeper
+from fastfk.control.marches import Marches
+from fastfk.errors import InputError
+from fastfk.inputs.survey import Survey
+from fastfk.marching.implicit.task import Handover, Watchers
+from fastfk.marching.method import Run
+from fastfk.marching.shields import is_ringing
+from fastfk.marching.sink import Sink
+from fastfk.problem import Problem
+
+
+@dataclass(frozen=True)
+class Filling:
+    """With a keeper, the march of the whole run comes last, so that it can pause with all known."""
+
+    marches: Marches
+    run: Run
+    data: Data
+    effort: Effort
+    keeper: Keeper | None
+
+    def fill(self, sink: Sink, watchers: Watchers) -> None:
+        model = self.marches.model
+        if model.reaction and self.run.method.keeps_order:
+            self._from_nested_start(sink, watchers)
+        elif model.reaction or (len(model.components) > 1 and not sink.keeps_fields):
+            self._together(sink, watchers)
+        elif self.keeper:
+            self._side_by_side(sink, self.keeper)
+        else:
+            self._apart(sink)
+
+    def _from_nested_start(self, sink: Sink, watchers: Watchers) -> None:
+        run, model = self.run, self.marches.model
+        initial = model.initial.astype(run.method.dtype)
+        if not np.isfinite(model.first_rates(run.clock.tau, initial)).all():
+            when = f"at t = {model.epoch:g}" if model.past else "for the initial data"
+            raise InputError(f"reaction is NaN or infinite {when}; make it finite")
+        earliest = sink.times.min(initial=run.clock.t_end)
+        layout = lay_out(run, earliest, initial.size, self.marches.cheap_steps(run), self.effort)
+        march = partial(self.marches.together, self.data, watchers)
+        power = model.lowest_power(run.clock.t_end)
+        start, later = march_finer_levels(march, layout, sink, power)
+        march(layout.run, later, Handover(start), self.keeper)
+
+    def _together(self, sink: Sink, watchers: Watchers) -> None:
+        march = partial(self.marches.together, self.data, watchers, handover=Handover())
+        zones = plan_zones(self.run, Survey(self.run.clock.t_end), self.effort)
+        if self.keeper:
+            march(self.run, all_but_top(march, self.run, sink, zones), keeper=self.keeper)
+        else:
+            with_finer_runs(march, self.run, sink, zones)
+
+    def _side_by_side(self, sink: Sink, keeper: Keeper) -> None:
+        model, surveys, sinks = self.marches.model, [], []
+        for problem, survey, part in zip(
+            model.components, self.data.sources, sink.parts(len(model.components)), strict=True
+        ):
+            own = part if part is sink else part.blank()
+            survey, later = self._before_top(problem, survey, own)
+            if own is not part:
+                part.put(own.table)
+            surveys.append(survey)
+            sinks.append(later if own is part else part.where(later.rows))
+        self.marches.side_by_side(surveys, self.run, sinks, keeper)
+
+    def _before_top(self, problem: Problem, survey: Survey, sink: Sink) -> tuple[Survey, Sink]:
+        """What is left for the one march that is kept. It has shields unless its end would ring."""
+        (clock, method), zones = self.run, self._zones(survey, sink)
+        march = partial(self.marches.linear, problem, survey, zones.breaks)
+        later = all_but_top(march, self.run, sink, zones)
+        rings = is_ringing(survey, clock, method.order, later.times, zones.breaks)
+        (end_rings,) = Data([survey], survey).ringing(self.run, np.array([clock.t_end]))
+        if len(others := later.where(rings != end_rings)):
+            own = others.blank() if sink.keeps_fields else others
+            march(self.run, own)
+            if own is not others:
+                others.add(own.table)
+        return replace(survey, allows_shields=False) if end_rings else survey, later.where(
+            rings == end_rings
+        )
+
+    def _apart(self, sink: Sink) -> None:
+        model = self.marches.model
+        for problem, survey, part in zip(
+            model.components, self.data.sources, sink.parts(len(model.components)), strict=True
+        ):
+            own, fill = part if part is sink else part.blank(), partial(self._linear, survey)
+            if self.marches.resources.compress and sink.keeps_fields:
+                compress(fill, problem, self.run.clock.steps, own)
+            else:
+                fill(problem, own)
+            if own is not part:
+                part.put(own.table)
+
+    def _linear(self, survey: Survey, problem: Problem, sink: Sink) -> None:
+        zones = self._zones(survey, sink)
+        march = partial(self.marches.linear, problem, survey, zones.breaks)
+        with_finer_runs(march, self.run, sink, zones)
+
+    def _zones(self, survey: Survey, sink: Sink) -> Zones:
+        """What has been observed cannot be corrected afterwards."""
+        return plan_zones(
+            self.run, survey if sink.keeps_fields else Survey(survey.t_end), self.effort
+        )

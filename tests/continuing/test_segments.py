@@ -1,0 +1,118 @@
+"""Order k through jumps, with a reaction."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+import fastfk as fk
+from reference import Laplace, collocation, last_rate
+
+
+def lockdown(t, u, *grid):
+    return np.where(t < 2, u * (1 - u), np.where(t < 3, -2 * u - u * u, 1.5 * u * (1 - u)))
+
+
+def lockdown_with_if(t, u):
+    if t < 2:
+        return u * (1 - u)
+    return -2 * u - u * u if t < 3 else 1.5 * u * (1 - u)
+
+
+def graded(edges, levels=13):
+    """Borders that close in on each edge from the right."""
+    shares = np.append(0.25 ** np.arange(levels, 0, -1), [0.6, 1])
+    return np.concatenate([[0], *(a + (b - a) * shares for a, b in itertools.pairwise(edges))])
+
+
+def rates(problem, t_end, steps, order):
+    values = [fk.solve(problem, t_end, n, order=order).u for n in (steps, 2 * steps, 4 * steps)]
+    return np.log2(abs(values[0] - values[1]).max() / abs(values[1] - values[2]).max())
+
+
+@pytest.fixture(scope="module")
+def after_lockdown():
+    return collocation([0.9], [0.1], lockdown, graded([0, 2, 3, 5]), is_timed=True)[0]
+
+
+@pytest.mark.parametrize("reaction", [lockdown, lockdown_with_if])
+def test_a_rate_that_switches_twice(reaction, after_lockdown):
+    assert after_lockdown == pytest.approx(0.62619450186, abs=1e-12)
+    solution = fk.solve(fk.System(0.9, initial=[0.1], reaction=reaction), 5, tol=1e-11)
+    assert abs(solution.u[-1, 0] - after_lockdown) < 1e-12
+    assert solution.stats.steps < 10_000
+
+
+@pytest.mark.parametrize(("order", "steps"), [(2, 200), (3, 200), (4, 800), (5, 400)])
+def test_the_order_through_switches(order, steps, after_lockdown):
+    ode = fk.System(0.9, initial=[0.1], reaction=lockdown)
+    errors = [fk.solve(ode, 5, n, order=order).u[0, 0] - after_lockdown for n in (steps, 2 * steps)]
+    assert last_rate(errors) == pytest.approx(order, abs=0.3)
+
+
+@pytest.mark.parametrize("what", ["reaction", "source", "boundary_data"])
+def test_the_order_on_a_grid(what):
+    jumping = {
+        "reaction": lockdown,
+        "source": lambda t, x: (t > 2.1) * np.exp(-x * x),
+        "boundary_data": {"x-": lambda t, x: 1.0 * (t < 2.1)},
+    }
+    data = {"reaction": lambda t, u, x: u * (1 - u), what: jumping[what]}
+    problem = fk.Problem(fk.SpectralLaplacian(1.5, 15, domain=(-4, 4)), 0.7, initial=0.3, **data)
+    assert rates(problem, 5, 200, order=4) == pytest.approx(4, abs=0.3)
+
+
+def test_thirty_doses():
+    def body(t, u):
+        return 8 * (t % 1 < 0.1) - 1.5 * u / (0.5 + u)
+
+    edges = np.append((np.arange(30)[:, None] + [0, 0.1]).ravel(), 30)
+    (expected,) = collocation([0.8], [0], body, graded(edges, 9), degree=11, is_timed=True)
+    solution = fk.solve(fk.System(0.8, initial=[0], reaction=body), 30, tol=1e-9)
+    assert abs(solution.u[-1, 0] - expected) <= solution.error_estimate <= 1e-9
+
+
+def pulse_response(gamma, start, end, times):
+    step = Laplace(gamma, 3.0).power
+    return [sum(h * step(0, t - b) for b, h in ((start, 1), (end, -1)) if t > b) for t in times]
+
+
+@pytest.mark.parametrize("side", [np.less, np.less_equal])
+def test_times_on_a_switch_and_just_after_it(side):
+    system = fk.System(0.4, initial=[0], reaction=lambda t, u: side(t, 0.7) * side(0.3, t) - 3 * u)
+    times = [0, 0.3, 0.3 + 1e-9, 0.31, 0.7, 0.7 + 1e-4, 1]
+    solution = fk.solve(system, 1, 1500, t_eval=times)
+    assert abs(solution.u[:, 0] - pulse_response(0.4, 0.3, 0.7, times)).max() < 1e-12
+
+
+def test_a_switch_on_the_end_does_not_reach_back():
+    system = fk.System(0.4, initial=[0], reaction=lambda t, u: 1.0 * (t < 1) - 3 * u)
+    assert abs(fk.solve(system, 1, 500).u[0] - pulse_response(0.4, 0, 1, [1])) < 1e-12
+
+
+@pytest.mark.parametrize("control", [{"steps": 900}, {"tol": 1e-10}])
+def test_a_short_pulse_is_named(control):
+    edges = 0.5, 0.5 + 1e-7
+
+    def reaction(t, u):
+        return 1e3 * ((edges[0] < t) & (t < edges[1])) - 3 * u
+
+    solution = fk.solve(fk.System(0.6, initial=[0], reaction=reaction, breaks=edges), 1, **control)
+    expected = (
+        1e3
+        * (edges[1] - edges[0])
+        * np.diff(pulse_response(0.6, 0, 9, 0.5 + np.array([-1e-4, 1e-4])))
+        / 2e-4
+    )
+    assert solution.u[0] == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_switch_that_the_initial_value_hides():
+    system = fk.System(1, initial=[0], source=1, reaction=lambda t, u: -5 * (t > 0.5) * u)
+    assert fk.solve(system, 1, 1000).u[0] == pytest.approx(0.2 + 0.3 * np.exp(-2.5), abs=1e-12)
+
+
+def test_a_failure_tells_the_true_time():
+    system = fk.System(1, initial=[1], reaction=lambda t, u: (t > 10) * u * u)
+    with pytest.raises(fk.ConvergenceError, match=r"t = (10\.9|11)"):
+        fk.solve(system, 12, 2000)
