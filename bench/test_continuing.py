@@ -9,7 +9,7 @@ import pytest
 
 import fastfk as fk
 
-OPTIONS = {"workers": 1, "progress": False, "history": "exponential"}
+OPTIONS = {"workers": 1, "progress": False}
 SQUARE = fk.SpectralLaplacian(1.5, (127, 127))
 
 
@@ -21,7 +21,8 @@ RUNS = {
     "a reaction on a grid": (fk.Problem(SQUARE, 0.7, initial=0.5, reaction=allen_cahn), 8000),
     "ODEs": (fk.System([0.8, 0.7], initial=[1, 0], reaction=lambda t, u: [u[1], -u[0]]), 10**6),
     "sigma(x)": (fk.Problem(SQUARE, 0.7, initial=1, sigma=lambda x, y: x * x), 8000),
-    "modes": (fk.examples.c(n=1023), 2**18),
+    "modes": (fk.examples.c(n=255), 2**18),
+    "modes, exponential": (fk.examples.c(n=1023), 2**18),
 }
 
 
@@ -30,6 +31,7 @@ def test_checkpoints(measure, name, tmp_path):
     """Twice a second, where the default is once a minute."""
     (problem, steps), count = RUNS[name], itertools.count()
     options = {"steps": measure.steps(steps), "compress": False, **OPTIONS}
+    options["history"] = "exponential" if name.endswith("exponential") else "auto"
 
     def with_checkpoints():
         fk.solve(

@@ -55,7 +55,7 @@ def test_a_quarter_of_a_million_unknowns(measure, monkeypatch):
         return Timed(factors, solves)
 
     monkeypatch.setattr(Factoriser, "factorise", timed_factorise)
-    solution = measure.once(lambda: fk.solve(problem, 1.0, STEPS))
+    solution = measure.once(lambda: fk.solve(problem, 1.0, STEPS, compress=False))
     marching = time.perf_counter() - factorised[0]
     assert (len(factorised), len(solves)) == (1, STEPS)
     measure.note("unknowns", len(x))

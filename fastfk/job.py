@@ -17,7 +17,7 @@ from fastfk.inputs.observer import Observer
 from fastfk.inputs.windows import Window
 from fastfk.marching.method import Corrected, Method
 from fastfk.runtime.arrays import Array
-from fastfk.solution import Solution, Stats, describe_run
+from fastfk.solution import Solution, Stats, describe_run, inside_of
 from fastfk.state import State
 from fastfk.system import Equations, System
 
@@ -80,4 +80,5 @@ class Job:
             metadata,
             len(problem.components) if is_system else None,
             State.of(past, problem) if past else None,
+            None if self.observer else inside_of(problem),
         )

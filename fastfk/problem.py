@@ -14,7 +14,8 @@ from fastfk.errors import InputError
 from fastfk.history.past import PastSource
 from fastfk.inputs import checks, tables
 from fastfk.inputs.fields import Field, Function, coordinate_names, field_values, require_arguments
-from fastfk.inputs.reactions import Reaction
+from fastfk.inputs.reactions import Reaction, confined
+from fastfk.inputs.regions import regions_of
 from fastfk.inputs.sources import SourceTerms
 from fastfk.operators.base import Operator, checked_eigenvalues
 from fastfk.operators.resolvent import AnyOperator, ResolventOperator, is_diagonalised
@@ -116,7 +117,9 @@ class Problem:
     def __post_init__(self) -> None:
         operator = checked_operator(self.operator)
         gamma, memory_kernel = checked_gamma(self.gamma)
-        reaction = None if self.reaction is None else Reaction(self.reaction, operator, None)
+        reaction = None
+        if self.reaction is not None:
+            reaction = confined(Reaction(self.reaction, operator, None), regions_of([operator]))
         _refuse_tables(self.source, self.boundary_data, operator)
         source, terms = source_and_terms(self.source)
         separable = [(term.time, term.space) for term in terms if isinstance(term, Separable)]
@@ -124,14 +127,14 @@ class Problem:
         boundary_data, (side_products, side_functions) = _boundary_data_and_terms(
             self.boundary_data, operator
         )
-        sigma = field_values("sigma", self.sigma, operator)
+        sigma = field_values("sigma", self.sigma, operator, is_coefficient=True)
         is_constant = isinstance(self.sigma, float) or (sigma == sigma.flat[0]).all()
         self.__dict__.update(
             gamma=gamma,
             memory_kernel=memory_kernel,
-            sigma=_snapshot("sigma", self.sigma),
-            initial=_snapshot("initial", self.initial),
-            velocity=_snapshot("velocity", self.velocity),
+            sigma=_snapshot("sigma", self.sigma, is_finite=False),
+            initial=_snapshot("initial", self.initial, is_finite=False),
+            velocity=_snapshot("velocity", self.velocity, is_finite=False),
             source=source,
             boundary_data=boundary_data,
             breaks=checked_breaks(self.breaks),
@@ -265,7 +268,7 @@ def source_and_terms(source: Any) -> tuple[Any, Sequence[Separable | Function]]:
             "source mixes numbers with callables; write a constant term as "
             "Separable(lambda t: 1, value)"
         )
-    constant = _snapshot("source", source)
+    constant = _snapshot("source", source, is_finite=False)
     return constant, (Separable(np.ones_like, constant),)
 
 
@@ -296,11 +299,16 @@ def has_data(boundary_data: Any) -> bool:
     return boundary_data is not None and boundary_data not in (0, {})
 
 
-def _snapshot(name: str, value: Field) -> Field:
-    """A copy of a field that later changes to the caller's array cannot reach."""
+def _snapshot(name: str, value: Field, is_finite: bool = True) -> Field:
+    """A copy of a field that later changes to the caller's array cannot reach.
+
+    An array on the nodes need not be finite yet, as the operator may ignore some of them.
+    """
     if callable(value):
         return value
-    array = checks.finite(name, value)
+    array = checks.numeric(name, value)
+    if not array.ndim or is_finite:
+        checks.finite(name, array)
     return frozen(array.copy()) if array.ndim else array.item()
 
 

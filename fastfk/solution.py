@@ -14,11 +14,12 @@ import numpy as np
 from fastfk.errors import InputError
 from fastfk.inputs import checks
 from fastfk.inputs.fields import coordinate_names
+from fastfk.inputs.regions import regions_of
 from fastfk.output import storage
 from fastfk.runtime import extras
 from fastfk.runtime.arrays import Array, frozen
 from fastfk.state import State
-from fastfk.system import Equations, System
+from fastfk.system import Equations, System, value_shape
 
 if TYPE_CHECKING:
     import xarray
@@ -65,6 +66,8 @@ class Solution:
         How many a system has; None for a `Problem`, or with `observe`.
     state : object or None
         With `resumable=True`, what `solve(..., after=solution)` needs of the past.
+    inside : ndarray or None
+        If an operator lives on a region, the mask of that, with the shape of `u[0]`.
     """
 
     t: Array
@@ -75,6 +78,7 @@ class Solution:
     metadata: Mapping[str, Any] = field(default_factory=dict)
     components: int | None = None
     state: State | None = None
+    inside: Array | None = None
 
     def __post_init__(self) -> None:
         self.__dict__.update(
@@ -86,7 +90,7 @@ class Solution:
 
     def __reduce__(self) -> tuple[Any, ...]:
         fields = (self.t, self.u, self.grid, self.error_estimate, self.stats, dict(self.metadata))
-        return type(self), (*fields, self.components, self.state)
+        return type(self), (*fields, self.components, self.state, self.inside)
 
     def __repr__(self) -> str:
         stats = self.stats
@@ -104,6 +108,8 @@ class Solution:
 
     def _entries(self) -> tuple[dict[str, Array], dict[str, Any]]:
         arrays = {"t": self.t, "u": self.u} | {f"grid_{i}": x for i, x in enumerate(self.grid)}
+        if self.inside is not None:
+            arrays["inside"] = self.inside
         stats = asdict(self.stats)
         header = {
             "components": self.components,
@@ -125,7 +131,7 @@ class Solution:
 
         A 1-D grid gives profiles at up to eight times. A 2-D grid gives the last time as an
         image, and a 3-D grid its middle slice. With no grid, the components are drawn against
-        time. Complex values are drawn as their real part.
+        time. Complex values are drawn as their real part, and the outside of a region is blank.
 
         A system on a 1-D grid gives each component's profile at the last time, and one on a larger
         grid its first component. `component` draws the chosen one as if it were alone.
@@ -134,12 +140,15 @@ class Solution:
 
         if self.components is None and component is not None:
             raise InputError("component is for the solution of a System; leave it out")
+        u = self.u
+        if self.inside is not None:
+            u = np.ma.masked_array(u, np.broadcast_to(~self.inside, u.shape))
         if self.components is None or (component is None and not self.grid):
-            return plotting.draw_solution(self.t, self.u, self.grid, ax)
+            return plotting.draw_solution(self.t, u, self.grid, ax)
         if component is None and len(self.grid) == 1:
             return plotting.draw_components(self.t, self.u, self.grid, ax)
         index = checks.whole("component", component or 0, lowest=0, highest=self.components - 1)
-        return plotting.draw_solution(self.t, self.u[:, index], self.grid, ax, f"u[{index}]")
+        return plotting.draw_solution(self.t, u[:, index], self.grid, ax, f"u[{index}]")
 
     def to_xarray(self) -> "xarray.DataArray":
         """A labelled copy, whose `to_netcdf` writes NetCDF. Needs the `xarray` extra."""
@@ -188,8 +197,11 @@ def from_entries(path: str | os.PathLike[str], arrays: dict[str, Array], header:
         nodes = None if header.get("nodes") is None else tuple(header["nodes"])
         stats = Stats(**header["stats"], points=header.get("points"), nodes=nodes)
         state = State.from_entries(arrays, header["state"]) if "state" in header else None
+        inside = arrays.get("inside")
+        if inside is not None and (inside.dtype.kind, inside.shape) != ("b", u.shape[1:]):
+            raise ValueError("inside is no mask of u")
         estimate, metadata = header["error_estimate"], header["metadata"]
-        return Solution(t, u, grid, estimate, stats, metadata, components, state)
+        return Solution(t, u, grid, estimate, stats, metadata, components, state, inside)
     except (KeyError, TypeError, ValueError, ArithmeticError) as error:
         raise storage.damaged(path, error) from error
 
@@ -200,6 +212,11 @@ def _require_grid_fits(grid: tuple[Array, ...], nodes: tuple[int, ...]) -> None:
             np.broadcast_to(x, nodes)
         except ValueError:
             raise ValueError(f"u has nodes of shape {nodes}, but its grid has {x.shape}") from None
+
+
+def inside_of(problem: Equations) -> Array | None:
+    regions = regions_of([component.operator for component in problem.components])
+    return None if regions is None else frozen(regions.reshape(value_shape(problem)))
 
 
 def describe_run(problem: Equations, **options: Any) -> dict[str, Any]:

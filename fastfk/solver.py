@@ -32,7 +32,7 @@ from fastfk.runtime import memory
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.progress import Progress
 from fastfk.runtime.threads import usable_cpus
-from fastfk.solution import Solution
+from fastfk.solution import Solution, inside_of
 from fastfk.space import ringing
 from fastfk.system import Equations, System, checked_equations, value_shape, with_orders_apart
 
@@ -95,7 +95,9 @@ def solve(
         Whether to draw a bar. By default, on a terminal or in a notebook after two seconds.
     compress : bool
         Whether many independent modes may be interpolated from a few stepped eigenvalues. Each
-        stays within 1e-13 of its stepped value, relative. False steps every mode.
+        stays within 1e-13 of its stepped value, relative. Also whether a linear problem on a
+        symmetric mesh or a region may run on a small projected operator, to about 1e-12 of the
+        result. False steps the whole.
     refine : bool
         Whether `tol` covers the error in space too. The operator's nodes are then only where the
         result is read: fastfk chooses the grids and their basis, and `stats.nodes` gives the
@@ -269,7 +271,8 @@ def _checked_past(after: Any, equations: Equations, t_end: float) -> Past:
             f"t_end must be later than t = {past.time!r}, where after ends, got {t_end!r}; it "
             "counts from 0, and not from there"
         )
-    return past
+    inside = inside_of(equations)
+    return past if inside is None else past.confined(inside.ravel())
 
 
 def _checked_corrected(corrected: Any) -> Corrected:

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from fastfk.errors import InputError
 from fastfk.inputs.fields import Field, Function
-from fastfk.inputs.reactions import Reaction
+from fastfk.inputs.reactions import Reaction, confined
+from fastfk.inputs.regions import regions_of
 from fastfk.operators.diagonal import Immobile
 from fastfk.operators.resolvent import AnyOperator
 from fastfk.problem import Problem, Separable, checked_breaks, checked_operator, describe
@@ -100,13 +101,18 @@ class System:
             name: tuple(getattr(component, name) for component in components)
             for name in ("gamma", "sigma", "source", "boundary_data", "initial", "velocity")
         }
+        reaction = None
+        if self.reaction is not None:
+            reaction = confined(
+                Reaction(self.reaction, still, count), regions_of(columns["operator"])
+            )
         self.__dict__.update(
             snapshots,
             operator=tuple(operators),
             breaks=breaks,
             components=tuple(components),
             marched=_gathered(components, has_reaction=self.reaction is not None),
-            reaction_term=None if self.reaction is None else Reaction(self.reaction, still, count),
+            reaction_term=reaction,
         )
 
     def __repr__(self) -> str:

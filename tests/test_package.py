@@ -14,10 +14,12 @@ errors
 runtime
 lagrange filters inputs output
 quadrature operators.linalg operators.sides operators.base
-operators.projection
+operators.projection operators.powers
 operators.box operators.diagonal
 operators.axes operators.resolvent
-operators.spectral operators.riesz operators.matrix operators.sparse operators.copies
+operators.spectral operators.matrix operators.copies
+operators.sparse operators.lattice
+operators.riesz
 operators.drift operators.spectrum
 operators.fokker_planck
 operators.adjoints operators.regridding
@@ -30,8 +32,9 @@ marching solution examples
 marching.watchers
 marching.implicit
 marching.modes marching.nodes marching.window
-control.model control.segments control.planning control.outcome
-control.data control.finer control.oscillation
+control.finer control.segments control.planning control.outcome
+control.model
+control.data control.oscillation
 control.keeping
 control.marches
 control.filling

@@ -13,13 +13,14 @@ from numpy.typing import ArrayLike
 from fastfk.analysis.closed_form import forcing
 from fastfk.analysis.closed_form.responses import responses_of
 from fastfk.analysis.closed_form.rounding import TINY, Rounding
+from fastfk.control.finer.projection import Projection, is_projectable
 from fastfk.errors import ConvergenceError, InputError
 from fastfk.inputs import checks
-from fastfk.operators.resolvent import is_diagonalised
+from fastfk.operators.resolvent import batched, is_diagonalised
 from fastfk.problem import Problem
 from fastfk.runtime import memory
 from fastfk.runtime.arrays import Array
-from fastfk.solution import Solution, Stats, describe_run
+from fastfk.solution import Solution, Stats, describe_run, inside_of
 from fastfk.system import Equations, checked_equations
 
 _SAMPLES, _SPARE_POINTS = 128, 2**18  # of the search for breaks
@@ -35,9 +36,10 @@ def exact(problem: Equations, t: ArrayLike) -> Solution:
     Parameters
     ----------
     problem : Problem
-        With a diagonalised operator, a constant σ and no reaction. Its `gamma` is one order, or has
-        none above 1. The source may have jumps and kinks, and be singular at t = 0. Name the edges
-        of a very short pulse in the problem's `breaks`.
+        With a constant σ and no reaction. Its `gamma` is one order, or has none above 1. The source
+        may have jumps and kinks, and be singular at t = 0. Name the edges of a very short pulse in
+        the problem's `breaks`. The operator is diagonalised; or else it is a symmetric
+        `SparseOperator` or a `RieszLaplacian`, the source is separable, and the error about 1e-12.
     t : float or array_like
         One time or several.
 
@@ -59,10 +61,10 @@ def exact(problem: Equations, t: ArrayLike) -> Solution:
     if not isinstance(problem, Problem):
         raise InputError("exact has no formula for a System; use solve with tol")
     operator = problem.operator
-    if not is_diagonalised(operator):
+    if not (is_diagonalised(operator) or batched(operator).may_be_symmetric):
         raise InputError(
-            f"exact needs the operator's eigenvalues, but a {type(operator).__name__} is not "
-            "diagonalised; use solve with tol, or MatrixOperator for a small symmetric mesh"
+            f"exact needs the operator's eigenvalues, but this {type(operator).__name__} is "
+            "not diagonalised, nor known to be symmetric; use solve with tol"
         )
     if problem.reaction is not None:
         raise InputError("exact has no formula for a problem with a reaction; use solve with tol")
@@ -70,6 +72,40 @@ def exact(problem: Equations, t: ArrayLike) -> Solution:
         raise InputError("exact has no formula for a sigma that varies; use solve with tol")
     times = checks.times("t", t)
     problem.memory_kernel.require_sound(times.max())
+    values, error = (_by_modes if is_diagonalised(operator) else _projected)(problem, times)
+    stats = Stats(0, 0, "none", 1, time.perf_counter() - started, nodes=operator.shape)
+    metadata = describe_run(problem, t_end=float(times.max()))
+    return Solution(times, values, operator.grid, error, stats, metadata, inside=inside_of(problem))
+
+
+def _projected(problem: Problem, times: Array) -> tuple[Array, float]:
+    if problem.source_terms.functions:
+        raise InputError(
+            "exact needs a Separable source on an operator that is not diagonalised; write it as a "
+            "list of those, or use solve with tol"
+        )
+    size, shape = problem.initial_values.size, (len(times), *problem.operator.shape)
+    memory.require(32 * len(times) * size, f"t with {len(times)} times", "ask for fewer times")
+    if not is_projectable(problem):
+        return np.zeros(shape), 0.0
+    projection, errors = Projection(problem), []
+
+    def compute(modes: Problem) -> Array:
+        values, error = _by_modes(modes, times)
+        errors.append(error)
+        return values
+
+    if (projected := projection.solve(compute)) is None:
+        raise InputError(
+            f"exact cannot project this problem, so use solve with tol: {projection.obstacle}"
+        )
+    values = projected.at(slice(None)).reshape(shape)
+    values[times == 0] = problem.initial_values
+    return values, projection.gap + projected.reach * errors[-1]
+
+
+def _by_modes(problem: Problem, times: Array) -> tuple[Array, float]:
+    operator = problem.diagonalised
     distinct, where = np.unique(np.ravel(operator.eigenvalues).astype(float), return_inverse=True)
     responses = responses_of(problem.memory_kernel, problem.sigma_values, distinct)
     named = np.array(problem.breaks)
@@ -103,9 +139,7 @@ def exact(problem: Equations, t: ArrayLike) -> Solution:
 
     with np.errstate(all="ignore"):
         values, errors = zip(*map(at, times), strict=True)
-    stats = Stats(0, 0, "none", 1, time.perf_counter() - started, nodes=operator.shape)
-    metadata = describe_run(problem, t_end=float(times.max()))
-    return Solution(times, np.array(values), operator.grid, max(errors), stats, metadata)
+    return np.array(values), max(errors)
 
 
 def _memory_needed(problem: Problem, times: int, breaks: int) -> int:

@@ -77,7 +77,7 @@ class Functional:
                 "memory; use orders in (0, 1], or a symbol that is a Bernstein function"
             )
         self.potential = checks.finite_real(
-            "potential", field_values("potential", potential, operator)
+            "potential", field_values("potential", potential, operator, is_coefficient=True)
         )
         self._given = Remembered("potential", potential)
 

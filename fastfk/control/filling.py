@@ -1,5 +1,7 @@
 """Fill in the saved times of one segment: a march, with the finer runs that it needs."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -8,9 +10,10 @@ import numpy as np
 from fastfk.control.data import Data
 from fastfk.control.finer.compression import compress
 from fastfk.control.finer.early_times import Zones, all_but_top, plan_zones, with_finer_runs
-from fastfk.control.finer.effort import Effort
+from fastfk.control.finer.effort import SETTLED_STEPS, Effort
 from fastfk.control.finer.levels import lay_out
 from fastfk.control.finer.nested_start import march_finer_levels
+from fastfk.control.finer.projection import Projection, is_projectable, pays
 from fastfk.control.keeping import Keeper
 from fastfk.control.marches import Marches
 from fastfk.errors import InputError
@@ -20,6 +23,7 @@ from fastfk.marching.method import Run
 from fastfk.marching.shields import is_ringing
 from fastfk.marching.sink import Sink
 from fastfk.problem import Problem
+from fastfk.runtime.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -95,16 +99,46 @@ class Filling:
 
     def _apart(self, sink: Sink) -> None:
         model = self.marches.model
-        for problem, survey, part in zip(
-            model.components, self.data.sources, sink.parts(len(model.components)), strict=True
+        parts = sink.parts(len(model.components))
+        for c, (problem, survey, part) in enumerate(
+            zip(model.components, self.data.sources, parts, strict=True)
         ):
-            own, fill = part if part is sink else part.blank(), partial(self._linear, survey)
+            fill = partial(self._linear, survey)
+            if self._project(c, fill, part):
+                continue
+            own = part if part is sink else part.blank()
             if self.marches.resources.compress and sink.keeps_fields:
                 compress(fill, problem, self.run.clock.steps, own)
             else:
                 fill(problem, own)
             if own is not part:
                 part.put(own.table)
+
+    def _project(self, c: int, fill: Callable[[Problem, Sink], None], sink: Sink) -> bool:
+        """Whether this component has been solved on a projected operator."""
+        model, resources = self.marches.model, self.marches.resources
+        problem, (clock, method) = model.components[c], self.run
+        if not (resources.compress and is_projectable(problem)):
+            return False
+        finer_runs = math.log(max(SETTLED_STEPS * clock.tau / sink.times.min(), 1), 4) * (
+            sink.times.min() < clock.t_end
+        )
+        if not (
+            self.effort.is_controlled
+            or pays(problem, clock.steps, 1 + finer_runs * method.keeps_order)
+        ):
+            return False
+        if c not in model.projections:
+            model.projections[c] = Projection(problem, resources.slack)
+
+        def compute(modes: Problem) -> Array:
+            values = Sink.new(sink.times, modes.initial_values.size, sink.dtype)
+            fill(modes, values)
+            return values.table
+
+        if projected := model.projections[c].solve(compute):
+            projected.put_into(sink)
+        return projected is not None
 
     def _linear(self, survey: Survey, problem: Problem, sink: Sink) -> None:
         zones = self._zones(survey, sink)

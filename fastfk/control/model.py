@@ -1,11 +1,12 @@
 """What is solved, as the runs and their guards see it."""
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
 import numpy as np
 
+from fastfk.control.finer.projection import Projection
 from fastfk.history.past import Past, PastSource
 from fastfk.inputs.reactions import BlockCalls, Reaction, Windowed
 from fastfk.inputs.windows import Window
@@ -24,6 +25,8 @@ class Model:
     reaction: Reaction | None
     calls: BlockCalls | None  # the same reaction, for many times at once
     past: Past | None = None  # from which it goes on
+    # By component, made on first use. All the runs of a solve share them.
+    projections: dict[int, Projection] = field(default_factory=dict)
 
     @classmethod
     def of(cls, equations: Equations) -> Self:
@@ -55,6 +58,11 @@ class Model:
             calls=self.calls and self.calls.within(window),
             past=past or self.past,
         )
+
+    @property
+    def projection_error(self) -> float:
+        """Of the latest run."""
+        return max((projection.gap for projection in self.projections.values()), default=0.0)
 
     @property
     def epoch(self) -> float:

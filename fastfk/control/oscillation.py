@@ -130,7 +130,7 @@ def _exponents(problem: Problem, times: Array, is_driven: bool) -> Array:
         _lasting, problem, times, is_driven or bool(problem.source_terms or problem.past_source)
     )
     of_waves = lasting(problem.waves, 0.0)
-    if is_diagonalised(problem.operator):
+    if is_diagonalised(problem.operator) or batched(problem.operator).is_definite:
         return of_waves
     operator, kernel, t_end = batched(problem.operator), problem.memory_kernel, times.max()
     if operator.cannot_grow and kernel.highest_order <= _CALM_GAMMA:

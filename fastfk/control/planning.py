@@ -8,8 +8,7 @@ from fastfk.errors import InputError
 from fastfk.history import storage
 from fastfk.history.base import BLOCK
 from fastfk.history.exponential import ExponentialHistory
-from fastfk.history.recorder import latest_kept
-from fastfk.marching.implicit.task import RECORDED_BATCH
+from fastfk.history.recorder import batch_for, latest_kept
 from fastfk.marching.modes.in_step import PIECE_POINTS
 from fastfk.marching.modes.march import CACHED_STEPS, common_chunk, needs_all_modes
 from fastfk.marching.nodes.state import PIECE_LINES
@@ -41,6 +40,7 @@ class Resources(NamedTuple):
     workers: int
     compress: bool
     most_seconds: float = math.inf  # that a march may take, as it cannot pause for a checkpoint
+    slack: float = 0.0  # an error that `compress` may leave on a mesh, as `tol` counts it
 
 
 class Plan(NamedTuple):
@@ -62,7 +62,7 @@ def output_bytes(saved: int, columns: int, itemsize: int) -> int:
 
 def plan_modes(scheme: Scheme, resources: Resources, is_streamed: bool = False) -> Plan:
     """For independent modes, "auto" takes FFT blocks while they are small."""
-    history, workers, _, most_seconds = resources
+    history, workers, _, most_seconds, _ = resources
     kind, in_step = history, is_streamed or needs_all_modes(scheme)
     seconds = scheme.steps * (_STEP_SECONDS + _POINT_SECONDS * scheme.columns)
     if most_seconds < math.inf and (in_step or seconds > most_seconds):
@@ -82,7 +82,7 @@ def plan_nodes(schemes: Sequence[Scheme], resources: Resources, reacting: int | 
 
     `reacting` counts the steps whose reactions are kept, and is None if there is no reaction.
     """
-    history, workers, _, most_seconds = resources
+    history, workers, _, most_seconds, _ = resources
     if most_seconds < math.inf:  # there is no telling what a step costs
         raise TooLong
     kind = _leanest(schemes, history) if history in ("auto", "exponential") else history
@@ -90,7 +90,7 @@ def plan_nodes(schemes: Sequence[Scheme], resources: Resources, reacting: int | 
     columns, itemsize = round_up(scheme.columns, line), scheme.dtype.itemsize
     fields = 32 if reacting is None else 64 + trail.FIELDS + 24 * len(schemes) + reacting
     fields += 4 * any(each.has_inertia for each in schemes)
-    fields += _past_fields(scheme, RECORDED_BATCH)
+    fields += _past_fields(scheme)
     shared = len(schemes) * (fields * columns + 3 * scheme.steps * (kind != "exponential"))
     for varying in (scheme for scheme in schemes if scheme.tempering.rate.ndim):
         shared += columns * (BLOCK + min(varying.steps, 2**18) // BLOCK)  # each node's tables
@@ -138,11 +138,15 @@ def _fitting(make: Callable[[int], Plan], workers: int, scheme: Scheme, history:
     return plan
 
 
-def _past_fields(scheme: Scheme, batch: int) -> int:
+def _past_fields(scheme: Scheme) -> int:
     """For the past that a run goes on from, and the one that it leaves."""
     fields = _PAST_COPIES * len(scheme.past.fields) if scheme.past else 0
     if scheme.kept:
-        fields += latest_kept(scheme.order) + batch + _PAST_COPIES * len(scheme.kept.values)
+        fields += (
+            latest_kept(scheme.order)
+            + batch_for(scheme.columns)
+            + _PAST_COPIES * len(scheme.kept.values)
+        )
     return fields
 
 
@@ -161,6 +165,6 @@ def _modes(scheme: Scheme, history: str, workers: int, in_step: bool) -> Plan:
     size = itemsize * storage(history, scheme.steps, scheme.weights, round_up(width, line))
     if not in_step:
         return Plan(history, width, workers, workers, size, shared)
-    fields = 2 * steps_per_call + _past_fields(scheme, steps_per_call)  # a source, and saved steps
+    fields = 2 * steps_per_call + _past_fields(scheme)  # a source, and saved steps
     source = itemsize * (fields * columns + _SOURCE_COPIES * workers * PIECE_POINTS)
     return Plan(history, width, workers, tiles, size, shared + source)

@@ -133,7 +133,6 @@ def operator_noise(equations: Equations, t_end: float) -> float:
     noise = 0.0
     for problem in equations.components:
         if not is_diagonalised(problem.operator):
-            signs = np.random.default_rng(0).choice([-1.0, 1.0], (2, *problem.operator.shape))
-            fastest = abs(batched(problem.operator).apply(signs)).max()
+            fastest = batched(problem.operator).largest_rate()
             noise = max(noise, np.finfo(float).eps * problem.memory_kernel.scale(t_end) * fastest)
     return noise

@@ -11,6 +11,7 @@ from fastfk.control.data import Data
 from fastfk.control.filling import Filling
 from fastfk.control.finer.compression import is_compressible
 from fastfk.control.finer.effort import Effort
+from fastfk.control.finer.projection import is_projectable
 from fastfk.control.keeping import Keeper, Pauses, Stop
 from fastfk.control.marches import Marches, Tally
 from fastfk.control.model import Model
@@ -77,7 +78,13 @@ class Runner:
 
     def cut(self, data: Data, method: Method, allowance: Allowance) -> Data:
         """Into segments, if that is needed. A plain linear run does without, to compress."""
-        is_plain = not (self.model.reaction or self.is_resumable or self.pauses or self.is_streamed)
+        model = self.model
+        is_projected = self.resources.compress and [*map(is_projectable, model.components)] == [
+            True
+        ]
+        is_plain = not (model.reaction or self.is_resumable or self.pauses) and (
+            is_projected or not self.is_streamed
+        )
         return data if is_plain or not method.keeps_order else data.cut(self.model, allowance)
 
     def run(

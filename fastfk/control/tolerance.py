@@ -1,5 +1,6 @@
 """Meet a tolerance: look at the data first, and trust only runs that resolve them."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from fastfk.runtime.arrays import Array
 
 _MOST_FIRST_STEPS = 100  # up to here, a run costs little more than its set-up
 _FEWEST_START_STEPS = 24  # that a start is sized for, however loose `tol` is
+_SLACK = 1e-2  # of tol
 _NOISE_MARGIN = 2  # as one shadow run is one sample of the noise
 # The steps of a small system are cheap, so its failures are believed later.
 _SMALL_SYSTEM, _SMALL_SYSTEMS_PATIENCE = 24, 2**17
@@ -37,6 +39,8 @@ class Controlled(NamedTuple):
 def solve_to_tolerance(
     runner: Runner, method: Method, tol: float, most_steps: int, is_patient: bool = True
 ) -> Controlled:
+    if not (runner.observer or runner.resources.slack):  # an observer could magnify an error
+        runner = replace(runner, resources=runner.resources._replace(slack=_SLACK * tol))
     is_small = runner.model.reaction is not None and runner.model.initial.size <= _SMALL_SYSTEM
     patience = _SMALL_SYSTEMS_PATIENCE if is_small and is_patient else BELIEVED_STEPS
     with np.errstate(all="ignore"):
@@ -114,5 +118,5 @@ class _Attempts:
             erratic=resolution.erratic(method, steps, effort.boost),
             noise=self._noise,
             doubt=doubt or run.amplification,
-            floor=_NOISE_MARGIN * run.noise,
+            floor=_NOISE_MARGIN * run.noise + runner.model.projection_error,
         )

@@ -67,6 +67,10 @@ class Past(NamedTuple):
         first_slope = None if self.first_slope is None else self.first_slope[columns]
         return Past(self.time, self.value[columns], self.rates, self.sums[:, columns], first_slope)
 
+    def confined(self, inside: Array) -> "Past":
+        first_slope = None if self.first_slope is None else inside * self.first_slope
+        return Past(self.time, inside * self.value, self.rates, inside * self.sums, first_slope)
+
     def slow_end(self, until: float) -> float:
         return min(slow_end(until), self.rates.slow)
 

@@ -18,15 +18,15 @@ from fastfk.runtime.arrays import Array
 from fastfk.runtime.jit import kernel
 
 _GONE = 37  # e-foldings
+_SHORT_BATCH, _LONG_BATCH, _MANY_COLUMNS = 128, 2048, 128  # steps that join the sums at once
 _RANK_TOLERANCE = 1e-16
 
 
 class Fading:
     """The tables for one run, which its recorders share."""
 
-    def __init__(self, rates: Rates, tau: float, order: int, batch: int) -> None:
-        """The increments join the running sums in batches of so many steps."""
-        self.kept, self.batch = latest_kept(order), batch
+    def __init__(self, rates: Rates, tau: float, order: int, columns: int) -> None:
+        self.kept, self.batch = latest_kept(order), batch_for(columns)
         x, inverses = rates.values * tau, inverse_fast_rates(rates) / tau
         # The fast rows hold s Y, with the weights p / (δ / x + 1) / τ.
         scales, shifts = np.append(np.ones_like(x), inverses), np.append(x, np.ones_like(inverses))
@@ -36,14 +36,16 @@ class Fading:
         self.latest[len(x) :] /= tau
         self.rates, self._factors = _far_exponentials(x[x * self.kept < _GONE], order)
 
-    def far(self, lags: Array) -> Array:
-        """g_j for the slow rates, by rate and lag."""
+    @functools.cached_property
+    def far(self) -> Array:
+        """g_j for the slow rates, by rate, and for a batch of lags from `kept` on."""
+        lags = self.kept + np.arange(self.batch)
         return self._factors[:, None] * np.exp(-np.outer(self.rates, lags))
 
     @functools.cached_property
     def absorption(self) -> tuple[Array, Array]:
-        """Two factors of the weights of a batch that has just passed the latest, oldest first."""
-        left, sizes, right = np.linalg.svd(self.far(self.kept + np.arange(self.batch)[::-1]), False)
+        """Two factors of those weights, with the oldest step first."""
+        left, sizes, right = np.linalg.svd(self.far[:, ::-1], full_matrices=False)
         rank = np.count_nonzero(sizes > _RANK_TOLERANCE * sizes[0])
         return left[:, :rank] * sizes[:rank], right[:rank]
 
@@ -52,53 +54,57 @@ def latest_kept(order: int) -> int:
     return 256 if order == 6 else 128
 
 
+def batch_for(columns: int) -> int:
+    """With few columns, Python would cost more than the sums."""
+    return _SHORT_BATCH if columns >= _MANY_COLUMNS else _LONG_BATCH
+
+
 class Recorder:
-    """For some columns."""
+    """For some columns. Its latest increments lie in a ring."""
 
     def __init__(self, fading: Fading, tempering: Tempering, columns: int) -> None:
-        self._fading, self._tempering, self._count = fading, tempering, 0
-        self._rows = np.empty((fading.kept + fading.batch, columns), tempering.dtype)
-        self._sums = np.zeros(
-            (len(fading.rates), columns), tempering.dtype
-        )  # as `kept` steps later
+        self._fading, self._tempering = fading, tempering
+        self._oldest = self._count = 0
+        self._ring = np.empty((fading.kept + fading.batch, columns), tempering.dtype)
+        # As they will be `kept` steps after the last that they hold.
+        self._sums = np.zeros((len(fading.rates), columns), tempering.dtype)
 
     def add(self, increments: Array) -> None:
         """A row for each step."""
+        ring = self._ring
         while len(increments):
-            room = self._rows[self._count :][: len(increments)]
-            room[:] = increments[: len(room)]
-            self._count, increments = self._count + len(room), increments[len(room) :]
-            if self._count == len(self._rows):
+            first = (self._oldest + self._count) % len(ring)
+            count = min(len(increments), len(ring) - self._count, len(ring) - first)
+            ring[first : first + count] = increments[:count]
+            self._count, increments = self._count + count, increments[count:]
+            if self._count == len(ring):
                 self._absorb()
 
     def sums(self) -> Array:
         """The rows of `Past.sums`, at the last step that was added."""
         fading, lags = self._fading, np.arange(self._count)
-        rows = self._rows[: self._count][::-1] * self._tempering.powers(lags)
+        rows = self._ring[(self._oldest + lags[::-1]) % len(self._ring)]
+        rows *= self._tempering.powers(lags)
         sums = fading.latest[:, : self._count] @ rows[: fading.kept]
-        if self._count >= fading.kept:
-            since = self._count - fading.kept
-            decays = np.exp(-since * fading.rates)[:, None] * self._tempering.powers(
-                np.array([since])
-            )
-            sums[: len(decays)] += (
-                fading.far(lags[fading.kept :]) @ rows[fading.kept :] + decays * self._sums
-            )
+        if (since := self._count - fading.kept) >= 0:
+            decay = self._tempering.powers(np.array([since]))
+            older = np.exp(-since * fading.rates)[:, None] * decay * self._sums
+            sums[: len(older)] += older + fading.far[:, :since] @ rows[fading.kept :]
         return sums
 
     def _absorb(self) -> None:
-        (left, right), (keep, change), batch = (
-            self._fading.absorption,
-            self._decay,
-            self._fading.batch,
-        )
+        (left, right), batch = self._fading.absorption, self._fading.batch
+        rows = self._ring[self._oldest : self._oldest + batch]
         if self._aging.shape[1] == 1:
-            moments = self._aged_right @ self._rows[:batch]
+            moments = self._aged_right @ rows
         else:
-            moments = right @ (self._aging * self._rows[:batch])
-        self._sums = keep * self._sums + (change * self._sums + left @ moments)
+            moments = right @ (self._aging * rows)
+        _decay_and_add(self._sums, *self._decay, left @ moments)
         self._count = self._fading.kept
-        self._rows[: self._count] = self._rows[batch:]
+        if len(self._ring) % batch:  # the next batch would wrap round
+            self._ring[: self._count] = self._ring[batch:]
+        else:
+            self._oldest = (self._oldest + batch) % len(self._ring)
 
     @functools.cached_property
     def _decay(self) -> tuple[Array, Array]:
@@ -119,6 +125,18 @@ def _polynomials(order: int) -> tuple[Array, Array]:
     terms = range(order + 1)
     p = [sum((-1) ** i * math.comb(j, i) / (j + 1) for j in range(order)) for i in terms]
     return np.array(p), np.diff(p, prepend=0)
+
+
+@kernel
+def _decay_and_add(sums: Array, keep: Array, change: Array, terms: Array) -> None:
+    """`keep` and `change` are `Tempering.parts`, with one column or with all."""
+    for q in range(len(sums)):
+        if keep.shape[1] == 1:
+            for i in range(sums.shape[1]):
+                sums[q, i] = keep[q, 0] * sums[q, i] + (change[q, 0] * sums[q, i] + terms[q, i])
+        else:
+            for i in range(sums.shape[1]):
+                sums[q, i] = keep[q, i] * sums[q, i] + (change[q, i] * sums[q, i] + terms[q, i])
 
 
 @kernel

@@ -30,15 +30,21 @@ class Watched(np.ndarray[Any, Any]):
 
 
 def call_at_times(
-    name: str, function: Function, times: Array, grid: Sequence[Array], shape: Shape
+    name: str,
+    function: Function,
+    times: Array,
+    grid: Sequence[Array],
+    shape: Shape,
+    region: Array | None = None,
 ) -> Array:
-    """function(t, *grid) for each t, finite and with shape (len(times), *shape)."""
+    """function(t, *grid), finite and 0 outside any region, with shape (len(times), *shape)."""
     with np.errstate(all="ignore"):
         if len(times) >= _FEWEST_TIMES_IN_A_BLOCK:
             block = _checked_block(name, function, times, grid, shape)
             if block is not None:
-                return block
+                return block if region is None else region * block
         values = _call_each(name, function, times, grid, shape)
+    values = values if region is None else np.where(region, values, 0)
     if not np.isfinite(values).all():
         time = times[np.argmin(np.isfinite(values).reshape(len(times), -1).all(axis=1))]
         remedy = "; only corrected='paper' needs it at 0" if time == 0 else ""

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from fastfk.errors import InputError
 from fastfk.inputs import checks, tables
+from fastfk.inputs.regions import region_of
 from fastfk.inputs.truncation import Untruncated
 from fastfk.runtime.arrays import Array, frozen
 
@@ -32,8 +33,12 @@ class Nodes(Protocol):
     def grid(self) -> tuple[Array, ...]: ...
 
 
-def field_values(name: str, field: Field, operator: Nodes) -> Array:
-    """A field as a new read-only array of the operator's shape."""
+def field_values(name: str, field: Field, operator: Nodes, is_coefficient: bool = False) -> Array:
+    """A field as a new read-only array of the operator's shape.
+
+    Outside the operator's region it is 0. A coefficient has a value from inside there instead, so
+    that its range stays, and a constant one is still constant.
+    """
     if callable(field):
         if not operator.grid:
             raise InputError(
@@ -42,7 +47,7 @@ def field_values(name: str, field: Field, operator: Nodes) -> Array:
         require_arguments(name, field, coordinate_names(len(operator.grid)))
         with np.errstate(all="ignore"):
             field = call(name, Untruncated(name, field), operator.grid, operator.shape)
-    values = checks.finite(name, field)
+    values = checks.numeric(name, field)
     # A missing axis could be any of them, so only a number may have fewer.
     if values.ndim and not (values.ndim == len(operator.shape) > 1):
         is_valid = values.shape == operator.shape
@@ -52,7 +57,13 @@ def field_values(name: str, field: Field, operator: Nodes) -> Array:
         raise InputError(
             f"{name} must be a number or have shape {operator.shape}, got {values.shape}"
         )
-    return frozen(np.full(operator.shape, values))
+    whole = np.full(operator.shape, values)
+    if (region := region_of(operator)) is None:
+        checks.finite(name, values)
+        return frozen(whole)
+    within = whole.reshape(*whole.shape[: -region.ndim], -1)[..., region.argmax()]
+    outside = within.reshape(*within.shape, *[1] * region.ndim) if is_coefficient else 0
+    return frozen(checks.finite(name, np.where(region, whole, outside)))
 
 
 def require_pointwise(name: str, function: Function, nodes: Nodes) -> None:

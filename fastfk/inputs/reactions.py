@@ -9,6 +9,7 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, Self, cast
 
 import numpy as np
@@ -193,6 +194,17 @@ class Altered(Reaction):
 
     def block(self, times: Array, u: Array, axis: int, watched: bool) -> Array:
         return self._alter(lambda v: self._inner.block(times, v.copy(), axis, watched), u)
+
+
+def confined(reaction: Reaction, regions: Array | None) -> Reaction:
+    """It is 0 outside these regions, which are by component."""
+    return (
+        reaction if regions is None else Altered(reaction, partial(_inside, regions.reshape(-1, 1)))
+    )
+
+
+def _inside(regions: Array, rates: Rates, u: Array) -> Array:
+    return np.where(regions, rates(u), 0)
 
 
 class Windowed(Reaction):

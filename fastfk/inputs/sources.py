@@ -17,6 +17,7 @@ from fastfk.inputs.fields import (
     field_values,
     require_arguments,
 )
+from fastfk.inputs.regions import region_of
 from fastfk.inputs.survey import Survey, survey
 from fastfk.inputs.truncation import Untruncated
 from fastfk.inputs.windows import Window
@@ -49,6 +50,7 @@ class SourceTerms:
         self._factors = [Untruncated("source", factor) for factor in self.time_factors]
         self._functions = [Untruncated("source", function) for function in self.functions]
         self._windows: tuple[Window, ...] = ()
+        self._region = region_of(nodes)
         for function in self.functions:
             require_arguments("source", function, ["t", *coordinate_names(len(nodes.grid))])
 
@@ -70,7 +72,9 @@ class SourceTerms:
     def general(self, times: Array) -> Array:
         """The sum of the other terms, of which there is at least one: (len(times), *shape)."""
         times, grid, shape = self._own_times(times), self._grid, self._shape
-        values = (call_at_times("source", f, times, grid, shape) for f in self._functions)
+        values = (
+            call_at_times("source", f, times, grid, shape, self._region) for f in self._functions
+        )
         return sum(values, next(values))
 
     def __call__(self, times: Array) -> Array:

@@ -19,7 +19,9 @@ from fastfk.operators.box import Axis, BoxOperator
 from fastfk.operators.diagonal import DiagonalOperator
 from fastfk.operators.drift.derivatives import node_weights
 from fastfk.operators.fokker_planck import FokkerPlanck
+from fastfk.operators.lattice.flight import LatticeFlight
 from fastfk.operators.linalg.dense import apply_matrix, require_matrices
+from fastfk.operators.linalg.pair import SparsePair
 from fastfk.operators.matrix import MatrixOperator
 from fastfk.operators.resolvent import (
     AnyOperator,
@@ -43,11 +45,15 @@ class Dual(NamedTuple):
 def dual(backward: AnyOperator) -> Dual:
     if isinstance(backward, FokkerPlanck):
         return Dual(backward.adjoint())
-    if isinstance(backward, BoxOperator | DiagonalOperator):
+    if isinstance(backward, BoxOperator | DiagonalOperator | LatticeFlight):
         return Dual(backward)
-    if isinstance(backward, SparseOperator):
+    if isinstance(backward, SparseOperator) and backward.alpha == 2:
         mesh = _TransposedSparse(backward.stiffness, backward.mass, backward.shape)
         return Dual(mesh, lambda u: u @ backward.mass, mesh.swapped.unweigh)
+    if isinstance(backward, SparseOperator):
+        if backward._dense:
+            return dual(backward._dense)
+        return Dual(_TransposedPower(backward), lambda u: u @ backward.mass, backward._pair.unweigh)
 
     size = math.prod(backward.shape)
     require_matrices(4, size, f"density, which transposes {size} nodes densely,", "use fewer nodes")
@@ -72,6 +78,8 @@ def point_source(
     if isinstance(box, BoxOperator):
         factors = zip(box._axes, box._reference_points(start), box._half_widths, strict=True)
         return functools.reduce(np.multiply.outer, [_delta(a, x) / h for a, x, h in factors])
+    if isinstance(box, LatticeFlight):
+        return box.point_density(start)
     if hasattr(box, "evaluate"):
         size = math.prod(box.shape)
         return read(np.eye(size).reshape(size, *box.shape)).reshape(box.shape)
@@ -107,12 +115,35 @@ class _TransposedModes(BuiltinOperator):
         return apply_matrix(self._synthesis, c.reshape(-1, len(self._analysis))).reshape(c.shape)
 
 
+class _TransposedPower(BuiltinResolvent):
+    """Aᵀ = M A M⁻¹, as A is symmetric in M."""
+
+    has_real_spectrum = is_definite = True
+    may_be_symmetric = False
+
+    def __init__(self, operator: SparseOperator) -> None:
+        super().__init__(operator.shape)
+        self._operator = operator
+
+    def largest_rate(self) -> float:
+        return self._operator.largest_rate()
+
+    def _apply(self, u: Array) -> Array:
+        return self._on_densities(self._operator.apply, u)
+
+    def _resolvent(self, shift: float) -> Map:
+        return functools.partial(self._on_densities, self._operator.resolvent(shift))
+
+    def _on_densities(self, function: Map, u: Array) -> Array:
+        return function(self._operator._pair.unweigh(u)) @ self._operator.mass
+
+
 class _TransposedSparse(BuiltinResolvent):
     """(M⁻¹K)ᵀ = Kᵀ M⁻ᵀ"""
 
     def __init__(self, stiffness: Array, mass: Array, shape: tuple[int, ...]) -> None:
         super().__init__(shape)
-        self.swapped = SparseOperator(stiffness.T, mass.T)
+        self.swapped = SparsePair(stiffness.T, mass.T)
         self.has_real_spectrum = self.swapped.has_real_spectrum
 
     def _apply(self, u: Array) -> Array:

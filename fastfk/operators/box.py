@@ -185,7 +185,7 @@ class BoxOperator(BuiltinOperator):
             values = values.swapaxes(index, -1)
         return values
 
-    def _reference_points(self, coordinates: Sequence[ArrayLike]) -> Array:
+    def _reference_points(self, coordinates: Sequence[ArrayLike], is_bounded: bool = True) -> Array:
         """The points mapped to [-1, 1], stacked along a new first axis."""
         arrays = [checks.finite_real("coordinates", x) for x in coordinates]
         if len(arrays) != len(self._axes):
@@ -198,7 +198,7 @@ class BoxOperator(BuiltinOperator):
         for i, (axis, (left, right)) in enumerate(zip(self._axes, self._domain, strict=True)):
             points[i] = to_reference(points[i], left, right)
             slack = 1e-12 + 4 * np.spacing(max(abs(left), abs(right))) / (right - left)
-            if not axis.extends and np.any(abs(points[i]) > 1 + slack):
+            if is_bounded and not axis.extends and np.any(abs(points[i]) > 1 + slack):
                 raise InputError(f"coordinates must lie in the domain, [{left:g}, {right:g}]")
         return points
 

@@ -1,8 +1,12 @@
 """Many fields of one operator, marched as one."""
 
+from collections.abc import Callable
+
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastfk.operators.base import BuiltinOperator, Operator, Scaler, mode_scaler
+from fastfk.operators.powers.recycling import Slack
 from fastfk.operators.resolvent import AnyOperator, BuiltinResolvent, Map, batched, is_diagonalised
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.threads import Team
@@ -35,6 +39,15 @@ class ResolventCopies(BuiltinResolvent):
         super().__init__((count, *operator.shape))
         self.single = operator
         self.has_real_spectrum, self.cannot_grow = operator.has_real_spectrum, operator.cannot_grow
+        self.is_definite, self._region = operator.is_definite, operator._region
+
+    may_be_symmetric = False
+
+    def resolvent_within(self, shift: float, slack: Slack) -> Callable[[ArrayLike], Array]:
+        return self.single.resolvent_within(shift, slack)
+
+    def largest_rate(self) -> float:
+        return self.single.largest_rate()
 
     def _apply(self, u: Array) -> Array:
         return self.single.apply(u)

@@ -62,7 +62,7 @@ class FokkerPlanck(BuiltinResolvent):
     ) -> None:
         if not isinstance(laplacian, BoxOperator):
             raise InputError(
-                "laplacian must be a SpectralLaplacian or a RieszLaplacian, got "
+                "laplacian must be a SpectralLaplacian or a RieszLaplacian on an interval, got "
                 f"{type(laplacian).__name__}; on a mesh, assemble the drift into a SparseOperator"
             )
         super().__init__(laplacian.shape, laplacian.grid)

@@ -73,7 +73,7 @@ def _symmetric(name: str, matrix: Any) -> Array:
     if shape[0] > MAX_ROWS:
         raise InputError(
             f"{name} has {shape[0]} rows, but the limit of dense diagonalisation is {MAX_ROWS}; "
-            "use SparseOperator if alpha is 2, a coarser mesh, or SpectralLaplacian on a box"
+            "use SparseOperator, a coarser mesh, or SpectralLaplacian on a box"
         )
     require_room(name, shape[0])
     dense = checks.finite_real(name, matrix.toarray() if sparse.issparse(matrix) else matrix)

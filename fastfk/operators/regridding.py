@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastfk.errors import InputError
-from fastfk.inputs.fields import Function, Shape
+from fastfk.errors import CoarseGridError, InputError
+from fastfk.inputs.fields import Function, Shape, call, field_values, require_pointwise
 from fastfk.operators.box import BoxOperator, Lattice
 from fastfk.operators.fokker_planck import FokkerPlanck
+from fastfk.operators.lattice.flight import LatticeFlight
 from fastfk.operators.linalg.dense import along_axis, on_real_parts
 from fastfk.operators.projection.series import Series, to_reference
 from fastfk.operators.riesz import RieszLaplacian
@@ -17,6 +18,10 @@ from fastfk.operators.spectral import SpectralLaplacian
 from fastfk.runtime.arrays import Array
 
 Gains = Callable[[Array], Array]  # of a series' frequencies
+
+DISPLACED = "displaced"  # the basis of a lattice's twin: see `space/nested.py`
+_DISPLACEMENT, _BESIDE_A_LINE = 0.97, 1e-9  # of a cell
+_MOST_LOOKS = 2**22  # at a region
 
 
 class Grid(NamedTuple):
@@ -29,6 +34,8 @@ class Grid(NamedTuple):
 
 class Box:
     """What refinement may know of an operator. It refuses one that it could not make again."""
+
+    is_sampled = False  # whether data are never projected
 
     def __init__(self, operator: Any) -> None:
         laplacian = _laplacian(operator)
@@ -111,6 +118,85 @@ class Box:
             if gains or not np.array_equal(x, self.nodes[index]):
                 u = along_axis(functools.partial(_read_lines, series, x, gains), u, index)
         return u
+
+
+class LatticeBox(Box):
+    """Of a `RieszLaplacian` in two or three dimensions. Its fields are read linearly."""
+
+    is_sampled = True
+
+    def __init__(self, operator: LatticeFlight, frame: SpectralLaplacian | None = None) -> None:
+        """The operator may have been displaced from this frame, in which it is read."""
+        super().__init__(frame or operator.box)
+        self.operator, self._inside = operator, operator._given.formula
+        self.grid, self._own_nodes = Grid("lattice", operator.shape), self.nodes
+        if frame:
+            self.nodes = self.to_reference([x.ravel() for x in operator.grid])
+
+    @property
+    def bases(self) -> list[str]:
+        return ["lattice"]
+
+    @property
+    def follows_its_lines(self) -> bool:
+        """Whether each cell lies wholly inside the region, or wholly outside."""
+        if not callable(self._inside):
+            return True
+        count = max(2, int((_MOST_LOOKS / self.cells.prod()) ** (1 / len(self.cells))))
+        shares = np.linspace(_BESIDE_A_LINE, 1 - _BESIDE_A_LINE, count)
+        ticks = [
+            left + (right - left) * (np.arange(cells)[:, None] + shares).ravel() / cells
+            for (left, right), cells in zip(self.domain, self.cells, strict=True)
+        ]
+        points = np.meshgrid(*ticks, indexing="ij", sparse=True)
+        with np.errstate(all="ignore"):
+            inside = call("inside", self._inside, points, tuple(map(len, ticks)))
+        by_cell = inside.reshape([size for cells in self.cells for size in (cells, count)])
+        return not np.ptp(by_cell, axis=tuple(range(1, by_cell.ndim, 2))).any()
+
+    def on(self, grid: Grid) -> "LatticeBox":
+        if grid == self.grid:
+            return self
+        old = self.operator
+        if callable(self._inside):
+            require_pointwise("inside", self._inside, old.box)
+        flight = functools.partial(
+            LatticeFlight, old.alpha, grid.shape, diffusivity=old.diffusivity
+        )
+        new = flight(self.domain, self._inside)
+        if grid.basis != DISPLACED:
+            return LatticeBox(new)
+        # The region loses a layer of nodes, and the data are sampled almost a cell further on.
+        inside = new.inside
+        if not self.follows_its_lines:
+            from scipy import ndimage  # slow to import
+
+            inside = ndimage.binary_erosion(inside, np.ones((3,) * inside.ndim), border_value=1)
+        domain = self.domain + _DISPLACEMENT * new.spacings[:, None]
+        inside = inside & field_values(
+            "inside", self._inside, SpectralLaplacian(2, grid.shape, domain=domain)
+        ).astype(bool)
+        if not inside.any():
+            raise CoarseGridError("inside is too narrow for this grid")
+        moved = flight(domain, inside)
+        moved._given = new._given
+        return LatticeBox(moved, new.box)
+
+    def spectrum(self, u: Array, axis: int) -> Array:
+        """No mode is ever to spare."""
+        return np.ones(self.grid.shape[axis])
+
+    def read(self, u: Array, points: Sequence[Array], gains: Gains | None = None) -> Array:
+        for index, (nodes, x) in enumerate(zip(self._own_nodes, points, strict=True), -len(points)):
+            place = np.clip((x + 1) / 2, 0, 1) * (len(nodes) + 1) - 1
+            place = np.where(abs(place - place.round()) < _BESIDE_A_LINE, place.round(), place)
+            weights = np.maximum(1 - abs(place[:, None] - np.arange(len(nodes))), 0)
+            u = along_axis(weights.T.__rmatmul__, u, index)
+        return u
+
+
+def box_of(operator: Any) -> Box:
+    return LatticeBox(operator) if type(operator) is LatticeFlight else Box(operator)
 
 
 def _laplacian(operator: Any) -> Any:

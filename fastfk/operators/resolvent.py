@@ -14,6 +14,8 @@ from fastfk.inputs import checks
 from fastfk.operators.base import Operator, checked_batch, mode_scaler
 from fastfk.operators.diagonal import DiagonalOperator
 from fastfk.operators.linalg.dense import on_real_parts
+from fastfk.operators.powers.recycling import Slack
+from fastfk.operators.powers.symmetric import Symmetric
 from fastfk.runtime.arrays import Array
 
 Map = Callable[[Array], Array]
@@ -55,7 +57,9 @@ class BuiltinResolvent(ABC):
     # What is known of the eigenvalues without looking for them.
     has_real_spectrum = False
     cannot_grow = False  # so any growing mode is an artefact of the grid
+    is_definite = False  # they are real, and none is negative
     uses_transforms = False
+    _region: Array | None = None  # see `inputs/regions.py`
 
     def __init__(self, shape: tuple[int, ...], grid: tuple[Array, ...] = ()) -> None:
         self._shape, self._grid = shape, grid
@@ -77,6 +81,24 @@ class BuiltinResolvent(ABC):
     def resolvent(self, shift: float) -> Callable[[ArrayLike], Array]:
         """A function from b, of shape (..., *shape), to the u with (shift + A) u = b."""
         return partial(self._on_batch, self._resolvent(checks.positive("shift", shift)), "b")
+
+    def resolvent_within(self, shift: float, slack: Slack) -> Callable[[ArrayLike], Array]:
+        """For a march. One that iterates may stop at an error of slack(), in its result."""
+        return self.resolvent(shift)
+
+    @property
+    def may_be_symmetric(self) -> bool:
+        """Whether `symmetric` is worth a try. A subclass may be another operator altogether."""
+        return self.is_definite and type(self).__module__.startswith("fastfk.")
+
+    def symmetric(self) -> Symmetric:
+        """It raises `InputError` if the operator turns out to be indefinite."""
+        raise NotImplementedError
+
+    def largest_rate(self) -> float:
+        """About the largest eigenvalue."""
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (2, *self._shape))
+        return float(abs(self.apply(signs)).max())
 
     def _on_batch(self, function: Map, name: str, values: ArrayLike) -> Array:
         batch = checked_batch(name, values, self._shape)

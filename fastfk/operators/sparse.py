@@ -1,40 +1,42 @@
-"""Large meshes and graphs, and matrices that are not symmetric."""
+"""Large meshes and graphs: their fractional powers, and matrices that are not symmetric."""
 
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import bicgstab
+from numpy.typing import ArrayLike
 
-from fastfk.errors import ConvergenceError, InputError
+from fastfk.errors import InputError
 from fastfk.inputs import checks
-from fastfk.operators.linalg.dense import mass_matrix
-from fastfk.operators.linalg.factors import Factoriser, Factors
-from fastfk.operators.resolvent import BuiltinResolvent, Map
+from fastfk.operators.linalg.pair import SparsePair
+from fastfk.operators.matrix import MatrixOperator
+from fastfk.operators.powers.pencil import Pencil
+from fastfk.operators.powers.rational import Rational
+from fastfk.operators.powers.recycling import Recycling, Slack
+from fastfk.operators.resolvent import BuiltinResolvent, Map, resolvent_of
 from fastfk.runtime.arrays import Array
-from fastfk.runtime.jit import kernel
 
-_ASYMMETRY = 1e-12  # relative to the diagonal entries of the two nodes
-_IMBALANCE = 8 * np.finfo(float).eps  # of a row that is meant to sum to zero
-_FEW_ROWS = 20_000  # up to here, the mass is simply factorised too
-_MASS_ITERATIONS = 300
-_MASS_RESIDUAL = 1e-14
+_DENSE_ROWS = 600  # up to here, a power is cheaper by its eigenvectors
 
 
 class SparseOperator(BuiltinResolvent):
-    """mass⁻¹ · stiffness, for real square matrices of any size that can be factorised.
+    """(mass⁻¹ · stiffness)^{α/2}, for real square matrices of any size that can be factorised.
 
-    Nothing is diagonalised: a run factorises shift · mass + stiffness once, and a step is one
-    sparse solve. Fields are vectors of nodal values. That goes for sources too: do not multiply
-    them by the mass matrix. For a fractional power, or for `exact`, use `MatrixOperator`.
+    Fields are vectors of nodal values. That goes for sources too: do not multiply them by the mass
+    matrix. If the matrices are symmetric, a linear problem with a constant σ and separable sources
+    takes about a hundred sparse solves for each of its fields, however many steps it has. Any
+    other takes one solve a step at α = 2, and some ten below.
 
     Parameters
     ----------
     stiffness : array_like or scipy.sparse matrix, shape (n, n)
-        Symmetric or not, with the sign of -Δ. Remove Dirichlet rows and columns first.
+        With the sign of -Δ. Remove Dirichlet rows and columns first.
     mass : array_like or scipy.sparse matrix, shape (n, n), optional
         Invertible. A lumped mass may be a vector. The default is the identity.
+    alpha : float
+        The order, in (0, 2]. Below 2 both matrices must be symmetric, and neither indefinite. The
+        operator then keeps a few factorisations for as long as it lives.
 
     Examples
     --------
@@ -42,122 +44,71 @@ class SparseOperator(BuiltinResolvent):
     [1.0, 1.0]
     """
 
-    def __init__(self, stiffness: Any, mass: Any = None) -> None:
-        self.stiffness = _checked_matrix("stiffness", stiffness)
-        rows = self.stiffness.shape[0]
+    def __init__(self, stiffness: Any, mass: Any = None, *, alpha: float = 2.0) -> None:
+        self.alpha = checks.positive("alpha", alpha, at_most=2)
+        self._pair = pair = SparsePair(stiffness, mass)
+        self.stiffness, self.mass, rows = pair.stiffness, pair.mass, pair.mass.shape[0]
         super().__init__((rows,))
-        self.mass = _checked_matrix("mass", mass_matrix(np.ones(rows) if mass is None else mass))
-        if self.mass.shape != self.stiffness.shape:
-            raise InputError(f"mass must have shape {(rows, rows)}, got {self.mass.shape}")
-        rates = self.stiffness.diagonal() * np.sign(self.mass.diagonal())
-        if rates.max() <= 0 and rates.min() < 0:
+        self.has_real_spectrum, self.is_definite = pair.has_real_spectrum, self.alpha < 2
+        self._dense: MatrixOperator | None = None
+        self._pencil: Pencil | None = None
+        if self.alpha < 2 and pair.asymmetric:
             raise InputError(
-                "stiffness has a negative diagonal; pass the matrix of -Δ, not of Δ, or minus a "
-                "Markov chain's generator, and model growth by a reaction or a negative sigma"
+                f"{pair.asymmetric[0]} must be symmetric for alpha < 2; impose Dirichlet "
+                "conditions by removing both the rows and the columns, or use alpha=2"
             )
-        self.has_real_spectrum = (
-            _is_symmetric(self.stiffness) and _is_symmetric(self.mass) and rates.min() >= 0
-        )
-        self.unweigh(np.random.default_rng(0).standard_normal((1, rows)))  # refuses a singular mass
+        if self.alpha < 2 and rows <= _DENSE_ROWS:
+            self._dense = MatrixOperator(pair.stiffness, pair.mass, alpha=self.alpha)
+        elif self.alpha < 2:
+            self._pencil = Pencil(pair, self.alpha / 2)
 
     def __repr__(self) -> str:
-        return f"<SparseOperator of shape {self.shape}, with {self.stiffness.nnz} entries>"
+        power = f", alpha={self.alpha}" if self.alpha < 2 else ""
+        return f"<SparseOperator of shape {self.shape}, with {self.stiffness.nnz} entries{power}>"
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_mass_factors"}
+    if not TYPE_CHECKING:
 
-    def loads(self, rows: Array) -> Array:
-        """The stiffness times each real row.
+        def __getattr__(self, name):
+            """A small power meets the `Operator` protocol too, and so is taken by its modes."""
+            if name in ("eigenvalues", "to_modes", "from_modes") and self._dense:
+                return getattr(self._dense, name)
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
-        A matrix row that sums to zero acts on differences. Otherwise the rounding of its large
-        entries would be a steady source, which a closed domain gathers and no estimate sees.
-        """
-        matrix, out = self.stiffness, np.empty(rows.shape)
-        fields = np.array(rows, float, order="C")
-        _multiply(matrix.indptr, matrix.indices, matrix.data, self._is_balanced, fields, out)
-        return out
+    @property
+    def may_be_symmetric(self) -> bool:
+        return self.has_real_spectrum and type(self) is SparseOperator
 
-    @cached_property
-    def _is_balanced(self) -> Array:
-        return abs(self.stiffness.sum(axis=1)) <= _IMBALANCE * abs(self.stiffness).sum(axis=1)
+    def symmetric(self) -> Pencil:
+        return self._pencil or Pencil(self._pair, 1.0)
 
-    def unweigh(self, rows: Array) -> Array:
-        """mass⁻¹ times each real row. An element's mass needs few iterations on any mesh."""
-        diagonal = self.mass.diagonal()
-        if diagonal.all() and self.mass.nnz == len(diagonal):
-            return rows / diagonal
-        if diagonal.all() and len(diagonal) > _FEW_ROWS:
-            solved = [self._iterate(row / diagonal) for row in rows]
-            if all(row is not None for row in solved):
-                return np.array(solved)
-        return self._mass_factors.solve(rows.T).T
-
-    def _iterate(self, right: Array) -> Array | None:
-        size, matrix = abs(right).max(), self._scaled_mass
-        if not 0 < size < np.inf:
-            return right
-        if "_mass_factors" in vars(self):
-            return None
-        u, _ = bicgstab(matrix, right / size, rtol=_MASS_RESIDUAL / 30, maxiter=_MASS_ITERATIONS)
-        return size * u if abs(matrix @ u - right / size).max() <= _MASS_RESIDUAL else None
+    def largest_rate(self) -> float:
+        return self._pencil.high**self._pencil.power if self._pencil else super().largest_rate()
 
     @cached_property
-    def _scaled_mass(self) -> Any:
-        return sparse.diags_array(1 / self.mass.diagonal()) @ self.mass
-
-    @cached_property
-    def _mass_factors(self) -> Factors:
-        found = Factoriser("mass", portable=True).factorise(self.mass)
-        if found is None:
-            raise InputError("mass is singular; check its assembly, and remove constrained nodes")
-        return found
-
-    @cached_property
-    def _factoriser(self) -> Factoriser:
-        return Factoriser("stiffness")
+    def _power(self) -> Rational:
+        return Rational(self.symmetric(), lambda x: x ** (self.alpha / 2))
 
     def _apply(self, u: Array) -> Array:
-        return self.unweigh(self.loads(u))
+        if self._dense:
+            return self._dense.apply(u)
+        if self._pencil:
+            return np.array([self._power(field) for field in u]).reshape(u.shape)
+        return self._pair.unweigh(self._pair.loads(u))
+
+    def resolvent_within(self, shift: float, slack: Slack) -> Callable[[ArrayLike], Array]:
+        if self._pencil and type(self) is SparseOperator:
+            return partial(self._on_batch, _recycling(self._pencil, shift, slack), "b")
+        return self.resolvent(shift)
 
     def _resolvent(self, shift: float) -> Map:
-        found = self.factorised(shift)
+        if self._dense:
+            return resolvent_of(self._dense, shift)
+        if self._pencil:
+            return _recycling(self._pencil, shift, lambda: 0.0)
+        found = self._pair.factorised(shift)
         return lambda b: found.solve(self.mass @ b.T).T
 
-    def factorised(self, shift: float) -> Factors:
-        """Of shift · mass + stiffness. Let them go on the thread that asked for them."""
-        found = self._factoriser.factorise(shift * self.mass + self.stiffness)
-        if found is None:
-            raise ConvergenceError(
-                f"stiffness + {shift:g} · mass is singular, so steps of this length cannot be "
-                "solved for; take more steps"
-            )
-        return found
 
-
-@kernel
-def _multiply(
-    starts: Array, columns: Array, entries: Array, is_balanced: Array, u: Array, out: Array
-) -> None:
-    for field in range(len(u)):
-        for i in range(len(is_balanced)):
-            centre, total = u[field, i] if is_balanced[i] else 0.0, 0.0
-            for entry in range(starts[i], starts[i + 1]):
-                total += entries[entry] * (u[field, columns[entry]] - centre)
-            out[field, i] = total
-
-
-def _checked_matrix(name: str, matrix: Any) -> Any:
-    """A copy in compressed rows."""
-    if not sparse.issparse(matrix):
-        matrix = checks.numeric(name, matrix)
-    checks.require_square(name, matrix.shape)
-    rows = sparse.csr_array(matrix, copy=True)
-    rows.data = checks.finite_real(name, rows.data)
-    rows.sum_duplicates()
-    rows.eliminate_zeros()
-    return rows
-
-
-def _is_symmetric(matrix: Any) -> bool:
-    gaps, scales = (matrix - matrix.T).tocoo(), np.sqrt(abs(matrix.diagonal()))
-    return bool(np.all(abs(gaps.data) <= _ASYMMETRY * scales[gaps.row] * scales[gaps.col]))
+def _recycling(pencil: Pencil, shift: float, slack: Slack) -> Recycling:
+    rational = Rational(pencil, lambda x: 1 / (shift + x**pencil.power))
+    return Recycling(rational.approximations, 1 / (shift + pencil.low**pencil.power), slack)

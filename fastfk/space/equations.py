@@ -15,7 +15,7 @@ from fastfk.inputs.formulas import formula
 from fastfk.inputs.survey import Survey
 from fastfk.operators.diagonal import Immobile
 from fastfk.operators.fokker_planck import FokkerPlanck
-from fastfk.operators.regridding import Box, Grid
+from fastfk.operators.regridding import Box, Grid, box_of
 from fastfk.operators.sides import Bounded, Side
 from fastfk.problem import Problem, Separable, has_data, source_and_terms
 from fastfk.space import reactions
@@ -37,8 +37,8 @@ class Family:
         moving = {id(p.operator): p.operator for p in problems if type(p.operator) is not Immobile}
         if not moving:
             raise InputError("problem is a system of ODEs, with no grid; leave out refine or n")
-        self._boxes = {key: Box(operator) for key, operator in moving.items()}
-        self.box = next(iter(self._boxes.values()))
+        self._boxes = {key: box_of(operator) for key, operator in moving.items()}
+        self.box = max(self._boxes.values(), key=lambda box: box.is_sampled)
         size = max(abs(problem.initial_values).max() for problem in problems) or 1
         self.fields = Fields(self.box, (tol or 1) / size)
         for box in self._boxes.values():
@@ -109,10 +109,10 @@ class Family:
         }
 
     def _field(self, name: str, field: Any, projects: bool) -> Placed:
-        if projects and (callable(field) or formula(name, field)):
+        if projects and not self.box.is_sampled and (callable(field) or formula(name, field)):
             return self.fields.add_projected(name, field).projected
         profile = self.fields.add_sampled(name, field)
-        return lambda _: profile.field
+        return lambda _: field if callable(field) else profile.field
 
     def _term(
         self, term: Separable | Function, projects: bool, survey: Callable[[], Survey]
@@ -169,5 +169,7 @@ class Family:
         if skeleton is None or len(skeleton.factors) > most_terms:
             self.fields.sampled.append(varying.mixture)
             return lambda _: [function]
-        self.fields.projected += skeleton.profiles
+        (self.fields.sampled if self.box.is_sampled else self.fields.projected).extend(
+            skeleton.profiles
+        )
         return lambda box: list(map(Separable, skeleton.factors, skeleton.spaces(box)))

@@ -3,6 +3,7 @@
 Data are *projected*. A coefficient multiplies u at the nodes, so it can only be *sampled*.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -31,6 +32,8 @@ class Fields:
     def profile(
         self, name: str, field: Function | complex, axes: Sequence[int] | None = None
     ) -> Profile:
+        if self.box.is_sampled and callable(field):
+            field = functools.partial(_where_finite, field)
         return Profile(name, field, self.box, self._accuracy, axes)
 
     def checked(self, name: str, field: Any) -> Profile:
@@ -45,8 +48,9 @@ class Fields:
         return self.sampled[-1]
 
     def add_projected(self, name: str, field: Any) -> Profile:
-        self.projected.append(self.checked(name, field))
-        return self.projected[-1]
+        profiles = self.sampled if self.box.is_sampled else self.projected
+        profiles.append(self.checked(name, field))
+        return profiles[-1]
 
     @property
     def are_smooth(self) -> bool:
@@ -86,3 +90,9 @@ class Fields:
         for profile in self.sampled + self.projected:
             nearest = np.minimum(nearest, profile.distances_to_jumps(points))
         return nearest
+
+
+def _where_finite(function: Function, *point: Any) -> Any:
+    """Outside a region it need not be. Inside, each `Problem` sees the user's own."""
+    values = np.asarray(function(*point))
+    return np.where(np.isfinite(values), values, 0)

@@ -50,6 +50,7 @@ class Rung(NamedTuple):
     cells: Array  # of each axis
     shift: float  # the most by which the nodes misplace a sampled jump, as a share of its axis
     cost: float
+    twin: Grid | None = None  # whose difference from this grid is an error of it
 
     @property
     def fineness(self) -> float:
@@ -71,6 +72,7 @@ class Grids:
         self._doubles = self._dimensions == 1 and not (self.is_dense or effort.has_drift)
         self._stretch = _LONG_STRETCH if self._doubles else _STRETCH
         self.has_jumps = any(map(len, self._jumps))
+        self.has_ripple, self.is_erratic = True, fields.are_erratic
 
     def __iter__(self) -> Iterator[Rung]:
         """From a little below the first that sees every feature of the fields."""

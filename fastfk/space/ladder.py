@@ -54,6 +54,7 @@ class Ladder:
             self.waiting.insert(0, grids.rung(self.waiting[0].cells, aligns=False))
         self.best: Result | None = None
         self._size = 0.0  # of the latest result
+        self._twins_gap = 0.0  # times the fineness, as it falls no faster than the spacing
         self.restart()
 
     def unfold(self) -> None:
@@ -82,8 +83,9 @@ class Ladder:
         if self._needs_probe:
             self._misplaced, self._needs_probe = (readings.values[-1], rung.shift), False
             return None
-        character = Character(self._fields.are_smooth, self._fields.are_erratic)
+        character = Character(self._fields.are_smooth and not rung.twin, self.grids.is_erratic)
         self._trends = self._trends or [Trend(character) for _ in readings.values]
+        self._twins_gap = readings.noise * rung.fineness if rung.twin else 0.0
         self._size = size = distance(readings.values[0], None)
         # Until the grid resolves its distance from a jump, a point moves only by that share.
         weights = np.maximum(1 / (self._distances * rung.cells.min()), 1)
@@ -107,6 +109,12 @@ class Ladder:
 
     def is_hopeless(self, tol: float) -> bool:
         self.unfold()
+        if (
+            self.waiting
+            and self.count > _LOOK_BACK
+            and self._twins_gap > tol * self.waiting[-1].fineness
+        ):
+            return True
         if not self.waiting or self.count <= _LOOK_BACK + 1 or not self._has_seen_all():
             return not self.waiting
         rungs, differences = zip(*self._history[-1 - _LOOK_BACK :], strict=True)
@@ -131,7 +139,9 @@ class Ladder:
     def _nears_a_jump(self) -> bool:
         """Whether a point is within the filter's ripple, but will not be on a later grid."""
         now, at_most = self._history[-1][0].cells.min(), self.waiting[-1].cells.min()
-        return bool(now / 2 < _RIPPLE_NODES / self._distances.min() < at_most)
+        return self.grids.has_ripple and bool(
+            now / 2 < _RIPPLE_NODES / self._distances.min() < at_most
+        )
 
     def _floor(self, estimate: Estimate, noise: float) -> float:
         """The errors that differences need not show."""

@@ -84,7 +84,7 @@ class Profile:
 
     def projected(self, box: Box) -> Array:
         """Along its own axes."""
-        samples = self.resolved_samples(box)
+        samples = self.sampled(box) if box.is_sampled else self.resolved_samples(box)
         if samples is not None:
             return samples
         spacings = _NODES_PER_PIECE * self.integrand.lengths / box.cells[self.axes]

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fastfk.errors import CoarseGridError, ConvergenceError, InputError, TooLargeError
-from fastfk.operators.regridding import Box, Grid
-from fastfk.runtime.arrays import Array
+from fastfk.operators.regridding import Box, Grid, LatticeBox
+from fastfk.runtime.arrays import Array, distance
 from fastfk.space.fields import Fields
 from fastfk.space.grids import Effort, Grids, Rung
 from fastfk.space.ladder import Ladder, Readings, Result
+from fastfk.space.nested import NestedGrids
 from fastfk.space.profiles import OutOfRoom
 from fastfk.space.reading import AMPLE
 
@@ -114,19 +115,28 @@ class _Race:
 
     def _ladder(self, box: Box) -> Ladder:
         subject = self._subject
-        grids, distances = Grids(box, subject.fields, subject.effort), self._distances
+        grids: Grids
+        if isinstance(box, LatticeBox):
+            grids = NestedGrids(box, subject.fields, subject.effort)
+        else:
+            grids = Grids(box, subject.fields, subject.effort)
+        distances = self._distances
         for axis, (lattice, x) in enumerate(zip(box.lattices, subject.points, strict=True)):
             if not lattice.is_angular:  # a Fourier series reflects the solution in each side
                 apart = np.where(abs(x) < 1, (1 - abs(x)) / 2, np.inf)
                 distances = np.minimum(
                     distances, apart.reshape(-1, *[1] * (distances.ndim - 1 - axis))
                 )
-        may_leap = subject.effort.is_modal and not grids.is_dense
+        may_leap = subject.effort.is_modal and grids.has_ripple and not grids.is_dense
         return Ladder(grids, subject.fields, distances, may_leap)
 
     def _attempt(self, ladder: Ladder, rung: Rung) -> Readings | None:
         try:
-            return self._subject.compute(rung.grid)
+            readings = self._subject.compute(rung.grid)
+            if rung.twin:
+                gap = distance(readings.values[0], self._subject.compute(rung.twin).values[0])
+                readings = readings._replace(noise=readings.noise + gap)
+            return readings
         except (TooLargeError, OutOfRoom) as error:
             is_memory = isinstance(error, TooLargeError)
             self._obstacle = "the limit on memory" if is_memory else str(error)

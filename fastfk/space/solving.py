@@ -29,6 +29,7 @@ from fastfk.system import value_shape
 
 # Shares of tol. Most estimates are far below theirs, and if two do not fit, time is solved again.
 _SPACE, _MOST_SPACE, _TIME = 0.5, 0.9, 0.95
+_PROJECTION = 1e-3  # as extrapolation magnifies its error
 _OTHER_DYNAMICS = 1e-3  # of the result. Steps that are off by more say nothing of space
 _MOST_SEARCHES = 4  # each with the steps that the one before found to be needed
 _LASTING_ORDER = 1.95  # up to here, a wave dies within a thousand radians
@@ -111,7 +112,8 @@ class _Runs:
 
     def _on(self, grid: Grid) -> tuple[Runner, list[Box]]:
         equations, boxes = self._family.on(grid)
-        return replace(self._runner, model=Model.of(equations)), boxes
+        resources = self._runner.resources._replace(slack=_PROJECTION * self._tol)
+        return replace(self._runner, model=Model.of(equations), resources=resources), boxes
 
     def _check(self, runner: Runner, boxes: list[Box], tol: float) -> _Checked:
         method = self._method._replace(dtype=runner.model.dtype)

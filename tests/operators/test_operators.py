@@ -242,7 +242,7 @@ def test_a_users_own_operator():
         (lambda: fk.SpectralLaplacian(1, 5).evaluate(np.ones(5), 1.1), "^coordinates"),
         (lambda: fk.SpectralLaplacian(1, 5).evaluate(np.ones(5), 0, 0), "^coordinates"),
         (lambda: fk.RieszLaplacian(1, 5, basis="chebyshev"), "alpha > 1"),
-        (lambda: fk.RieszLaplacian(1, (5, 5)), "^n "),
+        (lambda: fk.RieszLaplacian(1, (5, 0)), "^n "),
         (lambda: fk.DiagonalOperator([-1]), "^eigenvalues .* into a reaction"),
         (lambda: fk.DiagonalOperator([1j]), "^eigenvalues"),
         (lambda: fk.DiagonalOperator([]), "^eigenvalues"),

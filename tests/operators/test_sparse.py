@@ -135,7 +135,7 @@ def test_each_step_size_is_factorised_once_and_then_let_go():
 
 
 def test_a_large_mass_is_not_factorised_unless_it_must_be(monkeypatch):
-    monkeypatch.setattr("fastfk.operators.sparse._FEW_ROWS", 10)
+    monkeypatch.setattr("fastfk.operators.linalg.pair._FEW_ROWS", 10)
     stiffness, mass, x = disc(3)
     hard = mass + 1e3 * sparse.random_array(mass.shape, density=0.1, random_state=0)
     operator = fk.SparseOperator(stiffness, hard)
@@ -211,7 +211,7 @@ def test_the_factors_of_a_mass_may_be_freed_on_any_thread():
     stiffness, mass, x = disc(3)
     operator = fk.SparseOperator(stiffness, mass)
     assert abs(mass @ operator.apply(x) - stiffness @ x).max() < 1e-13
-    kept = vars(vars(operator)["_mass_factors"].triangles).values()
+    kept = vars(vars(operator._pair)["_mass_factors"].triangles).values()
     arrays = [array for each in kept for array in (each if type(each) is tuple else [each])]
     assert not any(isinstance(array.base, factors.linalg.SuperLU) for array in arrays)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastfk.inputs.formulas import Remembered
 from fastfk.operators.fokker_planck import FokkerPlanck
-from fastfk.operators.regridding import Box, Grid
+from fastfk.operators.regridding import Box, Grid, box_of
 from fastfk.operators.resolvent import AnyOperator
 from fastfk.runtime.arrays import Array
 from fastfk.space import ringing
@@ -30,7 +30,7 @@ class WalkGrids:
         self, operator: AnyOperator, potential: Remembered, p: Array, tol: float, size: float = 1
     ) -> None:
         """Each grid takes a solve for each p. `size` is that of the data."""
-        self._box, self._tol = Box(operator), tol
+        self._box, self._tol = box_of(operator), tol
         self.fields = Fields(self._box, tol / size)
         for name, field in self._box.coefficients:
             self.fields.add_sampled(name, field)

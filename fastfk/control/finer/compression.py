@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fastfk.control.finer.interpolants import Band, Interpolant
-from fastfk.control.finer.responses import Responses
+from fastfk.control.finer.responses import Responses, has_responses
 from fastfk.marching.sink import Sink
 from fastfk.operators.resolvent import is_diagonalised
 from fastfk.problem import Problem
@@ -31,8 +31,7 @@ Bands = dict[Band, Array]  # each with the sampled eigenvalues that lie in it
 
 
 def is_compressible(problem: Problem) -> bool:
-    is_general = problem.source_terms.functions or problem.past_source or problem.sigma_values.ndim
-    return is_diagonalised(problem.operator) and not is_general
+    return is_diagonalised(problem.operator) and has_responses(problem)
 
 
 def compress(
@@ -41,8 +40,8 @@ def compress(
     """Do what fill(problem, sink) does, but on a smaller problem where that clearly saves time."""
     responses, size = Responses(fill, problem, sink), problem.initial_values.size
     costs = _Costs(size, steps, responses.count, len(sink))
-    is_possible = responses.count and is_compressible(problem)
-    interpolants = _interpolants(responses, costs) if is_possible and costs.may_pay else None
+    is_worth_a_try = costs.may_pay and is_compressible(problem)
+    interpolants = _interpolants(responses, costs) if is_worth_a_try else None
     if interpolants is None:
         fill(problem, sink)
         return

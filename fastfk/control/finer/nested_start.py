@@ -48,8 +48,8 @@ def _try_levels(march: MarchLevel, layout: Layout, sink: Sink, gamma: float) -> 
     for index in range(len(levels) - 2, 0, -1):
         own, later = _parted(later, levels[index - 1])
         level = levels[index]
-        given = _restricted(start, levels[index + 1], level)
-        start = march(level.run, own, Handover(given, keeps=True, slack=level.slack))
+        start = _restricted(start, levels[index + 1], level)  # which lets the finer reactions go
+        start = march(level.run, own, Handover(start, keeps=True, slack=level.slack))
     return _restricted(start, levels[1], levels[0]), later
 
 

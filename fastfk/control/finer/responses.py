@@ -17,14 +17,40 @@ from fastfk.runtime.arrays import Array, ceil_div
 _MOST_VALUES = 2**22  # of stepped modes, held beside the result
 
 
+def has_responses(problem: Problem) -> bool:
+    """Whether the solution is a function of A times each of a few fields, and there are any."""
+    is_general = problem.source_terms.functions or problem.past_source or problem.sigma_values.ndim
+    return not is_general and any(field.any() for field in data_fields(problem))
+
+
+def data_fields(problem: Problem) -> list[Array]:
+    return [*_starts(problem).values(), *problem.source_terms.spaces]
+
+
+def modal_problem(problem: Problem, eigenvalues: Array, data: Array) -> Problem:
+    """The same for these eigenvalues, with a row of `data` in place of each of its fields."""
+    starts = _starts(problem)
+    return Problem(
+        DiagonalOperator(eigenvalues),
+        problem.gamma,
+        sigma=problem.sigma_values,
+        source=list(map(Separable, problem.source_terms.time_factors, data[len(starts) :])),
+        breaks=np.union1d(problem.breaks, problem.source_terms.knots.clip(0)),
+        **dict(zip(starts, data, strict=False)),
+    )
+
+
+def _starts(problem: Problem) -> dict[str, Array]:
+    starts = {"initial": problem.initial_values, "velocity": problem.velocity_values}
+    return {name: field for name, field in starts.items() if field.any()}
+
+
 class Responses:
     """`interpolate` and `step` write modes into the sink. Each mode has `count` responses."""
 
     def __init__(self, fill: Callable[[Problem, Sink], None], problem: Problem, sink: Sink) -> None:
         self._fill, self._problem, self._sink = fill, problem, sink
-        starts = {"initial": problem.initial_values, "velocity": problem.velocity_values}
-        self._starts = {name: field for name, field in starts.items() if field.any()}
-        self.count = len(self._starts) + len(problem.source_terms.spaces)
+        self.count = len(data_fields(problem))
 
     @cached_property
     def eigenvalues(self) -> Array:
@@ -38,9 +64,8 @@ class Responses:
 
     @cached_property
     def _data(self) -> Array:
-        problem = self._problem
-        fields = [*self._starts.values(), *problem.source_terms.spaces]
-        data = np.array([problem.diagonalised.to_modes(field).ravel() for field in fields])
+        operator, fields = self._problem.diagonalised, data_fields(self._problem)
+        data = np.array([operator.to_modes(field).ravel() for field in fields])
         return admit(data, self._sink.dtype)
 
     def bands(self, eigenvalues: Array, widest: float, density: int) -> dict[Band, Array]:
@@ -95,14 +120,6 @@ class Responses:
         return values.reshape(len(values), count, -1).transpose(2, 0, 1)
 
     def _march(self, eigenvalues: Array, data: Array) -> Array:
-        problem, spaces = self._problem, data[len(self._starts) :]
-        small = Problem(
-            DiagonalOperator(eigenvalues),
-            problem.gamma,
-            sigma=problem.sigma_values,
-            source=list(map(Separable, problem.source_terms.time_factors, spaces)),
-            **dict(zip(self._starts, data, strict=False)),
-        )
         values = self._sink.blank(len(eigenvalues))
-        self._fill(small, values)
+        self._fill(modal_problem(self._problem, eigenvalues, data), values)
         return values.table

@@ -18,6 +18,8 @@ from fastfk.runtime.arrays import Array
 from fastfk.runtime.threads import Team
 
 _SHIFT_RATIO = 8  # a preconditioner this far from its best shift is cheaper than new factors
+# Of the field's size, that a resolvent which iterates may add in a whole run, or else in each step.
+_RUN_ERROR, _EPSILON = 3e-12, float(np.finfo(float).eps)
 
 Argument = TypeVar("Argument")
 Result = TypeVar("Result")
@@ -51,6 +53,9 @@ class LinearPart(ABC):
     @abstractmethod
     def apply(self, u: Array) -> Array:
         """τ^γ A u"""
+
+    def see(self, u: Array) -> None:  # noqa: B027
+        """Now and then, so that a resolvent may know what error would not count."""
 
     def shift_near(self, wanted: float) -> float:
         """The shift to use where this one would be best."""
@@ -106,8 +111,11 @@ class _ByResolvent(LinearPart):
 
     def __init__(self, scheme: Scheme, operator: BuiltinResolvent) -> None:
         super().__init__(scheme)
-        self._operator = operator
+        self._operator, self._size = operator, 0.0
         self._resolvents: dict[float, Scaler] = {}
+
+    def see(self, u: Array) -> None:
+        self._size = float(abs(u).max())
 
     @property
     def slowest(self) -> float:
@@ -127,7 +135,8 @@ class _ByResolvent(LinearPart):
             if shift != self.d0:
                 self._resolvents = {s: kept for s, kept in self._resolvents.items() if s == self.d0}
             scale, shape = self._scheme.scale, self._operator.shape
-            solve = _signalling(_signalling(self._operator.resolvent)(shift / scale))
+            resolvent = partial(self._operator.resolvent_within, slack=self._slack)
+            solve = _signalling(_signalling(resolvent)(shift / scale))
 
             def scaled(b: Array, out: Array) -> None:
                 # Dividing first keeps the result clear of underflow when the step is tiny.
@@ -135,6 +144,9 @@ class _ByResolvent(LinearPart):
 
             self._resolvents[shift] = scaled
         return self._resolvents[shift]
+
+    def _slack(self) -> float:
+        return self._size * max(_RUN_ERROR / self._scheme.steps, _EPSILON)
 
 
 def _signalling(function: Callable[[Argument], Result]) -> Callable[[Argument], Result]:

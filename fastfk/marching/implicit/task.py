@@ -20,8 +20,6 @@ from fastfk.marching.watchers.trail import Trail
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.threads import Team
 
-RECORDED_BATCH = 128  # steps
-
 
 class Watchers(NamedTuple):
     """What follows all the marches of one run with a reaction."""
@@ -102,7 +100,7 @@ class Task:
         rates, (_, columns) = self.schemes[0].kept, self.shape
         if rates is None:
             return []
-        fading = Fading(rates, self.clock.tau, self.order, RECORDED_BATCH)
+        fading = Fading(rates, self.clock.tau, self.order, columns)
         return [Recorder(fading, scheme.tempering, columns) for scheme in self.schemes]
 
     def is_forced(self, first: int) -> bool:

@@ -43,7 +43,7 @@ class TilesInStep:
         self._recorders: list[Recorder] = []
         self._worker = threading.local()
         if scheme.kept:
-            fading = Fading(scheme.kept, self.clock.tau, scheme.order, self._chunk)
+            fading = Fading(scheme.kept, self.clock.tau, scheme.order, scheme.columns)
             self._recorders = [Recorder(fading, scheme.tempering, groups * line) for _ in tiles]
 
     @property

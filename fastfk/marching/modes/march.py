@@ -20,7 +20,7 @@ from fastfk.runtime.threads import Team
 _CHUNK_STEPS = 2**16  # between evaluations of the source
 CACHED_STEPS = 2**20  # of time factors, for later tiles
 _GENERAL_POINTS = 2**22  # of a general source or of saved steps, held at once
-_KEPT_CHUNK_STEPS = 2**12  # so that a checkpoint need not wait
+_KEPT_POINTS, _KEPT_STEPS = 2**17, (2**9, 2**12)  # few, so that tiles are wide, as recorders need
 
 Factors = Callable[[int, int], Array]  # of the separable terms, for the steps first < n ≤ stop
 
@@ -32,7 +32,9 @@ def needs_all_modes(scheme: Scheme) -> bool:
 
 def common_chunk(scheme: Scheme) -> int:
     """The steps that all tiles take between two meetings."""
-    most = _KEPT_CHUNK_STEPS if scheme.kept else _CHUNK_STEPS
+    most = (
+        int(np.clip(_KEPT_POINTS // scheme.columns, *_KEPT_STEPS)) if scheme.kept else _CHUNK_STEPS
+    )
     return round_up(min(ceil_div(_GENERAL_POINTS, scheme.columns), most, scheme.steps), BLOCK)
 
 

@@ -117,6 +117,9 @@ class NodeMarch:
     def _set_base(self, n: int) -> None:
         """After the first steps the base is the last value, which `accept` has left in place."""
         state, parts, inertia = self._state, self._task.parts, self._inertia
+        if n % self._image_life == 1 and not inertia:  # with it, a step's error acts as a kick
+            for part, u in zip(parts, state.value, strict=True):
+                part.see(u)
         if inertia:
             self._task.team.run(inertia.advance_base, state.pieces)
         if n <= len(self._first_bases):

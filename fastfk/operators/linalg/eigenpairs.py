@@ -30,7 +30,7 @@ _GAP = 1000  # the least ratio of that next eigenvalue to one near zero
 
 def require_room(name: str, rows: int) -> None:
     """Refuse unless a connected matrix of this size can be copied and diagonalised."""
-    remedy = "use a coarser mesh, or SparseOperator if alpha is 2"
+    remedy = "use a coarser mesh, or SparseOperator"
     require_matrices(_MATRICES_AT_PEAK, rows, f"{name} with {rows} rows", remedy)
 
 

@@ -41,6 +41,14 @@ class Factors:
     ) -> None:
         self.triangles, self._order, self._weights = triangles, order, weights
 
+    @property
+    def is_positive_definite(self) -> bool:
+        """Of a symmetric matrix, by its pivots. It is for factors that are not portable."""
+        own = self.triangles
+        is_symmetric = self._weights is None and np.array_equal(own.perm_r, own.perm_c)
+        with _clear_errors("a sparse factorisation", len(own.perm_r)):
+            return is_symmetric and bool(own.U.diagonal().min() > 0)
+
     def solve(self, right: Array) -> Array:
         """For each column of a real matrix. Threads may call this at once."""
         if self._weights is not None:
@@ -51,6 +59,11 @@ class Factors:
             solved = np.empty(right.shape, order="F")
             solved[self._order] = self.triangles.solve(right[self._order])
             return solved
+
+
+def portable_bytes(entries: int, rows: int, count: int) -> int:
+    """For so many factorisations with these entries each, that are made one after another."""
+    return (count * _BYTES_PER_COPIED_ENTRY + _BYTES_PER_ENTRY) * entries + _BYTES_PER_ROW * rows
 
 
 class _Plan:

@@ -1,0 +1,1 @@
+"""The integral fractional Laplacian in two and three dimensions."""

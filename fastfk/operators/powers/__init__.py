@@ -1,0 +1,1 @@
+"""Functions of a large symmetric operator, from a few shifted solves."""

@@ -1,0 +1,121 @@
+"""One field as a sum of a few approximate eigenvectors, from its rational Krylov space.
+
+The space grows by one shifted solve at a time. Galerkin's method in it gives f(A) u almost as well
+as the best rational approximation of f with those poles would, for every f at once.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from fastfk.operators.powers.symmetric import Symmetric
+from fastfk.runtime import memory
+from fastfk.runtime.arrays import Array
+
+_CLOSED = 1e-14  # of a solve, what is left outside the space
+_PROBES = 12  # resolvents across the spectrum
+_NOISY, _PATIENCE = 1e-10, 8  # below this error, so many vectors without progress show rounding
+_LOOSEST_SOLVE, _SOLVE_MARGIN = 1e-3, 0.03
+_SPARE_ROWS = 32  # that are allocated at once
+
+
+class Parts(NamedTuple):
+    """The fields sum to the whole."""
+
+    eigenvalues: Array  # of A
+    fields: Array
+
+
+class RitzSpace:
+    """`error` is roughly that of a resolvent, relative. It is 0 once the space is closed."""
+
+    def __init__(self, operator: Symmetric, field: Array, accuracy: float) -> None:
+        """It will not be asked for much more than this accuracy, so later solves can be rough."""
+        self._operator, self._accuracy, self._scale = operator, accuracy, abs(field).max()
+        field = field / self._scale
+        self._still = operator.null_part(field)
+        self._basis, self._energies = np.empty((0, len(field))), np.empty((0, 0))
+        self.size, self.error = 0, 1.0
+        self._length = self._add(field - self._still, self._norm(field))
+
+    def converge(self, most: int) -> None:
+        """Grow until resolvents are accurate. Other functions may need more."""
+        errors = [self.error]
+        while self.error > self._accuracy and self.size < most:
+            self.grow(self.size + 1)
+            errors.append(self.error)
+            if self.error < _NOISY and min(errors[-_PATIENCE:]) > min(
+                errors[:-_PATIENCE], default=1
+            ):
+                return
+
+    def grow(self, size: int) -> None:
+        operator = self._operator
+        while self.size < size and self.error:
+            accuracy = min(_SOLVE_MARGIN * self._accuracy / self.error, _LOOSEST_SOLVE)
+            last = self._basis[self.size - 1]
+            solved = operator.solve((self.size - 1) % len(operator.shifts), last, accuracy)
+            self._add(solved, self._norm(solved))
+
+    def parts(self, size: int) -> Parts:
+        """From the first vectors of the basis. It raises `LinAlgError` if rounding rules them."""
+        size = min(size, self.size)
+        memory.require(2 * size * self._still.nbytes, "compress=True", "use compress=False")
+        fields = np.zeros((size + 1, len(self._still)))
+        fields[0], eigenvalues = self._scale * self._still, np.zeros(size + 1)
+        if size:
+            eigenvalues[1:], rotation = self._eigenpairs(size)
+            shares = self._scale * self._length * rotation[0]
+            np.matmul((rotation * shares).T, self._basis[:size], out=fields[1:])
+        first = 0 if self._still.any() else 1
+        return Parts(eigenvalues[first:] ** self._operator.power, fields[first:])
+
+    def _eigenpairs(self, size: int) -> tuple[Array, Array]:
+        """LAPACK's errors are relative to the fastest mode, and a second pass mends the slow ones.
+
+        K is then applied to the slower vector of each pair, and Jacobi's method keeps each scale.
+        """
+        rotation = linalg.eigh(self._energies[:size, :size])[1]
+        vectors, energies = rotation.T @ self._basis[:size], np.zeros((size, size))
+        for i, vector in enumerate(vectors):
+            energies[i, i:] = vectors[i:] @ self._operator.load(vector)
+        roots, _, again, scales, _, failed = linalg.lapack.dgejsv(linalg.cholesky(energies), joba=0)
+        if failed:
+            raise linalg.LinAlgError
+        return (roots * (scales[0] / scales[1])) ** 2, rotation @ again
+
+    def _norm(self, u: Array) -> float:
+        return float(np.sqrt(u @ self._operator.weigh(u)))
+
+    def _add(self, u: Array, before: float) -> float:
+        """Return the length of its new part."""
+        operator, known = self._operator, self._basis[: self.size]
+        for _ in range(2):  # one pass loses orthogonality
+            u = u - (known @ operator.weigh(u)) @ known
+            u -= operator.null_part(u)
+        if (length := self._norm(u)) <= _CLOSED * before or self.size == len(u):
+            self.error = 0.0
+            return 0.0
+        if self.size == len(self._basis):
+            memory.require(
+                (self.size + _SPARE_ROWS) * u.nbytes, "compress=True", "use compress=False"
+            )
+            self._basis = np.concatenate([self._basis, np.empty((_SPARE_ROWS, len(u)))])
+            self._energies = np.pad(self._energies, (0, _SPARE_ROWS))
+        last, self.size = self.size, self.size + 1
+        self._basis[last] = u / length
+        energies = self._basis[: self.size] @ operator.load(self._basis[last])
+        self._energies[last, : self.size] = self._energies[: self.size, last] = energies
+        self.error = self._share_of_latest()
+        return length
+
+    def _share_of_latest(self) -> float:
+        """In the resolvents, of one vector for each shift."""
+        operator, energies = self._operator, self._energies[: self.size, : self.size]
+        eigenvalues, rotation = np.linalg.eigh(energies)
+        shifts = np.geomspace(operator.low, operator.high, _PROBES)
+        gains = shifts / (abs(eigenvalues)[:, None] + shifts)
+        solved = (rotation * rotation[0]) @ gains
+        shares = abs(solved[-len(operator.shifts) :]).max(axis=0) / abs(solved).max(axis=0)
+        return max(float(shares.max()), np.finfo(float).tiny)
