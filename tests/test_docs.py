@@ -54,7 +54,8 @@ def test_links_lead_somewhere(name):
         target = PAGES[name].parent / file
         assert target.exists()
         if anchor:
-            assert f"# {anchor.replace('-', ' ')}\n" in target.read_text("utf-8").lower()
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
+            assert anchor in [heading.replace(" ", "-") for heading in headings]
 
 
 @pytest.mark.parametrize("name", sorted(set(PAGES) - {"README.md"}))
