@@ -1,7 +1,9 @@
 """Fractional powers of large meshes: by projection, and through the resolvent."""
 
 import functools
+import gc
 import pickle
+import weakref
 
 import numpy as np
 import pytest
@@ -215,6 +217,19 @@ def test_a_small_mesh_is_diagonalised(monkeypatch):
         for op in (small, dense)
     ]
     assert abs(walks[0] - walks[1]).max() < 1e-6
+
+
+@pytest.mark.parametrize("reaction", [None, lambda t, u: 9 * u * (1 - u)])
+def test_factors_and_recycled_solves_wait_for_no_collector(reaction):
+    operator = fk.SparseOperator(square(4)[0], alpha=1)
+    pencil = weakref.ref(operator.symmetric())
+    gc.disable()
+    try:
+        fk.solve(fk.Problem(operator, 0.5, initial=0.1, reaction=reaction), 1, 50, corrected=False)
+        del operator
+        assert pencil() is None
+    finally:
+        gc.enable()
 
 
 def test_all_the_factors_are_counted_before_any_is_made(monkeypatch):

@@ -121,7 +121,7 @@ class _Regions:
         self._kernels = _kernels(model.components, self._pair)
         self._has_moved = self._by_node(trail.has_moved)
         self._spread = np.linspace(0, len(self._has_moved) - 1, _SAMPLED_NODES).astype(int)
-        self._resolvents = functools.cache(self._make_resolvents)
+        self._resolvents = functools.cache(functools.partial(_resolvents, model))
 
     def poles(self) -> tuple[Array, Array] | None:
         snapshots = self._trail.snapshots
@@ -183,13 +183,15 @@ class _Regions:
                 losses[c] = 1 / kept - shift if kept > 0 else 0.0
         return losses
 
-    def _make_resolvents(self, shift: float) -> dict[int, Map]:
-        operators = enumerate(problem.operator for problem in self._model.components)
-        moving = ((c, op) for c, op in operators if not isinstance(op, DiagonalOperator))
-        return {c: resolvent_of(operator, shift) for c, operator in moving}
-
     def _by_node(self, flat: Array) -> Array:
         return flat.reshape(self._model.initial.shape).repeat(self._pair, axis=0).T
+
+
+def _resolvents(model: Model, shift: float) -> dict[int, Map]:
+    """By component, for those that move."""
+    operators = enumerate(problem.operator for problem in model.components)
+    moving = ((c, op) for c, op in operators if not isinstance(op, DiagonalOperator))
+    return {c: resolvent_of(operator, shift) for c, operator in moving}
 
 
 def _kernels(components: Sequence[Problem], rows: int) -> Kernels:

@@ -106,16 +106,29 @@ class _ByModes(LinearPart):
         )
 
 
+class _Slack:
+    """The error that a resolvent may leave in one step.
+
+    It knows nothing of the resolvents that ask it, so that their factors go when the march does.
+    """
+
+    def __init__(self, steps: int) -> None:
+        self._share, self.field_size = max(_RUN_ERROR / steps, _EPSILON), 0.0
+
+    def __call__(self) -> float:
+        return self._share * self.field_size
+
+
 class _ByResolvent(LinearPart):
     """It keeps the factors for d_0, and for one other shift if a stiff reaction asks for that."""
 
     def __init__(self, scheme: Scheme, operator: BuiltinResolvent) -> None:
         super().__init__(scheme)
-        self._operator, self._size = operator, 0.0
+        self._operator, self._slack = operator, _Slack(scheme.steps)
         self._resolvents: dict[float, Scaler] = {}
 
     def see(self, u: Array) -> None:
-        self._size = float(abs(u).max())
+        self._slack.field_size = float(abs(u).max())
 
     @property
     def slowest(self) -> float:
@@ -144,9 +157,6 @@ class _ByResolvent(LinearPart):
 
             self._resolvents[shift] = scaled
         return self._resolvents[shift]
-
-    def _slack(self) -> float:
-        return self._size * max(_RUN_ERROR / self._scheme.steps, _EPSILON)
 
 
 def _signalling(function: Callable[[Argument], Result]) -> Callable[[Argument], Result]:

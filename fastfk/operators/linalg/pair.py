@@ -54,8 +54,13 @@ class SparsePair:
         _multiply(matrix.indptr, matrix.indices, matrix.data, self.is_balanced, fields, out)
         return out
 
+    def load(self, u: Array) -> Array:
+        """The same for one field."""
+        return self.loads(u[None])[0]
+
     @cached_property
     def is_balanced(self) -> Array:
+        """Which rows sum to zero."""
         return abs(self.stiffness.sum(axis=1)) <= _IMBALANCE * abs(self.stiffness).sum(axis=1)
 
     def unweigh(self, rows: Array) -> Array:

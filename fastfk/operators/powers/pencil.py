@@ -30,7 +30,7 @@ class Pencil:
     def __init__(self, matrices: SparsePair, power: float) -> None:
         self._matrices, self._mass, self.power = matrices, matrices.mass, power
         _require_definite(self._mass)
-        self._slow = SlowEnd(matrices.stiffness, self._mass, self.load, matrices.is_balanced)
+        self._slow = SlowEnd(matrices)
         self.low = self._slow.low
         self.high = max(self._fastest(), _MARGIN * self.low)
         self.shifts = shifts_between(self.low, self.high)
@@ -47,7 +47,7 @@ class Pencil:
         return self._mass @ u
 
     def load(self, u: Array) -> Array:
-        return self._matrices.loads(u[None])[0]
+        return self._matrices.load(u)
 
     def null_part(self, u: Array) -> Array:
         return self._slow.null_space.part(u)

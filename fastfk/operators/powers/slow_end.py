@@ -4,7 +4,6 @@ A fractional power magnifies a zero eigenvalue's rounding, to 0.03 at α = 0.2. 
 found, and taken out. Each connected part of K has its own, and one inverse iteration serves all.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from scipy.sparse import csgraph
 
 from fastfk.errors import InputError
 from fastfk.operators.linalg.factors import Factoriser, Factors
+from fastfk.operators.linalg.pair import SparsePair
 from fastfk.runtime.arrays import Array
 
 # Energies over those of the diagonal entries alone, whose rounding they must stand out from.
@@ -20,8 +20,6 @@ _NULL, _NUDGE, _RESOLVED = 2e-15, 1e-13, 1e-12
 _MOST_NULL_VECTORS = 12  # of one part. An elastic body has six
 _NULL_ITERATIONS, _SLOW_ITERATIONS = 3, 8
 _MARGIN = 4  # a mode that is so much slower than the estimate would have gained 4e9 on it
-
-Load = Callable[[Array], Array]
 
 
 class NullSpace:
@@ -49,10 +47,11 @@ class NullSpace:
 
 
 class SlowEnd:
-    """It raises `InputError` for an indefinite K. `is_balanced` says which rows sum to zero."""
+    """It raises `InputError` for an indefinite K."""
 
-    def __init__(self, stiffness: Any, mass: Any, load: Load, is_balanced: Array) -> None:
-        self._mass, self._load, self._random = mass, load, np.random.default_rng(0)
+    def __init__(self, matrices: SparsePair) -> None:
+        stiffness, self._mass, self._load = matrices.stiffness, matrices.mass, matrices.load
+        self._random = np.random.default_rng(0)
         self._diagonal = np.where(stiffness.diagonal() == 0, 1, abs(stiffness.diagonal()))
         nudged = stiffness + sparse.diags_array(_NUDGE * self._diagonal)
         factors = Factoriser("stiffness").factorise(nudged)
@@ -63,7 +62,7 @@ class SlowEnd:
             )
         self.entries = factors.triangles.nnz  # of each shift's factors too
         _, self._labels = csgraph.connected_components(stiffness, directed=False)
-        self.null_space = self._null_space(factors, is_balanced)
+        self.null_space = self._null_space(factors, matrices.is_balanced)
         self.vector, self.low = self._slowest(factors)
 
     def _null_space(self, factors: Factors, is_balanced: Array) -> NullSpace:
