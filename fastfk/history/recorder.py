@@ -84,7 +84,7 @@ class Recorder:
         """The rows of `Past.sums`, at the last step that was added."""
         fading, lags = self._fading, np.arange(self._count)
         rows = self._ring[(self._oldest + lags[::-1]) % len(self._ring)]
-        rows *= self._tempering.powers(lags)
+        self._tempering.age(rows)
         sums = fading.latest[:, : self._count] @ rows[: fading.kept]
         if (since := self._count - fading.kept) >= 0:
             decay = self._tempering.powers(np.array([since]))

@@ -10,6 +10,7 @@ from fastfk.runtime.jit import inline, inline_view
 from fastfk.runtime.simd import to_lines
 
 _UNDERFLOW = 700  # e^{-x} is nearly subnormal here
+_AGED_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,13 @@ class Tempering:
             return np.ones((len(lags), 1), self.rate.dtype)
         # Lags past the end are never used, and under growth they could overflow.
         return _exp(-np.minimum(lags, self.steps)[:, None] * self.rate)
+
+    def age(self, rows: Array) -> None:
+        """Multiply row j by ρ^j, in place. As a product of two powers, that takes few of them."""
+        within = self.powers(np.arange(_AGED_AT_ONCE))
+        for first in range(0, len(rows), _AGED_AT_ONCE):
+            group = rows[first : first + _AGED_AT_ONCE]
+            group *= self.powers(np.array([first])) * within[: len(group)]
 
     def tables(self, unit: int, count: int, *weights: Array | float) -> list[Array]:
         """For each of the weights, a table of weights[i] · ρ^{unit·i} for i < count.
