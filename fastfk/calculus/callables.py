@@ -42,6 +42,7 @@ def derivative(y: Callable[[Any], Any], times: Array, gamma: float, is_caputo: b
 
     # Caputo's derivative from the first window's start, and the other kind from a later one's.
     parts = [np.array([_at_start(function, panels, gamma)])]
+    size = max(function.size, *(window.size for window in windows))
     doubt = max(past.noise, function.unseen_share(lags[1]))
     for window, own in zip(windows, np.split(lags[1:], firsts[1:]), strict=True):
         part = window.caputo(own, gamma)
@@ -50,7 +51,7 @@ def derivative(y: Callable[[Any], Any], times: Array, gamma: float, is_caputo: b
             part = part + past.before(window.start, own) - is_caputo * _terms(initial, own, gamma)
         elif not is_caputo:
             part = part + _terms(initial, own, gamma)
-        natural = max(abs(part).max(), function.size * function.span**-gamma)
+        natural = max(abs(part).max(), size * function.span**-gamma)
         doubt = max(doubt, window.error(own[0], gamma) / (natural or 1))
         parts.append(part)
     if not is_caputo:
@@ -95,10 +96,10 @@ class _Window:
     def __init__(self, function: Function, start: float, end: float) -> None:
         self.start, self._width = start, end - start
         values = function(start + self._width * gauss(_WINDOW_NODES)[0])
-        series, size = _legendre_series(values), abs(values).max()
+        series, self.size = _legendre_series(values), abs(values).max()
         noise = abs(series[-_NOISY_TERMS:]).max()
         # Terms that are only noise would grow the most in a derivative.
-        self._floor = max(2 * noise, np.finfo(float).eps * size / 4)
+        self._floor = max(2 * noise, np.finfo(float).eps * self.size / 4)
         self._series = series[: np.flatnonzero(abs(series) > self._floor).max(initial=0) + 1]
 
     def initial(self, gamma: float) -> Array:

@@ -3,6 +3,7 @@
 import datetime
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, Literal
 
 import numpy as np
@@ -16,6 +17,7 @@ from fastfk.runtime import memory
 from fastfk.runtime.arrays import Array
 
 _HIGHEST_ORDER = 2
+_WHOLE_FLOATS = 2**53
 _BYTES_PER_SAMPLE = 24  # times its own, while the spline is made
 
 
@@ -71,7 +73,7 @@ def derivative(
     is_caputo = checks.choice("kind", kind, ("caputo", "riemann-liouville")) == "caputo"
     if checks.whole("degree", degree) not in (1, 3):
         raise InputError(f"degree must be 1 or 3, got {degree!r}")
-    times = _checked_times(t)
+    times = _checked_times(t if callable(y) else _within_floats(t))
     if callable(y):
         require_arguments("y", y, ["t"])
         if not times.ndim:
@@ -118,6 +120,15 @@ def _checked_times(t: Any) -> Array:
             "the samples by time"
         )
     return times
+
+
+def _within_floats(t: Any) -> Any:
+    """Timestamps in nanoseconds count from the first, as floats could not tell them apart."""
+    with suppress(TypeError, ValueError):  # for the checks to report
+        stamps = np.asanyarray(t)
+        if stamps.dtype.kind in "iu" and stamps.ndim == 1 and abs(stamps).max() > _WHOLE_FLOATS:
+            return stamps.astype(np.int64) - stamps.astype(np.int64)[0]
+    return t
 
 
 def _refuse_dates(t: Any) -> None:

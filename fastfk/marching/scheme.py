@@ -26,7 +26,7 @@ from fastfk.marching.method import Run
 from fastfk.marching.signals import Unstable
 from fastfk.problem import ForwardProblem, Problem
 from fastfk.quadrature import corrections
-from fastfk.quadrature.amplification import stable_order
+from fastfk.quadrature.amplification import WAVE_SLACK, stable_order
 from fastfk.quadrature.decays import Rates
 from fastfk.quadrature.memory_kernel import Weights
 from fastfk.runtime.arrays import Array
@@ -37,7 +37,7 @@ _SPARSE_LINE = 1 / 4  # of its lanes are in use
 
 def require_stable(waves: Array, run: Run) -> None:
     """Raise `Unstable` if this run's order would let any of these terms e^{st} grow."""
-    order = stable_order(run.method.order, run.clock.tau * waves, run.clock.steps)
+    order = stable_order(run.method.order, run.clock.tau * waves, run.clock.steps, slack=WAVE_SLACK)
     if order < run.method.order:
         raise Unstable(order)
 

@@ -6,20 +6,21 @@ from fastfk.runtime.arrays import Array
 
 ALWAYS_STABLE = 2  # the highest order that lets no decaying term grow
 LEAST_DECAY = 0.01  # in e-foldings, that a dying term must make in each step
-_SLACK, _GONE = (
-    0.5,
-    20,
-)  # e-foldings: by which a term may outgrow the true one; after which it is gone
+# The e-foldings by which a term may outgrow the true one. A wave is the solution itself, and lasts.
+_SLACK, WAVE_SLACK = 0.5, 0.05
+_GONE = 20  # e-foldings, after which a term need not fall further
 _DAMPED = 60  # from this |rate| on, every order loses a tenth of an e-folding or more
 
 
-def stable_order(order: int, rates: Array, steps: int, decay: float = LEAST_DECAY) -> int:
+def stable_order(
+    order: int, rates: Array, steps: int, decay: float = LEAST_DECAY, slack: float = _SLACK
+) -> int:
     """The highest, up to this one, at which no term outgrows the true one or fails to die away."""
     rates = rates[abs(rates) < _DAMPED]
     while order > ALWAYS_STABLE:
         # A slow term is wrong by less than its power k + 1 in each step.
-        fast = rates[steps * abs(rates) ** (order + 1) > _SLACK]
-        allowed = np.maximum(steps * fast.real + _SLACK, -min(steps * decay, _GONE))
+        fast = rates[steps * abs(rates) ** (order + 1) > slack]
+        allowed = np.maximum(steps * fast.real + slack, -min(steps * decay, _GONE))
         if not len(fast) or (steps * step_growth(order, fast) <= allowed).all():
             break
         order -= 1

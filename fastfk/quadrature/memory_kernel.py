@@ -123,6 +123,10 @@ class MemoryKernel:
         orders = np.log2(self.scale(span * _EARLY_TIMES) / self.scale(span * _EARLY_TIMES / 2))
         return max(float(orders.min()), _LEAST_ORDER)
 
+    def noise(self, span: float) -> float:
+        """The relative error that the symbol's rounding may cause over so long a time."""
+        return self._symbol.noise(span)
+
     def require_sound(self, span: float) -> None:
         """Raise `InputError` if it cannot serve for so long a time."""
         self._symbol.require_sound(span)

@@ -57,6 +57,9 @@ class _Powers(MemoryKernel):
         poles = self.poles(eigenvalues)
         return poles[np.isfinite(poles)]
 
+    def noise(self, span: float) -> float:
+        return 0.0
+
     def require_sound(self, span: float) -> None:
         pass
 

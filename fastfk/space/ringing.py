@@ -59,8 +59,9 @@ def warn_of_ringing(fields: Iterable[Array], data: Iterable[Array], floor: float
 
 def warn(evidence: str, stacklevel: int) -> None:
     warnings.warn(
-        f"the grid does not resolve the result, as {evidence}; use refine=True with tol, more "
-        "nodes, or basis='chebyshev' for a layer at a side",
+        f"the grid does not resolve the result, as {evidence}; use refine=True with tol and "
+        "a node at each point that you read, or more nodes, or basis='chebyshev' for a layer at "
+        "a side",
         AccuracyWarning,
         stacklevel=stacklevel,
     )

@@ -112,3 +112,11 @@ def test_a_law_beside_a_singular_point_from_a_symbol_alone(method):
 def test_a_kernel_that_describes_no_walk_is_refused(gamma):
     with pytest.raises(fk.InputError, match=r"gamma.*describes no walk"):
         fk.Functional(fk.MatrixOperator(walks.path(3)), gamma, 1.0)
+
+
+def test_exact_takes_an_answer_that_has_decayed_to_rounding():
+    kernel = fk.MemoryKernel(lambda z: z)
+    problem = fk.Problem(fk.DiagonalOperator([1]), kernel, source=lambda t: 1.0 * (t < 1))
+    solution = fk.exact(problem, [2, 30, 60])
+    assert abs(solution.u[:, 0] - (np.e - 1) * np.exp(-solution.t)).max() <= solution.error_estimate
+    assert solution.error_estimate < 1e-13

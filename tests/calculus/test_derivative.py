@@ -186,3 +186,15 @@ def test_a_callable_that_rounding_spoils_gets_a_warning():
 def test_bad_input(y, t, options, message):
     with pytest.raises(fk.InputError, match=message):
         fk.derivative(y, t, **{"gamma": 0.5} | options)
+
+
+def test_a_narrow_pulse_raises_no_alarm():
+    t = np.linspace(0, 1000, 1001)
+    found = fk.derivative(lambda t: np.exp(-((t - 300) ** 2)), t, -1)
+    assert abs(found - np.sqrt(np.pi) / 2 * special.erfc(300 - t)).max() < 1e-12
+
+
+def test_timestamps_in_nanoseconds_keep_their_spacing():
+    lags = 1000 * np.arange(5)
+    found = fk.derivative(lags, 1_700_000_000 * 10**9 + lags, 0.5)
+    assert_allclose(found, 2 * np.sqrt(lags / np.pi), rtol=1e-13)

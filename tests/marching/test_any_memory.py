@@ -307,3 +307,30 @@ def test_the_command_and_its_files(tmp_path, suffix):
             fk.load(path).metadata["gamma"]
             == "[{2.0: 1.0, 0.5: 1.0}, MemoryKernel.tempered(0.5, 2.0)]"
         )
+
+
+@pytest.mark.parametrize(("eigenvalue", "steps", "order"), [(149, 15, 5), (829, 65, 3)])
+def test_a_wave_may_not_gain_even_a_half(eigenvalue, steps, order):
+    solution = fk.solve(fk.Problem(Diagonal([eigenvalue]), 2, initial=1), 1, steps, order=order)
+    assert abs(solution.u).max() < 1.05
+    assert solution.metadata["order_lowered_from"] == order
+
+
+def test_a_symbol_whose_parameter_has_changed_is_refused():
+    orders = [0.5]
+    problem = fk.Problem(Diagonal([1]), fk.MemoryKernel(lambda z: z ** orders[-1]), initial=1)
+    fk.solve(problem, 1, 10)
+    orders.append(0.8)
+    with pytest.raises(fk.InputError, match="gamma's symbol has changed"):
+        fk.solve(problem, 1, 10)
+
+
+def test_the_estimate_counts_what_a_symbol_loses_by_cancelling():
+    def solve(kernel, t_end, tol):
+        return fk.solve(fk.Problem(Diagonal([0.5 / t_end]), kernel, initial=1), t_end, tol=tol)
+
+    naive = fk.MemoryKernel(lambda z: (1 + z) ** 0.5 - 1)
+    found, true = solve(naive, 1e5, 1e-11), solve(fk.MemoryKernel.tempered(0.5, 1), 1e5, 1e-13)
+    assert abs(found.u - true.u).max() <= found.error_estimate
+    with pytest.raises(fk.ConvergenceError, match="gamma's symbol loses digits"):
+        solve(naive, 3e6, 1e-12)

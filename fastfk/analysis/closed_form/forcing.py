@@ -19,6 +19,9 @@ from fastfk.runtime.arrays import Array
 _INTERVAL_TOLERANCE = 1e-14
 _WORST_ERROR = 1e-12
 _WORST_NOISE = 1e-4
+# An inverted kernel keeps its absolute rounding as it decays. It counts as no smaller than makes
+# that rounding this share of it, or else the source would be blamed.
+_DECAYED = 1e-6
 
 _MOST_HALVINGS = 5000
 _HALVINGS_TO_A_JUMP = 50  # granted for each break, which may miss its jump by a rounding
@@ -96,7 +99,7 @@ class _Convolution:
         )
         magnitude, weigh = abs(kernel), partial(np.einsum, "is,ism->im", weights)
         noise = weigh((errors + TRANSFORM_ERROR * magnitude) * sizes)
-        sizes *= magnitude
+        sizes *= magnitude + errors / _DECAYED
         # Times are rounded, which moves each change of the source by up to their spacing.
         reach = magnitude * (np.spacing(times) / x)[..., None]
         changes = abs(np.diff(source, axis=1))

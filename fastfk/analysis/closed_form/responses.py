@@ -63,8 +63,8 @@ def responses_of(kernel: MemoryKernel, sigma: Array, eigenvalues: Array) -> Resp
         return (_Waves if kernel.has_waves else _Decay)(kernel, sigma, eigenvalues)
     if kernel.has_waves:
         raise InputError(
-            f"exact cannot invert gamma={kernel!r}: it takes an order above 1 only by itself; use "
-            "solve with tol"
+            f"exact cannot invert gamma={kernel!r}, whose solutions can oscillate; of such "
+            "memories it takes only a single order, so use solve with tol"
         )
     return _Inverted(kernel, sigma, eigenvalues)
 

@@ -44,8 +44,8 @@ def _forward(starts: Array, rows: Array, entries: Array, u: Array) -> None:
 def _backward(starts: Array, rows: Array, entries: Array, pivots: Array, u: Array) -> None:
     """u ← U⁻¹ u, likewise, with the pivots on the diagonal.
 
-    Each column is read backwards too. The processor then sees one stream that it can prefetch, which
-    is three times as fast for factors that do not fit in its cache.
+    Each column is read backwards too. The processor then sees one stream that it can prefetch,
+    which is three times as fast for factors that do not fit in its cache.
     """
     for j in range(len(u) - 1, -1, -1):
         known = u[j] / pivots[j]

@@ -37,6 +37,10 @@ class Symbol(ABC):
         """The terms of order above 1, which alone feel the velocity."""
         return None
 
+    def noise(self, span: float) -> float:
+        """The relative error that its rounding may cause, in a solution over so long a time."""
+        return 0.0
+
     def require_sound(self, span: float) -> None:  # noqa: B027
         """Raise `InputError` if it cannot serve for so long a time."""
 

@@ -21,6 +21,8 @@ from fastfk.runtime.arrays import Array
 # They reach past the 163° of BDF6, and are off round numbers, where 0 / 0 likes to be.
 _CENTRES, _RADIUS, _POINTS = np.arange(-68, 69, 1.5) + 0.137, 0.95 * np.pi, 1024
 _FLAW = 1e-11  # of the largest value on a circle
+_NOISE_MARGIN = 64  # a Fourier coefficient averages the noise of all the points
+_CHANGED = 1e-8  # relative. A noisy symbol may round otherwise on another machine
 _RAY = np.linspace(0, 0.9 * np.pi, 19)  # angles, along which arg K is followed
 _FAR_BEYOND = 1e10  # 1 / span times this is a z at which the symbol no longer matters much
 _SLACK = 1e-3  # of an order that is measured
@@ -34,7 +36,8 @@ class Given(Symbol):
     def __init__(self, function: Callable[[Array], Any]) -> None:
         require_arguments("gamma's symbol", function, ["z"])
         self._function, self._takes_arrays = function, _takes_arrays(function)
-        self._radii, self._flaw = self._sound_radii()
+        self._radii, self._noises, self._flaw = self._sound_radii()
+        self._first_values = self.on_axis(self._radii)
         self._last_order = self._checked_growth()
 
     def __call__(self, z: Array) -> Array:
@@ -77,7 +80,16 @@ class Given(Symbol):
         series = np.fft.fft(self(np.outer(radii, 1 - circle))).real
         return bool((series[:, 1:_DERIVATIVES] <= 1e3 * _FLAW * series[:, :1]).all())
 
+    def noise(self, span: float) -> float:
+        index = min(self._radii.searchsorted(1 / span), len(self._radii) - 1)
+        return _NOISE_MARGIN * float(self._noises[max(index - 1, 0) : index + 1].max())
+
     def require_sound(self, span: float) -> None:
+        if not np.allclose(self.on_axis(self._radii), self._first_values, rtol=_CHANGED, atol=0):
+            raise InputError(
+                "gamma's symbol has changed since its MemoryKernel was made; make a new "
+                "MemoryKernel for each value of its parameters"
+            )
         if self._flaw and span * self._radii[0] > 1:
             raise InputError(
                 f"{self._flaw}, which a time of {span:g} needs; shorten it, or write the symbol "
@@ -89,8 +101,8 @@ class Given(Symbol):
                 f"little for a time of {span:g}; write it so that it does not overflow"
             )
 
-    def _sound_radii(self) -> tuple[Array, str]:
-        """The |z| on which it can be trusted, and what is wrong just below them.
+    def _sound_radii(self) -> tuple[Array, Array, str]:
+        """The |z| on which it can be trusted, its noise there, and what is wrong just below them.
 
         A symbol such as (z + 1)^γ - 1 is noise for tiny z, which only a long run would mind.
         """
@@ -110,7 +122,7 @@ class Given(Symbol):
         radii = np.exp(_CENTRES[:count])
         flawed = np.flatnonzero(~np.all([*is_sound.values()], axis=0)[:count])
         if not len(flawed):
-            return radii, ""
+            return radii, negative_powers[:count], ""
         last = flawed[-1]
         # Noise fades unevenly as z grows, so a circle or two among the flawed may pass.
         is_only_when_small = len(flawed) > last - 2 and last < len(radii) - 2
@@ -118,7 +130,7 @@ class Given(Symbol):
         fault = next(fault for fault, mask in is_sound.items() if not mask[worst])
         flaw = f"gamma's symbol {fault} near |z| = {radii[worst]:.0e}"
         if is_only_when_small:
-            return radii[last + 1 :], flaw
+            return radii[last + 1 :], negative_powers[last + 1 : count], flaw
         raise InputError(
             f"{flaw}; it must be finite and analytic for all z off the negative axis, and positive "
             "for z > 0. Write (z**2)**0.25 as z**0.5, and use neither abs nor real"
