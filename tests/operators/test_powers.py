@@ -168,6 +168,49 @@ def test_an_indefinite_matrix_is_stepped_at_alpha_2():
         fk.exact(problem, 1)
 
 
+def rod(nodes, penalty=0):
+    """Linear elements with lumped masses. The ends are removed, or held by a penalty."""
+    widths = np.diff(nodes)
+    slopes = sparse.diags([-1.0, 1.0], [0, 1], (len(widths), len(nodes)))
+    stiffness = (slopes.T @ sparse.diags(1 / widths) @ slopes).tolil()
+    masses = np.convolve(widths, [0.5, 0.5])
+    stiffness[[0, -1], [0, -1]] = stiffness.diagonal()[[0, -1]] + penalty
+    kept = slice(None) if penalty else slice(1, -1)
+    return stiffness.tocsr()[kept, kept], masses[kept]
+
+
+@pytest.mark.parametrize("penalty", [1e8, 1e10, 1e30])
+def test_a_penalty_leaves_a_gap_in_the_spectrum(penalty):
+    nodes = np.linspace(0, 1, 201)
+    held, removed = (
+        fk.solve(fk.Problem(fk.SparseOperator(*rod(nodes, p)), 1, initial=1), 0.1, 2000).u[0]
+        for p in (penalty, 0)
+    )
+    assert abs(held[1:-1] - removed).max() < 3 / penalty + 1e-11
+    assert held[100] == pytest.approx(0.474487, abs=2e-5)  # the heat equation's sine series
+
+
+def test_a_spectrum_too_wide_to_project_is_named():
+    problem = fk.Problem(fk.SparseOperator(*rod(np.linspace(0, 1, 50), 1e30)), 1, initial=1)
+    with pytest.raises(fk.InputError, match="eliminate constrained nodes"):
+        fk.exact(problem, 0.1)
+
+
+def test_tiny_elements_do_not_close_the_space():
+    matrices = rod(np.linspace(0, 1, 120) ** 4)
+    found, expected = (
+        fk.exact(fk.Problem(kind(*matrices, alpha=1), 0.7, initial=1), [1e-6, 0.1]).u
+        for kind in (fk.SparseOperator, fk.MatrixOperator)
+    )
+    assert abs(found - expected).max() < 1e-11
+
+
+def test_fields_of_unlike_scales_keep_a_small_estimate():
+    mesh, _ = operators("plate", 1.3)
+    source = fk.Separable(lambda t: 1e-9 * np.cos(t), 1e9 * noise(mesh))
+    assert fk.exact(fk.Problem(mesh, 0.7, initial=1, source=source), 1).error_estimate < 1e-11
+
+
 def test_a_closed_domain_keeps_its_mass_and_its_constant():
     mesh, _ = operators("graded, Neumann", 0.2)
     masses = mesh.mass @ np.ones(mesh.shape)

@@ -6,7 +6,7 @@ both grow until their results agree.
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -22,10 +22,14 @@ from fastfk.runtime.arrays import Array, ceil_div
 ACCURACY = 1e-12  # of the result at each time
 _FADED = 1e-3  # of the largest value. A result that is smaller counts as that
 _NOISY, _PROGRESS = 1e-10, 4  # a smaller gap that falls by less is rounding
+_NOISE_MARGIN = 10  # on such a gap, as both spaces share most of their rounding
 _HEAD_START = 0.3  # of the accuracy, that resolvents are given before anything is solved
 _LOOSEST, _TOO_ROUGH = 1e-5, 30  # an aim; and by how much it may miss before the spaces start again
-_MORE, _FEWEST_MORE, _GROWTH = 1 / 8, 3, 1.3
+_MORE, _FEWEST_MORE = 1 / 8, 3  # the vectors that the larger space has beyond the smaller
+_GROWTH = 1.3  # of both, if they disagree
 _MOST_VECTORS = 500
+# Of the spectrum. A mode's rounding has 1e-32 of the fastest one's energy, in both spaces alike.
+_MOST_DECADES = 19
 _COMPARED_TIMES = 16
 _BATCH_POINTS = 2**22
 # Measured costs, in sparse solves.
@@ -59,6 +63,14 @@ class Projected(NamedTuple):
             sink.where(rows).add(self.at(rows))
 
 
+class _Space(NamedTuple):
+    """For the real or the imaginary part of one of the problem's fields."""
+
+    index: int  # of the field
+    unit: complex
+    ritz: RitzSpace
+
+
 def is_projectable(problem: Problem) -> bool:
     operator = problem.operator
     return (
@@ -87,8 +99,7 @@ class Projection:
         # A source's effect is not known beforehand, so the results have the last word.
         size = max(abs(field).max() for field in self._fields)
         self._aim = _HEAD_START * min(max(ACCURACY, slack / size), _LOOSEST)
-        # For the real and the imaginary part of each field: its index, its unit, and its space.
-        self._spaces: list[tuple[int, complex, RitzSpace]] = []
+        self._spaces: list[_Space] = []
         self._nested: list[list[Parts]] = []  # the smaller spaces' modes, and the larger ones'
 
     def solve(self, compute: Callable[[Problem], Array]) -> Projected | None:
@@ -99,13 +110,11 @@ class Projection:
             gap, relative = self._gaps(smaller, larger)
             is_noise = _NOISY > relative > earlier / _PROGRESS
             if relative <= ACCURACY or is_noise or gap <= self._slack:
-                self.gap = gap
+                self.gap = gap * (_NOISE_MARGIN if is_noise else 1)
                 return larger
-            if self._aim > _HEAD_START * max(ACCURACY, relative * self._slack / gap) * _TOO_ROUGH:
-                self._aim, self._spaces = (
-                    _HEAD_START * max(ACCURACY, relative * self._slack / gap),
-                    [],
-                )
+            needed_aim = _HEAD_START * max(ACCURACY, relative * self._slack / gap)
+            if self._aim > _TOO_ROUGH * needed_aim:
+                self._aim, self._spaces = needed_aim, []
             earlier, self._nested = relative, []
         self.gap = 0.0
         return None
@@ -120,22 +129,18 @@ class Projection:
         return not self.obstacle
 
     def _grow(self) -> list[list[Parts]]:
-        for *_, space in self._spaces:
-            if space.size >= _MOST_VECTORS:
+        for space in self._spaces:
+            if space.ritz.size >= _MOST_VECTORS:
                 raise InputError(
-                    f"{_MOST_VECTORS} modes do not hold the solution, as with long waves"
+                    f"{_MOST_VECTORS} modes do not hold the solution, as happens with long waves "
+                    "or very uneven masses"
                 )
-            space.grow(int(_GROWTH * space.size))
-        if not self._spaces:
-            operator = batched(self._problem.operator).symmetric()
-            for (index, field), unit in itertools.product(enumerate(self._fields), (1, 1j)):
-                if (part := (field / unit).real.ravel()).any():
-                    self._spaces.append((index, unit, RitzSpace(operator, part, self._aim)))
-                    self._spaces[-1][-1].converge(_MOST_VECTORS)
-        spaces = [space for *_, space in self._spaces]
+            space.ritz.grow(int(_GROWTH * space.ritz.size))
+        self._spaces = self._spaces or list(self._first_spaces())
+        spaces = [space.ritz for space in self._spaces]
         sizes = [space.size for space in spaces]
         for space in spaces:
-            space.grow(space.size + max(int(_MORE * space.size), _FEWEST_MORE))
+            space.grow(space.size + max(int(_MORE * space.size), _FEWEST_MORE, space.cycle))
         larger = [space.parts(space.size) for space in spaces]
         smaller = [
             space.parts(size) if space.error else parts
@@ -143,13 +148,28 @@ class Projection:
         ]
         return [smaller, larger]
 
+    def _first_spaces(self) -> Iterator[_Space]:
+        operator = batched(self._problem.operator).symmetric()
+        if (decades := np.log10(operator.high / operator.low)) > _MOST_DECADES:
+            raise InputError(
+                f"its eigenvalues span {decades:.0f} decades, and rounding would hide the slow "
+                "ones; eliminate constrained nodes instead of adding a penalty, or make the "
+                "smallest elements larger"
+            )
+        for (index, field), unit in itertools.product(enumerate(self._fields), (1, 1j)):
+            if (part := (field / unit).real.ravel()).any():
+                ritz = RitzSpace(operator, part, self._aim)
+                ritz.converge(_MOST_VECTORS)
+                yield _Space(index, unit, ritz)
+
     def _compute(self, compute: Callable[[Problem], Array]) -> list[Projected]:
         """Both at once, as a small march costs mostly its set-up."""
         eigenvalues, data = [], []
         for nested in self._nested:
-            for (index, unit, _), parts in zip(self._spaces, nested, strict=True):
+            for (index, unit, ritz), parts in zip(self._spaces, nested, strict=True):
                 eigenvalues.append(parts.eigenvalues)
-                data += [unit * np.eye(len(self._fields))[index]] * len(parts.eigenvalues)
+                shares = unit * ritz.scale * np.eye(len(self._fields))[index]
+                data += [shares] * len(parts.eigenvalues)
         values = compute(
             modal_problem(self._problem, np.concatenate(eigenvalues), np.array(data).T)
         )

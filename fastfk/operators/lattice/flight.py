@@ -64,7 +64,7 @@ class LatticeFlight(BuiltinResolvent):
         )
 
     def evaluate(self, u: ArrayLike, *coordinates: ArrayLike) -> Array:
-        """u between the nodes, linear along each axis. It is 0 outside the region.
+        """u between the nodes, linear along each axis. Nodes outside the region count as 0.
 
         Parameters
         ----------

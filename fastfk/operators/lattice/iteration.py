@@ -41,8 +41,8 @@ class Region:
     def null_part(self, u: Array) -> Array:
         return np.zeros(len(u))
 
-    def solve(self, index: int, u: Array, accuracy: float) -> Array:
-        return within(self.approximations(float(self.shifts[index]), u), accuracy)[0]
+    def solve(self, index: int, load: Array, accuracy: float) -> Array:
+        return within(self.approximations(float(self.shifts[index]), load), accuracy)[0]
 
     def approximations(self, shift: float, u: Array) -> Approximations:
         """The shift may be huge, so the system is divided by its slowest rate."""

@@ -52,20 +52,20 @@ class Pencil:
     def null_part(self, u: Array) -> Array:
         return self._slow.null_space.part(u)
 
-    def solve(self, index: int, u: Array, accuracy: float = 0) -> Array:
+    def solve(self, index: int, load: Array, accuracy: float = 0) -> Array:
         with self._lock:
             self._shifted = self._shifted or self._factorise()
         (factors, corrections), shift = self._shifted[index], self.shifts[index]
-        solved = self._solve(factors, self.weigh(u))
+        solved = self._solve(factors, load)
         for _ in range(corrections):
-            solved += self._correction(factors, shift, u, solved)
+            solved += self._correction(factors, shift, load, solved)
         return solved
 
     def _solve(self, factors: Factors, load: Array) -> Array:
         return self._slow.null_space.remove(factors.solve(load[:, None])[:, 0])
 
-    def _correction(self, factors: Factors, shift: float, u: Array, solved: Array) -> Array:
-        return self._solve(factors, self.weigh(u - shift * solved) - self.load(solved))
+    def _correction(self, factors: Factors, shift: float, load: Array, solved: Array) -> Array:
+        return self._solve(factors, load - shift * self.weigh(solved) - self.load(solved))
 
     def _factorise(self) -> list[_Shifted]:
         """On a graded mesh, the rounding of the factors' large entries spoils the slow modes.
@@ -75,14 +75,14 @@ class Pencil:
         rows, count = self._mass.shape[0], len(self.shifts)
         size = portable_bytes(self._slow.entries, rows, count)
         memory.require(size, f"{count} factorisations of {rows} rows", "use a coarser mesh")
-        factoriser, u, shifted = Factoriser("stiffness", portable=True), self._slow.vector, []
+        factoriser, shifted = Factoriser("stiffness", portable=True), []
+        load = self.weigh(self._slow.vector)
         for shift in self.shifts:
             factors = factoriser.factorise(shift * self._mass + self._matrices.stiffness)
             assert factors is not None
-            solved = self._solve(factors, self.weigh(u))
-            error = abs(self._correction(factors, shift, u, solved)).max() / (
-                abs(solved).max() or 1
-            )
+            solved = self._solve(factors, load)
+            correction = self._correction(factors, shift, load, solved)
+            error = abs(correction).max() / (abs(solved).max() or 1)
             passes = math.log(_SOLVED, min(error, 0.1)) if error > _SOLVED else 1
             shifted.append(_Shifted(factors, min(math.ceil(passes) - 1, _MOST_CORRECTIONS)))
         return shifted

@@ -71,6 +71,6 @@ class Rational:
             if count == len(self._terms):
                 break
             yield total, error
-            v -= (point + pencil.shifts[index]) * pencil.solve(index, v, 0)
+            v -= (point + pencil.shifts[index]) * pencil.solve(index, pencil.weigh(v), 0)
             v /= scale
         yield total - pencil.null_part(total) + self._at_zero * still, 0.0

@@ -58,7 +58,8 @@ class SlowEnd:
         if factors is None or not factors.is_positive_definite:
             raise InputError(
                 "stiffness is indefinite, so it has no fractional power; pass the matrix of -Δ, "
-                "and model growth by a reaction or a negative sigma"
+                "and model growth by a reaction or a negative sigma. If its entries are rounded, "
+                "make its diagonal again from the sums of its rows"
             )
         self.entries = factors.triangles.nnz  # of each shift's factors too
         _, self._labels = csgraph.connected_components(stiffness, directed=False)

@@ -28,8 +28,8 @@ class Symmetric(Protocol):
     def null_part(self, u: Array) -> Array:
         """The part of u with the eigenvalue 0."""
 
-    def solve(self, index: int, u: Array, accuracy: float) -> Array:
-        """(shifts[index] + L)⁻¹ u, for a u with no null part. `accuracy` is relative."""
+    def solve(self, index: int, load: Array, accuracy: float) -> Array:
+        """(shifts[index] M + K)⁻¹ load, with no null part. `accuracy` is relative."""
 
 
 def shifts_between(low: float, high: float) -> Array:
