@@ -16,6 +16,7 @@ MARGIN = 4  # on an error that is extrapolated
 # luck is outweighed by the other.
 UNPROVEN = 4, 128
 PLATEAU = 256  # differences within this many times the rounding need not shrink
+_NOISE = 32  # times the rounding: no rate vouches for less, as noise can fall by luck
 _UNKNOWN = 1000  # the error over the differences, while there are too few of them for a trend
 _STEADY, _SETTLED = 0.15, 0.05  # the spread of three rates, to estimate by them and to give up
 _NEARLY_FULL = 0.75  # of the order: two such rates need no third
@@ -49,7 +50,7 @@ class Differences:
 
     def error(self, order: float, erratic: Erratic | None) -> float:
         """It covers an unseen term of any order from 1 up, as large as the last difference."""
-        sizes, rates = self._sizes, self._rates
+        sizes = self._sizes
         if len(sizes) < 2:
             return math.inf
         if len(sizes) == 2:
@@ -58,7 +59,12 @@ class Differences:
             )
             return math.inf if erratic else max(weighted)
         if max(sizes[-2:]) <= PLATEAU * self._rounding:
-            return 2 * max(*sizes[-2:], self._rounding)
+            at_rounding = 2 * max(*sizes[-2:], self._rounding)
+            return min(at_rounding, max(self._by_rates(order, erratic), _NOISE * self._rounding))
+        return self._by_rates(order, erratic)
+
+    def _by_rates(self, order: float, erratic: Erratic | None) -> float:
+        rates = self._rates
         if erratic or not (self._is_steady(_STEADY) or min(rates[-2:]) > _NEARLY_FULL * order):
             return self._error_by_trend(erratic or Erratic(order, TREND - 1))
         rate = rates[-1] if self._floored[-2].ratio > _LONG_RATIO else min(rates[-2:])

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 from fastfk.control.guards.doubts import Amplified
 from fastfk.control.series import BELIEVED_STEPS, RESOLVING, Attempt, Goal, Series, Verdict
-from fastfk.marching.signals import RunFailed
+from fastfk.marching.signals import RunFailed, TooCoarse
 from fastfk.runtime.arrays import Array
 
 _ERRATIC_RATIO = 2.17  # nearly doubling would give a pulse the same wrong width, run after run
 _LAST_RATIO = 1.5  # a smaller one would magnify the last difference by more than it saves
 _LONGEST_RATIO, _LONGEST_FIRST_RATIO = 12, 8  # after a rate has been seen, and before
 _FAR_RATIO = 3  # for a run so far off that even the full order would need several more
+_RATIO_AFTER_GIVING_UP = 4
 _AIM = 0.35  # of tol, for the last run but one. The estimate is then about twice that
 _NEAR_ROUNDING = 1e-14  # relative. No error is aimed below it, as the rate would be lost
 _ASYMPTOTIC = 1e-3  # a larger difference, relative, says little of the later ones
@@ -43,6 +44,10 @@ def refine(compute: Callable[[int], Attempt], goal: Goal) -> Refined:
             steps = _next_prime(fewest)
         try:
             attempt = compute(steps)
+        except TooCoarse:
+            series.restart()
+            steps = _next_prime(_RATIO_AFTER_GIVING_UP * steps)
+            continue
         except RunFailed as failure:
             failures += 1
             if _is_final(failure, failures, steps, goal):

@@ -8,6 +8,7 @@ import numpy as np
 from fastfk.control.data import unexamined
 from fastfk.control.estimate import UNPROVEN
 from fastfk.control.finer.effort import Pace
+from fastfk.control.guards.doubts import Doubt
 from fastfk.control.guards.growth import damped_oscillation
 from fastfk.control.guards.guarded import Guards
 from fastfk.control.oscillation import Lasting
@@ -19,15 +20,20 @@ from fastfk.control.series import BELIEVED_STEPS, FIRST_STEPS, Attempt, Goal
 from fastfk.errors import InputError
 from fastfk.history.past import Past
 from fastfk.marching.method import Method
-from fastfk.marching.signals import ComplexData, RunFailed, Unstable
-from fastfk.runtime.arrays import Array
+from fastfk.marching.signals import ComplexData, RunFailed, TooCoarse, Unstable
+from fastfk.runtime.arrays import Array, distance
 
 _MOST_FIRST_STEPS = 100  # up to here, a run costs little more than its set-up
 _FEWEST_START_STEPS = 24  # that a start is sized for, however loose `tol` is
 _SLACK = 1e-2  # of tol
+_NEVER_RETURNED = 2  # of the first attempts, as an estimate takes two differences
 _NOISE_MARGIN = 2  # as one shadow run is one sample of the noise
 # The steps of a small system are cheap, so its failures are believed later.
 _SMALL_SYSTEM, _SMALL_SYSTEMS_PATIENCE = 24, 2**17
+_NOISY_SYMBOL = Doubt(
+    "gamma's symbol loses digits to rounding",
+    "write it so that it does not cancel at small z, as MemoryKernel.tempered does",
+)
 
 
 class Controlled(NamedTuple):
@@ -64,7 +70,7 @@ def repeat(runner: Runner, earlier: Controlled) -> Array | None:
             return None
     try:
         run = Guards(runner).run_unexamined(earlier.request, earlier.breaks)
-    except (ComplexData, RunFailed, Unstable):
+    except (ComplexData, RunFailed, TooCoarse, Unstable):
         return None
     return run.outcome.values if run.gaps.are_trusted else None
 
@@ -84,7 +90,9 @@ class _Attempts:
         self._runner, self._wanted, self._resolution = runner, wanted, resolution
         self._guards = Guards(runner, harmless=tol / _NOISE_MARGIN)
         self._noise = operator_noise(runner.model.equations, runner.t_end)
-        self._pace = pace
+        self._pace, self._made = pace, 0
+        span = runner.model.epoch + runner.t_end
+        self._symbol_noise = max(p.memory_kernel.noise(span) for p in runner.model.components)
         self.latest: Request | None = None
         self.past: Past | None = None  # of the latest
 
@@ -94,7 +102,7 @@ class _Attempts:
         is_corrected = self._wanted.corrected is True
         data = resolution.data if is_corrected else unexamined(runner.model.equations, runner.t_end)
 
-        guarded = self._guards.run if self.latest else self._guards.run_unexamined
+        guarded = self._guards.run_unexamined if self._made < _NEVER_RETURNED else self._guards.run
         # Complex data stay complex, but shorter steps may allow an order that longer ones did not.
         run, method = adapting(
             self._wanted._replace(
@@ -102,6 +110,7 @@ class _Attempts:
             ),
             lambda method: guarded(Request(method, steps, data, effort), resolution.breaks_left),
         )
+        self._made += 1
         self.latest, self.past = Request(method, steps, data, effort), run.outcome.past
         if runner.observer and not np.isfinite(run.outcome.values).all():
             raise InputError(
@@ -112,11 +121,15 @@ class _Attempts:
         has_missed_a_break = len(resolution.breaks) > len(breaks)
         is_followed = run.gaps.are_trusted and resolution.lasting.survive(method.order, steps)
         doubt = run.crossing or damped_oscillation(run.path, method.order)
+        # Errors that more steps do not lower.
+        of_rounding = _NOISE_MARGIN * run.noise
+        of_symbol = self._symbol_noise and self._symbol_noise * distance(run.outcome.values, None)
+        floors_cause = _NOISY_SYMBOL if of_symbol > of_rounding else run.amplification
         return Attempt(
             run.outcome.values,
             is_resolved=is_followed and not (has_missed_a_break or doubt),
             erratic=resolution.erratic(method, steps, effort.boost),
             noise=self._noise,
-            doubt=doubt or run.amplification,
-            floor=_NOISE_MARGIN * run.noise + runner.model.projection_error,
+            doubt=doubt or floors_cause,
+            floor=of_rounding + of_symbol + runner.model.projection_error,
         )

@@ -11,6 +11,10 @@ class RunFailed(Exception):
     """These steps did not do, though others may. If none do, users get this message."""
 
 
+class TooCoarse(Exception):
+    """`tol` would not trust this run, and the rest of it would be dear. It takes more steps."""
+
+
 class ComplexData(Exception):
     """A callable returned complex values to a real march, which must start again as complex."""
 

@@ -7,10 +7,10 @@ step halves the share `power` times. Errors are logarithms to base 2.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
+from fastfk.control.finer.effort import Roughness
 from fastfk.control.finer.levels import Layout, Level, Weighting
 from fastfk.errors import InputError
 from fastfk.inputs.survey import LEAST_POWER
@@ -25,13 +25,6 @@ _STEADY = 0.9  # a power that is at least this share of the last one seen will n
 _LITTLE = -2  # a smaller variation falls on as t^γ or faster
 
 
-class _Roughness(NamedTuple):
-    """Of the reaction, on the finest level."""
-
-    variation: float  # log2, for its size
-    power: float
-
-
 def find_depth(
     march_finest: Callable[[list[Level]], Start], layout: Layout, gamma: float
 ) -> tuple[list[Level], Start]:
@@ -40,7 +33,10 @@ def find_depth(
     saved_depth, spanned = layout.saved_depth, math.log2(2 * layout.top)
     # The first try is enough if r varies as u does.
     extra = max(1, math.ceil(-(layout.negligible + spanned) / (1 + max(gamma, 0.5))))
-    power = 1.0
+    power, epoch = 1.0, layout.run.clock.epoch
+    if known := layout.soundings.earlier.get(epoch):
+        missing = _missing_depth(_excess(known, layout), known, gamma, extra)
+        power, extra = known.power, max(extra, math.ceil(known.reach + missing - spanned))
     while True:
         levels = _ending_in_bdf1(layout, saved_depth + extra, power)
         extra, is_last = levels[-1].depth - saved_depth, levels[-1].depth == layout.deepest
@@ -53,14 +49,15 @@ def find_depth(
                 raise
             extra += _longest_stride(extra)
             continue
-        found = _roughness(start.reactions)
-        excess = found.variation - found.power * (extra + spanned) - layout.negligible
+        found = _roughness(start.reactions, extra + spanned)
+        excess = _excess(found, layout)
         is_integrable, is_steady = found.power > LEAST_POWER, found.power > _STEADY * power
         if is_last and not is_integrable:
             raise _too_singular()
         if is_last or (excess <= 0 and is_steady and is_integrable):
+            layout.soundings.own[epoch] = found
             return _leaner(levels, layout, found, gamma), start
-        power, extra = found.power, extra + _missing_depth(excess, found, gamma, extra)
+        power, extra = found.power, extra + math.ceil(_missing_depth(excess, found, gamma, extra))
 
 
 def _ending_in_bdf1(layout: Layout, depth: int, power: float) -> list[Level]:
@@ -70,18 +67,23 @@ def _ending_in_bdf1(layout: Layout, depth: int, power: float) -> list[Level]:
     return [*upper, finest._replace(run=Run(clock, method._replace(order=1)))]
 
 
-def _missing_depth(excess: float, found: _Roughness, gamma: float, extra: int) -> int:
+def _excess(found: Roughness, layout: Layout) -> float:
+    """Of that finest level's error, over what is negligible."""
+    return found.variation - found.power * found.reach - layout.negligible
+
+
+def _missing_depth(excess: float, found: Roughness, gamma: float, extra: int) -> float:
     if found.power <= LEAST_POWER:  # it may be milder further in
         return _longest_stride(extra)
     gain = found.power + (gamma if found.variation < _LITTLE else 0)  # of each halving
-    return min(max(math.ceil(excess / gain), 0), _longest_stride(extra))
+    return min(max(excess / gain, 0), _longest_stride(extra))
 
 
 def _longest_stride(extra: int) -> int:
     return max(_DEEPER, extra // 2)
 
 
-def _leaner(levels: list[Level], layout: Layout, found: _Roughness, gamma: float) -> list[Level]:
+def _leaner(levels: list[Level], layout: Layout, found: Roughness, gamma: float) -> list[Level]:
     """Where r varies little, a level's error counts for less. The finest must not change."""
     *_, last_but_one, finest = levels
     mild_depth = max(layout.saved_depth, finest.depth + found.variation)
@@ -90,12 +92,12 @@ def _leaner(levels: list[Level], layout: Layout, found: _Roughness, gamma: float
     return [*upper, finest] if upper[-1].first_own_time == last_but_one.first_own_time else levels
 
 
-def _roughness(reactions: Array) -> _Roughness:
+def _roughness(reactions: Array, reach: float) -> Roughness:
     sizes, tiny = abs(reactions).max(axis=2), np.finfo(float).tiny
     changes = abs(reactions[-1] - reactions[0]).max(axis=1) / (sizes.max(axis=0) + tiny)
     decline = np.log(np.maximum(sizes[0] / (sizes[_POWER_STEPS - 1] + tiny), 1)).max()
     power = max(1 - decline / math.log(_POWER_STEPS), LEAST_POWER)
-    return _Roughness(math.log2(min(changes.max(), 1) + 1e-300), power)
+    return Roughness(math.log2(min(changes.max(), 1) + 1e-300), power, reach)
 
 
 def _too_singular() -> InputError:

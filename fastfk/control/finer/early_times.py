@@ -37,7 +37,7 @@ class Zones(NamedTuple):
 
 def plan_zones(run: Run, survey: Survey, effort: Effort) -> Zones:
     """Order 1 and the published scheme stay as they are, unless they must meet a tolerance."""
-    (is_controlled, boost, _), is_full = effort, run.method.keeps_order
+    is_controlled, boost, is_full = effort.is_controlled, effort.boost, run.method.keeps_order
     start = run.clock.steps / 4
     if not is_controlled:
         start = min(max(start, 32), SETTLED_STEPS) * is_full

@@ -10,7 +10,7 @@ All errors here are logarithms to base 2, relative to the solution.
 import math
 from typing import NamedTuple
 
-from fastfk.control.finer.effort import RINGING, SETTLED_STEPS, Effort
+from fastfk.control.finer.effort import RINGING, SETTLED_STEPS, Effort, Soundings
 from fastfk.marching.clock import SHORTEST_STEP
 from fastfk.marching.method import Run
 
@@ -64,6 +64,7 @@ class Layout(NamedTuple):
     cheap_steps: int  # that a level may take in order to skip others
     is_controlled: bool
     steps: float  # whose error the start's should match
+    soundings: Soundings
 
     @property
     def saved_depth(self) -> int:
@@ -144,10 +145,12 @@ def lay_out(run: Run, earliest: float, unknowns: int, cheap_steps: int, effort: 
     return Layout(
         run,
         top=min(max(int(steps / 2), fewest), most),
-        fewest=min(round(_FEWEST * effort.boost), most),
+        # The deep levels' error then falls at an order above 1, which is all that `tol` needs.
+        fewest=min(round(_FEWEST * math.sqrt(effort.boost)), most),
         most=most,
         earliest=earliest,
         cheap_steps=cheap_steps,
         is_controlled=effort.is_controlled,
         steps=steps,
+        soundings=effort.soundings or Soundings({}, {}),
     )

@@ -113,11 +113,10 @@ class Guards:
     def _watched(
         self, request: Request, trail: Trail, breaks: Array | None, barriers: BarrierWatch | None
     ) -> _Watched:
-        gaps = (
-            None
-            if breaks is None
-            else PredictionGaps(breaks, self._model.epoch, self._model.initial.size)
-        )
+        gaps = None
+        if breaks is not None:
+            unknowns = self._model.initial.size
+            gaps = PredictionGaps(breaks, self._model.epoch, unknowns, request.steps)
         doubt = partial(self._doubt_so_far, request, trail, barriers)
         try:
             outcome = self._runner.run(request, Watchers(gaps, trail, barriers), doubt)

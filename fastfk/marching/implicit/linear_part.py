@@ -12,7 +12,7 @@ from fastfk.errors import ConvergenceError
 from fastfk.marching.scheme import Scheme
 from fastfk.marching.signals import RunFailed
 from fastfk.operators.base import Operator, Scaler, mode_scaler
-from fastfk.operators.diagonal import DiagonalOperator, Immobile
+from fastfk.operators.diagonal import DiagonalOperator
 from fastfk.operators.resolvent import BuiltinResolvent, batched, is_diagonalised, matrix_of
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.threads import Team
@@ -36,7 +36,8 @@ class LinearPart(ABC):
 
     def __init__(self, scheme: Scheme) -> None:
         self._scheme, self.d0 = scheme, scheme.d0
-        self.is_zero = isinstance(scheme.problem.operator, Immobile)
+        operator = scheme.problem.operator
+        self.is_zero = isinstance(operator, DiagonalOperator) and not operator.eigenvalues.any()
 
     @property
     @abstractmethod

@@ -10,11 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fastfk.marching.method import Run
+from fastfk.marching.signals import TooCoarse
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.jit import kernel
 
 TRUSTED = 0.25  # of an amplitude, that the steps' errors may add up to
 _RINGING = 8  # times the order: the steps after a start or a break that say nothing of the dynamics
+# Up to here a hard run costs its windows and hardly its steps, so it is given up for a longer one.
+_CHEAP_STEPS = 1024
 _ROUNDING = 1e-14  # of a value, relative. A prediction amplifies it by 2^k
 
 
@@ -32,8 +35,9 @@ class GapSums(NamedTuple):
 class PredictionGaps:
     """Sums the gaps between predicted and computed steps, level by level, from the finest on."""
 
-    def __init__(self, breaks: Array, epoch: float, unknowns: int) -> None:
+    def __init__(self, breaks: Array, epoch: float, unknowns: int, steps: int) -> None:
         """The breaks count from `epoch`. A march may watch fewer than all the unknowns."""
+        self.may_give_up = steps < _CHEAP_STEPS
         self._breaks, self._epoch, self._worst_earlier = breaks, epoch, 0.0
         self._amplitudes, self._sums = np.zeros((2, unknowns))
         # Of the present level. Its steps count once they are past the ringing of a rough point.
@@ -43,6 +47,11 @@ class PredictionGaps:
     def sums(self) -> GapSums:
         latest = float((self._sums / (self._amplitudes + 1e-300)).max())
         return GapSums(self._worst_earlier, latest if latest < math.inf else math.inf)
+
+    def require_trust(self) -> None:
+        """As far as the steps have come. An amplitude may yet grow, so this can be too strict."""
+        if not self.sums.are_trusted:
+            raise TooCoarse
 
     def begin(self, run: Run, given: int) -> None:
         """Start on a run whose first `given` steps are not its own."""

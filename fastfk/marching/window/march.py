@@ -74,6 +74,7 @@ class WindowMarch:
         self._width = rows if task.keeps else min(rows, BLOCK)
         self._past = block.values  # of the block before
         self._recent = np.zeros((task.order + 1, self.unknowns), task.dtype)  # backward differences
+        self._watched = 0  # rows of the block whose gaps are counted
         self._recorders = task.recorders()
         recording.add_initial(block.values[lead])
         self._next_saved = recording.next_step(0)
@@ -82,7 +83,7 @@ class WindowMarch:
         block, (times, forcing) = self._block, next(self._inputs)
         first = self._rows - len(forcing)
         before = done - first
-        block.known[first:] = forcing
+        block.known[first:], self._watched = forcing, first
         if done:
             self._open_block()
         given = min(max(self._task.given - before, first), self._rows)
@@ -109,21 +110,28 @@ class WindowMarch:
             rows[0] = rows[-1]
 
     def _observe(self, before: int, first: int, given: int) -> None:
-        block, (gaps, trail, _) = self._block, self._task.watchers
+        block, trail = self._block, self._task.watchers.trail
         values, solved = block.values[first + 1 :], block.values[given + 1 :]
         if 0 < self._next_saved <= before + self._rows:
             self._recording.add(before + first + 1, values)
             self._next_saved = self._recording.next_step(before + self._rows)
-        if gaps:
-            differences = np.empty((len(values), self.unknowns))
-            sweep.high_differences(values, self._recent, differences)
-            if len(solved):
-                gaps.add(before + given, differences[given - first :], abs(solved))
+        self._count_gaps(before, self._rows)
         increments = block.slopes[1:] if block.inertia else block.increments.T
         if trail and len(solved):
             trail.add(self.clock, before + given, solved, increments[given:])
         for c, recorder in enumerate(self._recorders):
             recorder.add(increments[first:].reshape(-1, *self._task.shape)[:, c])
+
+    def _count_gaps(self, before: int, stop: int) -> None:
+        """Of the rows up to `stop`, as far as they are new."""
+        if gaps := self._task.watchers.gaps:
+            first, self._watched = self._watched, stop
+            values = self._block.values[first + 1 : stop + 1]
+            differences = np.empty((len(values), self.unknowns))
+            sweep.high_differences(values, self._recent, differences)
+            given = max(self._task.given - before - first, 0)
+            if given < len(values):
+                gaps.add(before + first + given, differences[given:], abs(values[given:]))
 
     def _solve(self, before: int, first: int, times: Array) -> None:
         """Take the rest of the block's steps, in windows."""
@@ -143,6 +151,9 @@ class WindowMarch:
             iterations = self._iterate(before, first, last, times)
             if iterations and self._crosses_barrier(first, last, times, safe):
                 iterations = 0
+            if not iterations and (gaps := task.watchers.gaps) and gaps.may_give_up:
+                self._count_gaps(before, first)
+                gaps.require_trust()
             if not iterations and last > first + 1:
                 self._width = (last - first + 3) // 4
                 continue
