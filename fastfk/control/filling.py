@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from fastfk.control.data import Data
+from fastfk.control.endings import correct_ending, rings_at_end
 from fastfk.control.finer.compression import compress
 from fastfk.control.finer.early_times import Zones, all_but_top, plan_zones, with_finer_runs
 from fastfk.control.finer.effort import SETTLED_STEPS, Effort
@@ -79,6 +80,8 @@ class Filling:
                 part.put(own.table)
             surveys.append(survey)
             sinks.append(later if own is part else part.where(later.rows))
+        zones = [self._zones(own, sink) for own in self.data.sources]
+        correct_ending(self.marches, self.run, zones, keeper)
         self.marches.side_by_side(surveys, self.run, sinks, keeper)
 
     def _before_top(self, problem: Problem, survey: Survey, sink: Sink) -> tuple[Survey, Sink]:
@@ -87,15 +90,14 @@ class Filling:
         march = partial(self.marches.linear, problem, survey, zones.breaks)
         later = all_but_top(march, self.run, sink, zones)
         rings = is_ringing(survey, clock, method.order, later.times, zones.breaks)
-        (end_rings,) = Data([survey], survey).ringing(self.run, np.array([clock.t_end]))
+        end_rings = rings_at_end(survey, self.run, zones)
         if len(others := later.where(rings != end_rings)):
             own = others.blank() if sink.keeps_fields else others
             march(self.run, own)
             if own is not others:
                 others.add(own.table)
-        return replace(survey, allows_shields=False) if end_rings else survey, later.where(
-            rings == end_rings
-        )
+        kept = replace(survey, allows_shields=False) if end_rings else survey
+        return kept, later.where(rings == end_rings)
 
     def _apart(self, sink: Sink) -> None:
         model = self.marches.model

@@ -1,11 +1,13 @@
 """Make the past of a segment's top run: at its end, and on the way for checkpoints."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from fastfk.control.finer.early_times import ZONE_SHARE
 from fastfk.control.finer.effort import SETTLED_STEPS
 from fastfk.control.model import Model
 from fastfk.control.outcome import Outcome
@@ -14,7 +16,7 @@ from fastfk.inputs.survey import Survey
 from fastfk.marching.clock import Clock
 from fastfk.marching.driver import Ending, KeptMarch
 from fastfk.marching.method import Run
-from fastfk.marching.shields import is_ringing
+from fastfk.marching.shields import ON_STEP, is_ringing
 from fastfk.quadrature.decays import Rates, slow_end
 from fastfk.runtime import interruptions
 from fastfk.runtime.arrays import Array
@@ -70,13 +72,17 @@ class Keeper:
         self._later_steps = later_steps
         self._waiting: Stop | None = None
         self.past: Past | None = None
+        # From the finer runs of `endings.py`, if there are any.
+        self.finest_step = math.inf
+        self.correction: Ending | None = None
 
     def rates(self, clock: Clock) -> Rates:
         before, until = self._model.past, self._model.epoch + clock.t_end
+        tau = min(clock.tau, self.finest_step)
         if before:
-            return kept_rates(before.rates.spacing, before.slow_end(until), clock.tau)
+            return kept_rates(before.rates.spacing, before.slow_end(until), tau)
         spacing = min(problem.memory_kernel.rate_spacing for problem in self._model.components)
-        return kept_rates(spacing, slow_end(until), clock.tau)
+        return kept_rates(spacing, slow_end(until), tau)
 
     def pause(self, run: Run, march: KeptMarch, done: int) -> None:
         """Between blocks. A time between steps needs later ones, so a stop waits for a block."""
@@ -92,17 +98,22 @@ class Keeper:
             self._waiting = Stop(self._past_at(run.clock, done, march.ending()), steps_left)
 
     def finish(self, clock: Clock, march: KeptMarch) -> None:
-        self.past = self._past_at(clock, clock.steps, march.ending())
+        ending = march.ending()
+        if self.correction:
+            ending = Ending(*map(np.add, ending, self.correction))
+        self.past = self._past_at(clock, clock.steps, ending)
         if self._pauses:
             interruptions.put_off(False)
             if stop := Stop(self.past, self._later_steps) if self._later_steps else self._waiting:
                 self._pauses.offer(stop)
 
     def _is_settled(self, run: Run, done: int) -> bool:
-        """Whether the start and all jumps are so far back that they no longer spoil a step."""
+        """Whether the start and all breaks are so far back that they no longer spoil a step."""
         (clock, method), survey = run, self._survey
         rough = np.append(0, clock.positions(survey.breaks[survey.is_sharp]))
         if done - rough[rough < done].max() < min(SETTLED_STEPS, clock.steps / 4 / len(rough)):
+            return False
+        if _is_soon_after_break(done, np.append(clock.positions(survey.breaks), clock.steps)):
             return False
         now = clock.times(np.array([done]))
         return not is_ringing(survey, clock, method.order, now, np.empty(0)).any()
@@ -116,6 +127,15 @@ class Keeper:
         first_slope = _first_slope(model)
         first_slope = None if first_slope is None else decay * first_slope
         return Past(model.epoch + span, ending.value, rates, sums, first_slope)
+
+
+def _is_soon_after_break(done: int, positions: Array) -> bool:
+    """As a saved time would be, which took finer runs. The last position is the end."""
+    passed = positions.searchsorted(done - ON_STEP)
+    if not passed:
+        return False
+    last, following = positions[passed - 1 : passed + 1]
+    return bool(done - last < min(SETTLED_STEPS, (following - last) * ZONE_SHARE))
 
 
 def _first_slope(model: Model) -> Array | None:

@@ -12,7 +12,7 @@ from fastfk.control.keeping import Keeper
 from fastfk.control.model import Model
 from fastfk.control.planning import Plan, Resources, joined, plan_modes, plan_nodes
 from fastfk.inputs.survey import Survey
-from fastfk.marching.driver import KeptMarch, SideBySide, drive
+from fastfk.marching.driver import Ending, KeptMarch, SideBySide, drive
 from fastfk.marching.implicit.task import Handover, Start, Task, Watchers
 from fastfk.marching.method import Run
 from fastfk.marching.modes.in_step import TilesInStep
@@ -27,6 +27,7 @@ from fastfk.marching.window.block import longest_block
 from fastfk.marching.window.march import WindowMarch, suits_windows
 from fastfk.operators.resolvent import is_diagonalised
 from fastfk.problem import Problem
+from fastfk.quadrature.decays import Rates
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.progress import Progress
 from fastfk.runtime.threads import Team
@@ -114,24 +115,22 @@ class Marches:
         schemes = [
             Scheme(problem, run, survey, keeper.rates(run.clock)) for problem, survey in pairs
         ]
-        plans = [
-            plan_modes(each, self.resources)
-            if _is_modal(each.problem)
-            else plan_nodes([each], self.resources, None)
-            for each in schemes
-        ]
-        with self.tally.begin_march(
-            joined(plans), run.clock.steps, self.model.initial.size
-        ) as team:
-            marches: list[KeptMarch] = []
-            for scheme, plan, sink in zip(schemes, plans, sinks, strict=True):
-                if _is_modal(scheme.problem):
-                    marches.append(TilesInStep(_modes(scheme, plan), sink, team))
-                else:
-                    task = Task([scheme], None, Handover(), Watchers(), team)
-                    stream = Stream(sink, run, scheme.survey, team)
-                    marches.append(NodeMarch(task, plan.history, stream))
-            self._drive(SideBySide(marches), run, keeper)
+        plans = [self._kept_plan(scheme) for scheme in schemes]
+        unknowns = self.model.initial.size
+        with self.tally.begin_march(joined(plans), run.clock.steps, unknowns) as team:
+            marches = map(partial(_kept_march, team), schemes, plans, sinks)
+            self._drive(SideBySide(list(marches)), run, keeper)
+
+    def ending(self, problem: Problem, survey: Survey, run: Run, rates: Rates) -> Ending:
+        """Of one component with no reaction."""
+        scheme = Scheme(problem, run, survey, rates)
+        plan, no_times = (
+            self._kept_plan(scheme),
+            Sink.new(np.empty(0), scheme.columns, scheme.dtype),
+        )
+        with self.tally.begin_march(plan, scheme.steps, scheme.columns) as team:
+            drive(march := _kept_march(team, scheme, plan, no_times), self.tally.progress)
+            return march.ending()
 
     def cheap_steps(self, run: Run) -> int:
         """With a reaction, about as many as cost what setting up a march or two does."""
@@ -141,6 +140,11 @@ class Marches:
         assert model.calls is not None
         takes_blocks = model.calls.takes_blocks(run.clock.tau, model.initial.astype(dtype).ravel())
         return longest_block(model.initial.size, dtype) if takes_blocks else 0
+
+    def _kept_plan(self, scheme: Scheme) -> Plan:
+        if _is_modal(scheme.problem):
+            return plan_modes(scheme, self.resources)
+        return plan_nodes([scheme], self.resources, None)
 
     def _one_component(self, problem: Problem, data: Data, run: Run, sink: Sink) -> None:
         if not _is_modal(problem):
@@ -191,6 +195,13 @@ class Marches:
         drive(march, self.tally.progress, partial(keeper.pause, run, march) if keeper else None)
         if keeper:
             keeper.finish(run.clock, march)
+
+
+def _kept_march(team: Team, scheme: Scheme, plan: Plan, sink: Sink) -> KeptMarch:
+    if _is_modal(scheme.problem):
+        return TilesInStep(_modes(scheme, plan), sink, team)
+    task = Task([scheme], None, Handover(), Watchers(), team)
+    return NodeMarch(task, plan.history, Stream(sink, scheme.run, scheme.survey, team))
 
 
 def _is_modal(problem: Problem) -> bool:

@@ -18,7 +18,6 @@ from fastfk.control.resolution import Resolution, operator_noise
 from fastfk.control.runs import Request, Runner, adapting
 from fastfk.control.series import BELIEVED_STEPS, FIRST_STEPS, Attempt, Goal
 from fastfk.errors import InputError
-from fastfk.history.past import Past
 from fastfk.marching.method import Method
 from fastfk.marching.signals import ComplexData, RunFailed, TooCoarse, Unstable
 from fastfk.runtime.arrays import Array, distance
@@ -30,6 +29,7 @@ _NEVER_RETURNED = 2  # of the first attempts, as an estimate takes two differenc
 _NOISE_MARGIN = 2  # as one shadow run is one sample of the noise
 # The steps of a small system are cheap, so its failures are believed later.
 _SMALL_SYSTEM, _SMALL_SYSTEMS_PATIENCE = 24, 2**17
+_OBSERVED_STATE = 1e-10  # relative: the least error that is asked of it, whatever `tol` is
 _NOISY_SYMBOL = Doubt(
     "gamma's symbol loses digits to rounding",
     "write it so that it does not cancel at small z, as MemoryKernel.tempered does",
@@ -56,9 +56,9 @@ def solve_to_tolerance(
         attempts = _Attempts(runner, method, resolution, pace, tol)
         first = int(np.clip(hoped, FIRST_STEPS, _MOST_FIRST_STEPS))
         goal = Goal(tol, method.order, most_steps, resolution.fewest_steps, patience, first)
-        values, error, steps = refine(attempts.make, goal)
-    assert attempts.latest is not None
-    outcome = Outcome(values, attempts.latest.method, steps, error, past=attempts.past)
+        error = refine(attempts.make, goal).error
+    assert attempts.latest is not None and attempts.outcome is not None
+    outcome = attempts.outcome._replace(error=error)
     return Controlled(outcome, attempts.latest, resolution.breaks_left)
 
 
@@ -90,11 +90,11 @@ class _Attempts:
         self._runner, self._wanted, self._resolution = runner, wanted, resolution
         self._guards = Guards(runner, harmless=tol / _NOISE_MARGIN)
         self._noise = operator_noise(runner.model.equations, runner.t_end)
-        self._pace, self._made = pace, 0
+        self._pace, self._tol, self._made = pace, tol, 0
         span = runner.model.epoch + runner.t_end
         self._symbol_noise = max(p.memory_kernel.noise(span) for p in runner.model.components)
         self.latest: Request | None = None
-        self.past: Past | None = None  # of the latest
+        self.outcome: Outcome | None = None  # of the latest
 
     def make(self, steps: int) -> Attempt:
         runner, resolution, breaks = self._runner, self._resolution, self._resolution.breaks
@@ -111,7 +111,7 @@ class _Attempts:
             lambda method: guarded(Request(method, steps, data, effort), resolution.breaks_left),
         )
         self._made += 1
-        self.latest, self.past = Request(method, steps, data, effort), run.outcome.past
+        self.latest, self.outcome = Request(method, steps, data, effort), run.outcome
         if runner.observer and not np.isfinite(run.outcome.values).all():
             raise InputError(
                 "observe gives NaN or infinity, which no tol can bound; mend it, or give steps"
@@ -126,10 +126,18 @@ class _Attempts:
         of_symbol = self._symbol_noise and self._symbol_noise * distance(run.outcome.values, None)
         floors_cause = _NOISY_SYMBOL if of_symbol > of_rounding else run.amplification
         return Attempt(
-            run.outcome.values,
+            self._compared(run.outcome),
             is_resolved=is_followed and not (has_missed_a_break or doubt),
             erratic=resolution.erratic(method, steps, effort.boost),
             noise=self._noise,
             doubt=doubt or floors_cause,
             floor=of_rounding + of_symbol + runner.model.projection_error,
         )
+
+    def _compared(self, outcome: Outcome) -> Array:
+        """An observer can be blind to the errors of a state, and have quite other units."""
+        if not (self._runner.observer and outcome.past):
+            return outcome.values
+        field, large = outcome.past.value, self._tol / _OBSERVED_STATE
+        eased = large * np.arcsinh(np.append(field.real, field.imag) / large)
+        return np.append(outcome.values, eased)

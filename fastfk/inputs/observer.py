@@ -26,9 +26,10 @@ class Observer:
         with self._lock:
             result = self._result(field)
             if self._result_shape not in (None, result.shape) or not result.size:
+                earlier = "" if self._result_shape is None else f" after {self._result_shape}"
                 raise InputError(
                     "observe must return a number, or an array of one shape that is not empty; "
-                    f"got {result.shape} after {self._result_shape or ()}"
+                    f"got the shape {result.shape}{earlier}"
                 )
             self._result_shape = result.shape
         return result

@@ -17,7 +17,7 @@ from fastfk.inputs.survey import Survey
 from fastfk.marching.clock import Clock
 from fastfk.runtime.arrays import Array
 
-_ON_STEP = 1e-9  # of a step: rounding must not decide on which side of a break a step lies
+ON_STEP = 1e-9  # of a step: rounding must not decide on which side of a break a step lies
 # By order: the corrected steps, half a stencil, and the decay of the scheme's own oscillations.
 _RINGING_STEPS = {2: 6, 3: 9, 4: 12, 5: 16, 6: 32}
 _LEAKING_STEPS = 1  # before a break with no shield, where it does more harm than old ringing
@@ -53,7 +53,7 @@ def place(survey: Survey, clock: Clock, order: int) -> Placement:
         is_shielded &= following - breaks > quiet
         is_shielded[survey.is_sharp] = is_clear
     positions = clock.positions(breaks)
-    return Placement(positions, np.floor(positions + _ON_STEP), is_shielded & survey.allows_shields)
+    return Placement(positions, np.floor(positions + ON_STEP), is_shielded & survey.allows_shields)
 
 
 def ringing_steps(survey: Survey, clock: Clock, order: int) -> set[int]:

@@ -144,6 +144,34 @@ def test_a_dense_table_stays_as_accurate():
     assert abs(fk.solve(problem, 1, 4000, after=first).u - end).max() < 1e-8
 
 
+KNOTS, READINGS = np.linspace(0, 1, 101), np.random.default_rng(0).normal(size=101)
+
+
+def reading(t, *grid):
+    return np.interp(t, KNOTS, READINGS)
+
+
+TABLED = {
+    "source": vary(source=fk.Separable(reading, 1.0), sigma=0.5),
+    "boundary data": vary(boundary_data={"x-": reading}),
+    "sparse": vary(operator=fk.SparseOperator(CHAIN), source=fk.Separable(reading, 1j)),
+    "wave": vary(gamma=1.5, source=fk.Separable(reading, 1.0)),
+    "one of two": fk.System(
+        [0.4, 1], initial=[1, 2], operator=ROD, source=[None, fk.Separable(reading, 1.0)]
+    ),
+}
+
+
+@pytest.mark.parametrize("cut", [0.5 + 1e-7, 0.503, 0.6101])
+@pytest.mark.parametrize("name", TABLED)
+def test_a_state_just_after_a_row_of_a_table_is_as_good_as_a_saved_time(name, cut):
+    first = fk.solve(TABLED[name], cut, tol=1e-8, resumable=True)
+    second = fk.solve(TABLED[name], cut + 1e-3, tol=1e-8, after=first)
+    whole = fk.solve(TABLED[name], cut + 1e-3, tol=1e-9)
+    assert abs(first.state.past.value - first.u.ravel()).max() < 1e-12
+    assert abs(second.u - whole.u).max() < 2e-8
+
+
 @pytest.mark.parametrize(
     ("problem", "options", "message"),
     [

@@ -55,6 +55,16 @@ def test_tol_bounds_what_is_saved(either_way):
     assert abs(solution.u - expected).max() <= solution.error_estimate <= 1e-6
 
 
+@pytest.mark.parametrize(("scale", "tol"), [(1, 1e-9), (1e-12, 1e-21)])
+def test_tol_covers_a_state_whose_errors_the_observer_cannot_see(scale, tol):
+    problem = fk.System(
+        0.9, initial=[1, 0.1], reaction=lambda t, u: [0, 30 * np.sin(20 * t) * u[1] ** 2]
+    )
+    first = fk.solve(problem, 1, tol=tol, observe=lambda u: scale * u[0] * 1e-6, resumable=True)
+    assert first.u.shape == (1,)
+    assert abs(first.state.past.value - fk.solve(problem, 1, tol=1e-11).u[0]).max() < 1e-9
+
+
 def test_an_observed_run_is_saved_drawn_and_continued(either_way, tmp_path, figures):
     first = fk.solve(BASE, 0.5, 700, t_eval="all", observe=np.max, resumable=True)
     first.save(tmp_path / "a")

@@ -18,6 +18,7 @@ from fastfk.marching.sink import Sink
 from fastfk.runtime.arrays import Array
 
 BREAK_STEPS = 16  # the fewest between a jump and a saved time
+ZONE_SHARE = 1 / 8  # of the piece after a break, in which a saved time takes finer runs
 _RATIO = 4  # of a run's step to that of the next finer one
 _SHORTEST_LEAD = 400  # steps, in which even BDF6 forgets a sudden start
 _FORGOTTEN = 1e-13  # n steps after a rough point, its error is about n^-k
@@ -46,7 +47,9 @@ def plan_zones(run: Run, survey: Survey, effort: Effort) -> Zones:
     lengths = np.append(np.diff(survey.breaks), survey.t_end) / run.clock.tau
     # Kinks close together act as a jump, which no affordable run resolves. So under a tolerance
     # they count as jumps. With given steps, a dense table keeps the cost that was asked for.
-    steps = np.maximum(lengths / 8, BREAK_STEPS * boost * (survey.is_sharp | is_controlled))
+    steps = np.maximum(
+        lengths * ZONE_SHARE, BREAK_STEPS * boost * (survey.is_sharp | is_controlled)
+    )
     to_rounding = _FORGOTTEN ** (-1 / run.method.order)
     most = max(to_rounding, 256)
     steps = np.minimum(steps, most if is_controlled else min(most, SETTLED_STEPS))
