@@ -4,7 +4,7 @@ Callables cannot be compared, and their text may change while their meaning does
 of a call is *probed*: it is reduced to a few numbers that change whenever its values do.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -12,27 +12,24 @@ import numpy as np
 from fastfk.control.drive import likely_states
 from fastfk.inputs.reactions import OUT_OF_DOMAIN
 from fastfk.job import Job
+from fastfk.operators.diagonal import DiagonalOperator
 from fastfk.operators.resolvent import product
-from fastfk.runtime.arrays import Array, uneven_weights
+from fastfk.problem import Problem
+from fastfk.runtime.arrays import Array, ceil_div, uneven_weights
 from fastfk.system import value_shape
 
 Identity = dict[str, list[float]]
 
 _SAME = 1e-10  # relative. A job may be requeued on another processor
-_PROBED_POINTS, _PROBED_TIMES = 2**18, (16, 512)
+_PROBED_POINTS, _STEPS_PER_PROBE, _PROBED_TIMES = 2**18, 32, (16, 512)
+_OCTAVES = range(-10, 10)  # about the size of the initial data, where a run may come to be
 
 
 def identity(job: Job, steps: int) -> Identity:
     """By the name that a user knows each part by."""
-    problems, start, span = job.problem.components, job.start, job.t_end - job.start
-    count = int(np.clip(_PROBED_POINTS // job.model.initial.size, *_PROBED_TIMES))
-    times = start + span * (np.arange(count) + uneven_weights((count,)) - 1 + 1 / 64) / (
-        count + 1 / 32
-    )
-    if len(named := np.array(job.problem.breaks)) > 1:  # a pulse between them may be short
-        middles = (named[1:] + named[:-1])[: _PROBED_TIMES[1]] / 2
-        times = np.append(times, middles[(start < middles) & (middles < job.t_end)])
-    shape, past = value_shape(job.problem), job.past
+    problems, shape, past = job.problem.components, value_shape(job.problem), job.past
+    times = _probed_times(job, steps)
+    pieces = np.array_split(times, _piece_count(job, times))
     with np.errstate(all="ignore"):
         return {
             "t_end": [job.t_end],
@@ -42,20 +39,20 @@ def identity(job: Job, steps: int) -> Identity:
             "resumable": [job.is_resumable],
             "t_eval": [len(job.times), *_probe([job.times])],
             "grid": [len(shape), *shape, *_probe(problems[0].operator.grid)],
-            "operator": _probe(
-                product(p.operator, uneven_weights(p.operator.shape)) for p in problems
-            ),
+            "operator": _probe(field for p in problems for field in _effects(p, job.t_end)),
             "gamma": _probe(
                 np.log(p.memory_kernel.symbol(4.0 ** np.arange(9) / job.t_end)) for p in problems
             ),
             "sigma": _probe(p.sigma_values for p in problems),
-            "after": _probe([np.array(start), past.value, past.sums] if past else []),
-            "initial": _probe([] if past else [job.model.initial]),
+            "after": _probe([np.array(job.start), past.value, past.sums] if past else []),
+            "initial": _probe([] if past else job.model.initial),
             "velocity": _probe([] if past else [p.velocity_values for p in problems]),
-            "source or boundary_data": _probe(p.source_terms(times) for p in problems),
-            "breaks": _probe([named]),
+            "source or boundary_data": _probe(
+                p.source_terms(piece) for p in problems if p.source_terms for piece in pieces
+            ),
+            "breaks": _probe([np.array(job.problem.breaks)]),
             "reaction": _probe(_reactions(job, times)),
-            "observe": _probe(_observed(job)),
+            "observe": _probe(_observed(job, times)),
         }
 
 
@@ -81,14 +78,61 @@ def _probe(fields: Iterable[Array]) -> list[float]:
     return numbers
 
 
-def _reactions(job: Job, times: Array) -> Iterable[Array]:
-    if reaction := job.model.reaction:
-        for state in likely_states(job.model, job.t_end):
+def _probed_times(job: Job, steps: int) -> Array:
+    """As many as cost little, by themselves or beside the run. They are unevenly spaced."""
+    affordable = max(_PROBED_POINTS // job.model.initial.size, steps // _STEPS_PER_PROBE)
+    count = int(np.clip(affordable, *_PROBED_TIMES))
+    shares = (np.arange(count) + uneven_weights((count,)) - 1 + 1 / 64) / (count + 1 / 32)
+    named = np.array(job.problem.breaks)  # a pulse between them may be short
+    middles = (named[1:] + named[:-1])[: _PROBED_TIMES[1]] / 2
+    middles = middles[(job.start < middles) & (middles < job.t_end)]
+    return np.append(job.start + (job.t_end - job.start) * shares, middles)
+
+
+def _piece_count(job: Job, times: Array) -> int:
+    """Of groups of times, so that few fields are held at once."""
+    return min(ceil_div(len(times) * job.model.initial.size, _PROBED_POINTS), len(times))
+
+
+def _effects(problem: Problem, t_end: float) -> Iterator[Array]:
+    operator = problem.operator
+    yield product(operator, uneven_weights(operator.shape))
+    if isinstance(operator, DiagonalOperator):  # a fast mode would hide a slow one
+        yield 1 / (1 + problem.memory_kernel.scale(t_end) * operator.eigenvalues)
+
+
+def _reactions(job: Job, times: Array) -> Iterator[Array]:
+    if not (reaction := job.model.reaction):
+        return
+    for state in likely_states(job.model, job.t_end):
+        for piece in np.array_split(times, _piece_count(job, times)):
             with suppress(*OUT_OF_DOMAIN):
-                yield np.array([reaction(time, state.copy()).copy() for time in times])
+                yield np.array([reaction(time, state.copy()).copy() for time in piece])
+    for group in _far_states(job, times):
+        with suppress(Exception):  # it need not be defined there
+            yield np.array([reaction(time, state).copy() for time, state in group])
 
 
-def _observed(job: Job) -> Iterable[Array]:
-    if job.observer:
-        initial = job.model.initial.ravel()
-        yield job.observer.trial((abs(initial).max() or 1) * (uneven_weights(initial.shape) - 1.4))
+def _observed(job: Job, times: Array) -> Iterator[Array]:
+    if not job.observer:
+        return
+    initial = job.model.initial.ravel()
+    yield job.observer.trial((abs(initial).max() or 1) * (uneven_weights(initial.shape) - 1.4))
+    for group in _far_states(job, times):
+        with suppress(Exception):
+            yield np.array([job.observer.unchecked(state) for _, state in group])
+
+
+def _far_states(job: Job, times: Array) -> Iterator[list[tuple[float, Array]]]:
+    """Flat fields with their times, by sign and octave, as a term may begin at a threshold.
+
+    They have few digits, and so are the same on every processor.
+    """
+    initial = job.model.initial
+    count = ceil_div(min(len(times), ceil_div(_PROBED_POINTS, initial.size)), len(_OCTAVES))
+    octaves = np.frexp(abs(initial).max(axis=1, keepdims=True) / np.pi)[1]  # 1 is no borderline
+    weights = uneven_weights((count, *initial.shape)).astype(np.float32).astype(initial.dtype)
+    states = (weights * 2.0**octaves).reshape(count, -1)
+    spread = times[np.linspace(len(times) - 1, 0, count, dtype=int)]
+    for factor in (sign * 2.0**octave for sign in (1, -1) for octave in _OCTAVES):
+        yield list(zip(spread, factor * states, strict=True))

@@ -24,7 +24,7 @@ class Observer:
 
     def __call__(self, field: Array) -> Array:
         with self._lock:
-            result = self._result(field)
+            result = self.unchecked(field)
             if self._result_shape not in (None, result.shape) or not result.size:
                 earlier = "" if self._result_shape is None else f" after {self._result_shape}"
                 raise InputError(
@@ -45,13 +45,14 @@ class Observer:
         """
         with np.errstate(all="ignore"):
             try:
-                return self._result(initial)
+                return self.unchecked(initial)
             except InputError:
                 raise
             except Exception:
                 waves = np.sin(np.arange(1.0, initial.size + 1) ** 2)
                 sizes = np.logspace(_TRIAL_DECADES, -_TRIAL_DECADES, initial.size)
-            return self._result((waves * sizes).astype(initial.dtype))
+            return self.unchecked((waves * sizes).astype(initial.dtype))
 
-    def _result(self, field: Array) -> Array:
+    def unchecked(self, field: Array) -> Array:
+        """For a made-up field, whose result need not have the shape of the others."""
         return checks.numeric(_NAME, self._function(field.reshape(self._shape).copy())).copy()

@@ -153,6 +153,35 @@ def test_another_call_is_refused(name, problem, options, tmp_path):
     assert (tmp_path / "a").read_bytes() == before
 
 
+def harvested(above):
+    return fk.System(0.8, initial=[1], reaction=lambda t, u: 5 * u - 9 * np.maximum(u - above, 0))
+
+
+def heated_until(end):
+    return fk.Problem(
+        fk.SpectralLaplacian(2, (127, 127)), 1, source=lambda t, x, y: 1.0 * (t < end)
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "call", "values"),
+    [
+        ("reaction", lambda x: {"problem": harvested(x)}, (20, 21)),
+        ("observe", lambda x: {"problem": BASE, "observe": lambda u: (u > x).sum()}, (0.8, 0.81)),
+        ("operator", lambda x: {"problem": fk.Problem(fk.DiagonalOperator([1e12, x]), 1)}, (1, 2)),
+        ("initial", lambda x: {"problem": fk.System(1, initial=[1e12, x])}, (1, 2)),
+        ("source", lambda x: {"problem": heated_until(x), "steps": 2000}, (0.52, 0.55)),
+    ],
+)
+def test_a_change_that_the_first_steps_would_not_feel_is_refused(name, call, values, tmp_path):
+    first, second = (
+        {"t_end": 1, "steps": 100, "checkpoint": tmp_path / "a"} | call(x) for x in values
+    )
+    assert fk.solve(**first).u.tolist() == fk.solve(**first).u.tolist()
+    with pytest.raises(fk.InputError, match=f"differs in {name}"):
+        fk.solve(**second)
+
+
 def flipped(data):
     index = data.index(b"NUMPY", data.index(b"u.npy")) + 140
     return data[:index] + bytes([data[index] ^ 1]) + data[index + 1 :]
@@ -244,9 +273,10 @@ def test_a_signal_writes_a_checkpoint_that_is_not_due(name, status, tmp_path, mo
 
     (tmp_path / "model.py").write_text(
         "import signal, numpy as np, fastfk as fk\n"
+        "from scipy.special import erfcx\n"
         "sent = []\n"
         "def r(t, u):\n"
-        "    if not sent and 0.5 < t < 0.6 and u[0] < 0.6:\n"
+        "    if not sent and 0.5 < t < 0.6 and abs(u[0] - erfcx(t**0.5)) < 1e-9:\n"
         f"        sent.append(signal.raise_signal(signal.{name}))\n"
         "    return -u\n"
         "p = fk.System(0.5, initial=[1], reaction=r)\n"
