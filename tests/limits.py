@@ -10,6 +10,7 @@ from typing import NamedTuple
 import pytest
 
 from fastfk.runtime import memory
+from fastfk.runtime.compilation import announcing_compilation
 from reference import run_python
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses fork, signals or ulimit")
@@ -32,18 +33,22 @@ class Outcome(NamedTuple):
 def run_with_room(room, code, setup=""):
     """Run `setup`, and then `code` with `room` more bytes of address space.
 
-    Both see `fk` and `np`. Let `setup` make the inputs and run a small case, so that imports and
-    compilation are not measured.
+    Both see `fk` and `np`. Let `setup` make the inputs and run a small case, so that imports are
+    not measured. If `code` had to compile, it is measured again with the kernels cached.
     """
     arguments = (int(room), textwrap.dedent(code), textwrap.dedent(setup))
-    printed = run_python(f"""
-        import sys
-        sys.path.insert(0, {str(Path(__file__).parent)!r})
-        import limits
-        limits._measure(*{arguments!r})
-    """)
-    output, _, figures = printed.rpartition("\0")
-    return Outcome(output, *json.loads(figures))
+    for _ in range(2):
+        printed = run_python(f"""
+            import sys
+            sys.path.insert(0, {str(Path(__file__).parent)!r})
+            import limits
+            limits._measure(*{arguments!r})
+        """)
+        output, _, report = printed.rpartition("\0")
+        *figures, has_compiled = json.loads(report)
+        if not has_compiled:
+            break
+    return Outcome(output, *figures)
 
 
 def _measure(room, code, setup):
@@ -61,14 +66,15 @@ def _measure(room, code, setup):
     memory.fits = recording_fits
     # The kernel's record of the peak cannot be reset, so raise the present size to meet it.
     with mmap.mmap(-1, _status("VmPeak") - _status("VmSize") + mmap.PAGESIZE, prot=0):
-        start, refusal = _status("VmSize"), None
+        start, refusal, compiled = _status("VmSize"), None, []
         _, hard = resource.getrlimit(resource.RLIMIT_AS)
         resource.setrlimit(resource.RLIMIT_AS, (start + room, hard))
         try:
-            exec(code, namespace)
+            with announcing_compilation(lambda: compiled.append(True)):
+                exec(code, namespace)
         except memory.TooLargeError as error:
             refusal = str(error)
-        print("\0" + json.dumps([refusal, max(granted), _status("VmPeak") - start]))
+        print("\0" + json.dumps([refusal, max(granted), _status("VmPeak") - start, any(compiled)]))
 
 
 def _status(name):
