@@ -53,6 +53,20 @@ def survey_drive(
         samples, named = _CLOSER * samples, np.union1d(named, jumps)
 
 
+def survey_visited(
+    model: Model, states: Sequence[Array], t_end: float, samples: int, pursued: int = 2048
+) -> Survey | None:
+    """For states that a run has come to. None if they plainly do not belong at other times.
+
+    A reaction such as √(t - u) is then undefined, or has a pole that no run will meet.
+    """
+    try:
+        found = survey_drive(model, states, t_end, samples, pursued)
+    except (*OUT_OF_DOMAIN, LookupError):
+        return None
+    return None if found.singular.any() else found
+
+
 def _held_reactions(calls: BlockCalls, states: Sequence[Array], times: Array) -> Array:
     """The reaction against time, summed over the states."""
     total = np.zeros((len(times), len(states[0])), complex)

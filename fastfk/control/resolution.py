@@ -3,12 +3,13 @@
 Runs that are all too coarse for something can agree, and be wrong. So `tol` asks here first.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fastfk.control.data import Data, examine
-from fastfk.control.drive import may_drive, survey_drive
+from fastfk.control.drive import likely_states, may_drive, survey_drive, survey_visited
 from fastfk.control.estimate import Erratic
 from fastfk.control.finer.early_times import BREAK_STEPS
 from fastfk.control.oscillation import Lasting, reaction_rate, tempering_rate
@@ -61,11 +62,11 @@ class Resolution:
         """Those at which no segment begins."""
         return self.breaks[self.data.are_left(self.breaks)] if self.data.cut_into else self.breaks
 
-    def learn(self, steps: int, last_value: Array | None) -> None:
+    def learn(self, steps: int, visited: Sequence[Array]) -> None:
         """From a run. The drive is surveyed after the first, as u · f(t) hides it at u = 0."""
         samples = self._surveys.samples
-        if self._may_drive and len(self._states) == 1 and last_value is not None:
-            self._states.append(last_value)
+        if self._may_drive and len(self._states) == 1 and visited:
+            self._states += visited
             self._surveys = self._complete_survey(max(steps // 2, samples))
         elif steps > max(_STEPS_PER_SAMPLE * samples, self.data.merged.samples):
             self._surveys = self._survey(max(steps // 2, samples))
@@ -123,7 +124,9 @@ class Resolution:
         data = examine(model.equations, self._t_end, samples, _SPARE_POINTS)
         if len(self._states) > 1:
             count = max(samples, min(_SPARE_POINTS // 4 // model.initial.size, _MOST_DRIVE_SAMPLES))
-            drive = survey_drive(model, self._states, self._t_end, count)
+            drive = survey_visited(model, self._states, self._t_end, count) or survey_drive(
+                model, likely_states(model, self._t_end), self._t_end, count
+            )
         data = self._runner.cut(data.with_drive(drive), self._method, UNDER_TOL)
         return _Surveys(data, drive, samples)
 

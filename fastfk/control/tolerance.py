@@ -57,7 +57,8 @@ def solve_to_tolerance(
         first = int(np.clip(hoped, FIRST_STEPS, _MOST_FIRST_STEPS))
         goal = Goal(tol, method.order, most_steps, resolution.fewest_steps, patience, first)
         error = refine(attempts.make, goal).error
-    assert attempts.latest is not None and attempts.outcome is not None
+    assert attempts.latest is not None
+    assert attempts.outcome is not None
     outcome = attempts.outcome._replace(error=error)
     return Controlled(outcome, attempts.latest, resolution.breaks_left)
 
@@ -117,7 +118,7 @@ class _Attempts:
                 "observe gives NaN or infinity, which no tol can bound; mend it, or give steps"
             )
         self._pace.learn(run.gaps)
-        resolution.learn(steps, run.last)
+        resolution.learn(steps, run.visited)
         has_missed_a_break = len(resolution.breaks) > len(breaks)
         is_followed = run.gaps.are_trusted and resolution.lasting.survive(method.order, steps)
         doubt = run.crossing or damped_oscillation(run.path, method.order)

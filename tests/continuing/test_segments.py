@@ -1,6 +1,7 @@
 """Order k through jumps, with a reaction."""
 
 import itertools
+import math
 
 import numpy as np
 import pytest
@@ -116,3 +117,25 @@ def test_a_failure_tells_the_true_time():
     system = fk.System(1, initial=[1], reaction=lambda t, u: (t > 10) * u * u)
     with pytest.raises(fk.ConvergenceError, match=r"t = (10\.9|11)"):
         fk.solve(system, 12, 2000)
+
+
+@pytest.mark.parametrize(("quota", "rate"), [(20, 0.8), (60, 0.8), (20, 5)])
+def test_a_switch_that_is_zero_near_the_initial_state(quota, rate):
+    def fishery(t, u):
+        return u * (1 - u / 100) - rate * (t > 10.3) * np.maximum(u - quota, 0) ** 8 / u**7
+
+    found, expected = (
+        fk.solve(fk.System(0.9, initial=[1], reaction=fishery, breaks=breaks), 10.6, 2000).u
+        for breaks in ([], [10.3])
+    )
+    assert abs(found - expected).max() < 1e-9
+
+
+@pytest.mark.parametrize("options", [{"steps": 1000}, {"tol": 1e-9}])
+@pytest.mark.parametrize("rate", [math.sqrt, lambda gap: 1 - 1 / (1 + gap)])
+def test_a_late_state_need_not_make_sense_at_an_early_time(rate, options):
+    def chase(t, u):  # with the solution t
+        return [rate(1 + t - u[0]) - rate(1) + 1]
+
+    solution = fk.solve(fk.System(1, initial=[0], reaction=chase), 9, **options)
+    assert solution.u[0, 0] == pytest.approx(9, abs=1e-9)

@@ -66,7 +66,7 @@ class Projected(NamedTuple):
 class _Space(NamedTuple):
     """For the real or the imaginary part of one of the problem's fields."""
 
-    index: int  # of the field
+    field: int  # its index
     unit: complex
     ritz: RitzSpace
 
@@ -139,8 +139,8 @@ class Projection:
         self._spaces = self._spaces or list(self._first_spaces())
         spaces = [space.ritz for space in self._spaces]
         sizes = [space.size for space in spaces]
-        for space in spaces:
-            space.grow(space.size + max(int(_MORE * space.size), _FEWEST_MORE, space.cycle))
+        for ritz in spaces:
+            ritz.grow(ritz.size + max(int(_MORE * ritz.size), _FEWEST_MORE, ritz.cycle))
         larger = [space.parts(space.size) for space in spaces]
         smaller = [
             space.parts(size) if space.error else parts

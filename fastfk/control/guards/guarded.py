@@ -1,7 +1,7 @@
 """A run with all its guards, for `steps` and for `tol` alike."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -36,7 +36,7 @@ class Guarded(NamedTuple):
     """A result, and what each guard has found."""
 
     outcome: Outcome
-    last: Array | None = None  # the flat field at the end
+    visited: Sequence[Array] = ()  # see `Trail.landmarks`
     gaps: GapSums = GapSums()  # large if the dynamics are too fast for the steps
     crossing: Doubt | None = None
     path: PathPoles | None = None
@@ -52,8 +52,8 @@ class _Watched(NamedTuple):
 
     @property
     def unexamined(self) -> Guarded:
-        last = self.trail.snapshots[-1].value if self.trail.snapshots else self.trail.initial
-        return Guarded(self.outcome, last, self.gaps.sums if self.gaps else GapSums())
+        gaps = self.gaps.sums if self.gaps else GapSums()
+        return Guarded(self.outcome, self.trail.landmarks, gaps)
 
 
 class _MayHaveCrossed(Exception):

@@ -42,6 +42,13 @@ class Trail:
             moved |= snapshot.value != self.initial
         return moved
 
+    @property
+    def landmarks(self) -> list[Array]:
+        """The state farthest from the first, and the last. A term may vanish near the first."""
+        values = [snapshot.value for snapshot in self.snapshots] or [self.initial]
+        farthest = max(values, key=lambda value: abs(value - self.initial).max())
+        return [farthest] if farthest is values[-1] else [farthest, values[-1]]
+
     def add(self, clock: Clock, first: int, values: Array, increments: Array) -> None:
         """Take in the steps after `first`. Both arrays are by step and unknown."""
         tau, finite_rows = clock.tau, _widen(self.low, self.high, values)

@@ -81,7 +81,7 @@ class Given(Symbol):
         return bool((series[:, 1:_DERIVATIVES] <= 1e3 * _FLAW * series[:, :1]).all())
 
     def noise(self, span: float) -> float:
-        index = min(self._radii.searchsorted(1 / span), len(self._radii) - 1)
+        index = min(int(self._radii.searchsorted(1 / span)), len(self._radii) - 1)
         return _NOISE_MARGIN * float(self._noises[max(index - 1, 0) : index + 1].max())
 
     def require_sound(self, span: float) -> None:
