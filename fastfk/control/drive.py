@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from fastfk.control.model import Model
+from fastfk.inputs.intervals import RESOLVED, Sampler
 from fastfk.inputs.reactions import OUT_OF_DOMAIN, BlockCalls
 from fastfk.inputs.sources import project
 from fastfk.inputs.survey import Survey, survey
@@ -14,6 +15,7 @@ from fastfk.runtime.arrays import Array, uneven_weights
 
 _SAMPLES_PER_PULSE = 4  # with which a pulse like the shortest found is seen wherever it lies
 _CLOSER, _CLOSEST_POINTS = 8, 2**18
+_MISPLACED = (*OUT_OF_DOMAIN, LookupError)  # what a state may cause at a time that is not its own
 
 
 def may_drive(model: Model) -> bool:
@@ -37,9 +39,8 @@ def survey_drive(
     model: Model, states: Sequence[Array], t_end: float, samples: int, pursued: int = 2048
 ) -> Survey:
     """At `samples` times, or at more if pulses have been found that could lie between those."""
-    assert model.calls is not None
     size, named = model.initial.size, np.array(model.equations.breaks)
-    trace = partial(project, partial(_held_reactions, model.calls, states), columns=size)
+    trace = _trace(model, states, weights=np.arange(1.0, len(states) + 1))
     while True:
         found = survey(trace, t_end, named, samples, pursued)
         jumps = found.breaks[found.jumps > 0]
@@ -62,21 +63,36 @@ def survey_visited(
     """
     try:
         found = survey_drive(model, states, t_end, samples, pursued)
-    except (*OUT_OF_DOMAIN, LookupError):
+    except _MISPLACED:
         return None
     return None if found.singular.any() else found
 
 
-def _held_reactions(calls: BlockCalls, states: Sequence[Array], times: Array) -> Array:
-    """The reaction against time, summed over the states."""
-    total = np.zeros((len(times), len(states[0])), complex)
-    for weight, state in enumerate(states, 1):
-        u = np.repeat(state.astype(states[-1].dtype)[:, None], len(times), axis=1)
-        while True:  # until a layout of the block agrees with single calls
-            values = calls(times.copy(), u)
-            probes = [0, int(abs(values).sum(axis=0).argmax()), len(times) - 1]
-            noise = (100 * abs(values).max(axis=1)).copy
-            if calls.confirm(times[probes], u[:, probes], values[:, probes], noise):
-                break
-        total += weight * np.where(np.isfinite(values), values, 0).T
-    return total
+def is_like_a_source(model: Model, states: Sequence[Array], t_end: float, samples: int) -> bool:
+    """Whether the drive is the same at the first state as at the others, but for a constant."""
+    times = t_end * (np.arange(samples) + uneven_weights((samples,)) - 1) / samples
+    weights = np.append(1 - len(states), np.ones(len(states) - 1))
+    try:
+        gaps, sizes = (_trace(model, states, own)(times) for own in (weights, abs(weights)))
+    except _MISPLACED:
+        return False
+    return bool(abs(gaps - gaps[0]).max() <= RESOLVED * abs(sizes).max())
+
+
+def _trace(model: Model, states: Sequence[Array], weights: Array) -> Sampler:
+    assert model.calls is not None
+    held = partial(_held_reactions, model.calls, np.transpose(states), weights)
+    return partial(project, held, columns=model.initial.size)
+
+
+def _held_reactions(calls: BlockCalls, states: Array, weights: Array, times: Array) -> Array:
+    """The reaction against time, summed over the states, which are columns."""
+    u, times = states.repeat(len(times), axis=1), np.tile(times, len(weights))
+    while True:  # until a layout of the block agrees with single calls
+        values = calls(times.copy(), u)
+        probes = [0, int(abs(values).sum(axis=0).argmax()), len(times) - 1]
+        noise = (100 * abs(values).max(axis=1)).copy
+        if calls.confirm(times[probes], u[:, probes], values[:, probes], noise):
+            break
+    by_state = np.where(np.isfinite(values), values, 0).reshape(len(u), len(weights), -1)
+    return (weights @ by_state).T

@@ -5,7 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from fastfk.control.data import Data, examine, unexamined
-from fastfk.control.drive import likely_states, may_drive, survey_drive, survey_visited
+from fastfk.control.drive import (
+    is_like_a_source,
+    likely_states,
+    may_drive,
+    survey_drive,
+    survey_visited,
+)
 from fastfk.control.guards import growth
 from fastfk.control.guards.doubts import Doubt
 from fastfk.control.guards.guarded import Guarded, Guards
@@ -61,7 +67,11 @@ def _with_drive(
     samples, states = int(np.clip(wanted, *_DRIVE_SAMPLES)), likely_states(model, t_end)
     first = survey_drive(model, states, t_end, samples, _PURSUED)
     run, method = run_with(data.with_drive(first))
-    later = survey_visited(model, [states[-1], *run.visited], t_end, samples, _PURSUED)
+    assert run.trail is not None
+    states = [states[-1], *run.trail.landmarks]
+    if not len(first.breaks) and is_like_a_source(model, states, t_end, samples):
+        return run, method
+    later = survey_visited(model, states, t_end, samples, _PURSUED)
     if later and _has_new_jumps(later, first):
         return run_with(data.with_drive(later))
     return run, method

@@ -3,7 +3,6 @@
 Runs that are all too coarse for something can agree, and be wrong. So `tol` asks here first.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from fastfk.control.runs import Runner
 from fastfk.control.segments import FEWEST_STEPS, UNDER_TOL
 from fastfk.inputs.survey import SPIKE_WIDTHS, Survey
 from fastfk.marching.method import Method
+from fastfk.marching.watchers.trail import Trail
 from fastfk.operators.resolvent import batched, is_diagonalised
 from fastfk.runtime.arrays import Array
 from fastfk.system import Equations
@@ -62,11 +62,11 @@ class Resolution:
         """Those at which no segment begins."""
         return self.breaks[self.data.are_left(self.breaks)] if self.data.cut_into else self.breaks
 
-    def learn(self, steps: int, visited: Sequence[Array]) -> None:
+    def learn(self, steps: int, trail: Trail | None) -> None:
         """From a run. The drive is surveyed after the first, as u · f(t) hides it at u = 0."""
         samples = self._surveys.samples
-        if self._may_drive and len(self._states) == 1 and visited:
-            self._states += visited
+        if self._may_drive and len(self._states) == 1 and trail:
+            self._states += trail.landmarks
             self._surveys = self._complete_survey(max(steps // 2, samples))
         elif steps > max(_STEPS_PER_SAMPLE * samples, self.data.merged.samples):
             self._surveys = self._survey(max(steps // 2, samples))
@@ -112,6 +112,16 @@ class Resolution:
             is_sharp = self.data.are_left(known.breaks[known.is_sharp]).any()
             order = 1 + self._model.lowest_power(t_end) if is_sharp else 2
         return Erratic(min(order, method.order), 5)
+
+    @property
+    def timing_error(self) -> float:
+        """Relative. A jump is found only to the last bit of its time, which tells just after it."""
+        known, named = self.data.merged, self._model.equations.breaks
+        is_found = known.is_sharp & ~np.isin(known.breaks, named)
+        latest = known.onsets[is_found].searchsorted(self._times)
+        jumps = known.breaks[is_found][latest[latest > 0] - 1]
+        shares = np.spacing(self._model.epoch + jumps) / (self._times[latest > 0] - jumps)
+        return float(shares.max(initial=0))
 
     def _complete_survey(self, samples: int) -> _Surveys:
         found = self._survey(samples)

@@ -59,6 +59,9 @@ def solve_to_tolerance(
         error = refine(attempts.make, goal).error
     assert attempts.latest is not None
     assert attempts.outcome is not None
+    # That bound is for a jump that has made the whole value, and too loose to refuse a tol by.
+    if timing := resolution.timing_error:
+        error = min(error + timing * distance(attempts.outcome.values, None), tol)
     outcome = attempts.outcome._replace(error=error)
     return Controlled(outcome, attempts.latest, resolution.breaks_left)
 
@@ -118,7 +121,7 @@ class _Attempts:
                 "observe gives NaN or infinity, which no tol can bound; mend it, or give steps"
             )
         self._pace.learn(run.gaps)
-        resolution.learn(steps, run.visited)
+        resolution.learn(steps, run.trail)
         has_missed_a_break = len(resolution.breaks) > len(breaks)
         is_followed = run.gaps.are_trusted and resolution.lasting.survive(method.order, steps)
         doubt = run.crossing or damped_oscillation(run.path, method.order)

@@ -3,6 +3,7 @@
 import dis
 import functools
 import inspect
+from types import CodeType
 from typing import Any
 
 from fastfk.inputs.fields import Function, signature_of
@@ -22,13 +23,17 @@ def ignored_arguments(function: Function, count: int) -> list[bool]:
     if not inspect.isfunction(inner):
         return [False] * count
 
-    named = {name for step in dis.get_instructions(inner) for name in _flat(step.argval)}
     places = signature_of(function).bind(*range(count)).arguments
-    code = inner.__code__
     # A decorator may claim a signature whose names are not those of the code.
-    ignored = set(code.co_varnames) - named if not hasattr(inner, "__signature__") else set()
+    ignored = frozenset() if hasattr(inner, "__signature__") else _unnamed(inner.__code__)
     unread = {place for name in ignored & places.keys() for place in _flat(places[name])}
     return [place in unread for place in range(count)]
+
+
+@functools.lru_cache(maxsize=64)
+def _unnamed(code: CodeType) -> frozenset[str]:
+    named = {name for step in dis.get_instructions(code) for name in _flat(step.argval)}
+    return frozenset(code.co_varnames) - named
 
 
 def _flat(value: Any) -> tuple[Any, ...]:

@@ -44,6 +44,11 @@ def test_tol_holds_where_the_order_drops(gamma):
     assert_meets(1e-6, fk.solve(problem, 1, tol=1e-6), expected)
 
 
+def test_the_estimate_covers_the_last_bit_of_a_jump_just_before_a_saved_time():
+    verdict, particulars = families.draw(101146).verdict()
+    assert verdict == "right", particulars
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_tol_holds_for_a_source_with_a_jump(seed):
     jump = np.random.default_rng(seed).uniform(0.1, 0.9)

@@ -1,7 +1,7 @@
 """A run with all its guards, for `steps` and for `tol` alike."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -36,7 +36,7 @@ class Guarded(NamedTuple):
     """A result, and what each guard has found."""
 
     outcome: Outcome
-    visited: Sequence[Array] = ()  # see `Trail.landmarks`
+    trail: Trail | None = None
     gaps: GapSums = GapSums()  # large if the dynamics are too fast for the steps
     crossing: Doubt | None = None
     path: PathPoles | None = None
@@ -52,8 +52,7 @@ class _Watched(NamedTuple):
 
     @property
     def unexamined(self) -> Guarded:
-        gaps = self.gaps.sums if self.gaps else GapSums()
-        return Guarded(self.outcome, self.trail.landmarks, gaps)
+        return Guarded(self.outcome, self.trail, self.gaps.sums if self.gaps else GapSums())
 
 
 class _MayHaveCrossed(Exception):
