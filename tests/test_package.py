@@ -37,6 +37,7 @@ control.model
 control.data control.oscillation
 control.keeping
 control.marches
+control.endings
 control.filling
 control.runs
 control.guards

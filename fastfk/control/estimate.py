@@ -68,7 +68,7 @@ class Differences:
         if erratic or not (self._is_steady(_STEADY) or min(rates[-2:]) > _NEARLY_FULL * order):
             return self._error_by_trend(erratic or Erratic(order, TREND - 1))
         rate = rates[-1] if self._floored[-2].ratio > _LONG_RATIO else min(rates[-2:])
-        is_lucky = rates[-1] > order + 1
+        is_lucky = max(rates[-2:]) > order + 1
         return (2 if is_lucky else 1) * _bound(self._floored[-2:], min(rate, order))
 
     def forecast(self, order: float) -> tuple[float, float] | None:

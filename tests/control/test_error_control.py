@@ -7,6 +7,7 @@ from scipy import linalg
 import families
 import fastfk as fk
 import reference
+from fastfk.control import tolerance
 from fastfk.control.refinement import refine
 from fastfk.control.series import Attempt, Goal
 
@@ -42,6 +43,39 @@ def test_tol_holds_where_the_order_drops(gamma):
         gamma, [0, 1, 30], initial=0, transform=lambda z: math.gamma(1.3) / z**1.3
     )
     assert_meets(1e-6, fk.solve(problem, 1, tol=1e-6), expected)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_fast_binding_that_only_deep_levels_see(seed):
+    """At γ = 1 nothing fades, so their error must fall from attempt to attempt too."""
+    rng = np.random.default_rng(seed)
+    rate, excess, tol = 10 ** rng.uniform(3, 8), rng.uniform(0.2, 2), 10 ** -rng.uniform(5, 10)
+
+    def binding(t, u):
+        flow = rate * u[0] * u[1]
+        return [-flow, -flow, flow * u[1]]
+
+    solution = fk.solve(fk.System(1, initial=[1, 1 + excess, 0], reaction=binding), 1, tol=tol)
+    assert abs(solution.u[0] - [0, excess, excess + 0.5]).max() <= solution.error_estimate
+
+
+def test_runs_that_cannot_be_trusted_end_early(monkeypatch):
+    make, finished = tolerance._Attempts.make, {}
+
+    def recording(self, steps):
+        finished[steps] = False
+        attempt = make(self, steps)
+        finished[steps] = True
+        return attempt
+
+    def van_der_pol(t, u):
+        return [u[1], 10 * (1 - u[0] ** 2) * u[1] - u[0]]
+
+    monkeypatch.setattr(tolerance._Attempts, "make", recording)
+    problem = fk.System(0.9, initial=[2, 0], reaction=van_der_pol)
+    solution = fk.solve(problem, 30, tol=1e-4)
+    assert not finished[min(finished)]
+    assert abs(solution.u - fk.solve(problem, 30, 40_000).u).max() <= solution.error_estimate
 
 
 def test_the_estimate_covers_the_last_bit_of_a_jump_just_before_a_saved_time():

@@ -145,8 +145,7 @@ def lay_out(run: Run, earliest: float, unknowns: int, cheap_steps: int, effort: 
     return Layout(
         run,
         top=min(max(int(steps / 2), fewest), most),
-        # The deep levels' error then falls at an order above 1, which is all that `tol` needs.
-        fewest=min(round(_FEWEST * math.sqrt(effort.boost)), most),
+        fewest=min(round(_FEWEST * effort.boost), most),
         most=most,
         earliest=earliest,
         cheap_steps=cheap_steps,
