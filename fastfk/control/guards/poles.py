@@ -157,7 +157,7 @@ class _Regions:
 
     def _fastest(self, matrices: Array) -> tuple[Array, Array]:
         """The poles of the node that grows fastest: by itself, and with its region's loss."""
-        nodes = np.append(self._spread, np.einsum("naa->n", matrices).argmax())
+        nodes = np.union1d(self._spread, np.einsum("naa->n", matrices).argmax())
         sampled = matrices[nodes]
         poles = self._poles_at(nodes, sampled)
         best = poles.real.max(axis=1).argmax()
