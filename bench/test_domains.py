@@ -1,19 +1,17 @@
 """Lévy flights on a large mesh, and on regions of a box."""
 
 import numpy as np
-import psutil
 import pytest
 
 import fastfk as fk
+from test_footprint import peak_megabytes
 from test_meshes import plate_with_a_hole
 from yardstick import seconds
-
-resource = pytest.importorskip("resource")
 
 OPTIONS = {"workers": 1, "progress": False}
 LINEAR = {
     "2^20 steps": lambda measure: {"steps": measure.steps(2**20)},
-    "tol over six decades": lambda _: {"tol": 1e-9, "t_eval": np.logspace(-6, 0, 30)},
+    "tol over six decades": lambda _: {"tol": 1e-9, "t_eval": np.logspace(-6, 0, 30).tolist()},
 }
 
 
@@ -34,8 +32,22 @@ def test_a_power_of_a_quarter_of_a_million_unknowns(measure, name):
         warm=False,
     )
     measure.figure("× 200 plain steps", ratio, at_most=2)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if psutil.MACOS else 1024)
-    measure.figure("MB, with the assembly", peak / 1e6, at_most=3000)
+
+
+@pytest.mark.parametrize("name", LINEAR)
+def test_the_memory_of_that_power(measure, name):
+    code = "; ".join(
+        [
+            "from test_meshes import plate_with_a_hole",
+            f"*matrices, (x, y) = plate_with_a_hole({32 if measure.tiny else 522})",
+            "operator = fk.SparseOperator(*matrices, alpha=1.5)",
+            "problem = fk.Problem(operator, 0.6, initial=np.cos(x * y))",
+            f"fk.solve(problem, 1, **{LINEAR[name](measure)})",
+        ]
+    )
+    measure.figure(
+        "MB, with the assembly", measure.once(lambda: peak_megabytes(code)), at_most=3000
+    )
 
 
 @pytest.mark.parametrize("corrected", [True, False])

@@ -2,6 +2,7 @@ import os
 
 os.environ["MPLBACKEND"] = "agg"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads would fight the test processes
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each new process would compile the package
 
 import pytest
 

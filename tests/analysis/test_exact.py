@@ -41,6 +41,7 @@ def test_a_source_that_is_singular_at_the_start(power):
     assert_allclose(fk.exact(problem, 1).u[0], expected, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [0.123, 0.5, 0.5 + 1e-7, 0.999, 1])
 def test_a_source_that_is_switched_off(stop):
     problem = fk.Problem(fk.DiagonalOperator(2), 0.1, source=lambda t: 1.0 if t < stop else 0.0)

@@ -156,6 +156,7 @@ def test_a_refusal_quotes_only_the_users_tol(call, monkeypatch):
     assert re.findall(r"tol=(\S+)", str(refusal.value)) == ["3e-14"]
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_numbers():
     from distributed import Client, LocalCluster
 

@@ -48,6 +48,7 @@ def random_case(seed):
     return walks.markov_walk(matrix, potential, t, start), a, [part[:, start] for part in exact]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_random_graphs_agree_with_sericola(seed):
     walk, a, (cdf, pdf) = random_case(seed)
@@ -56,6 +57,7 @@ def test_random_graphs_agree_with_sericola(seed):
     assert_allclose(law(walk, a[:1], 1e-3, density=True), pdf[0], rtol=0, atol=1e-3 * unit)
 
 
+@pytest.mark.slow
 def test_the_series_alone_is_right_or_refuses(series_only):
     errors = []
     for seed in range(24):
@@ -130,6 +132,7 @@ def test_a_staircase_on_a_grid_from_between_nodes():
     assert_allclose(functional.cdf(a, 0.5, start=0.1), box.evaluate(cdf, 0.1), rtol=0, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_density_on_a_level_is_its_limit_or_is_refused():
     _, limit = walks.sericola(walks.path(3), np.array([0, 0.5, 1]), 1, np.array([0.5]))
     assert_allclose(three_nodes().pdf(0.5, 1, start=1), limit[0, 1], rtol=1e-3)

@@ -63,6 +63,7 @@ def test_a_fine_chebyshev_grid_keeps_its_digits():
     assert_allclose(u, 1, rtol=0, atol=5e-13)
 
 
+@pytest.mark.slow
 def test_a_complex_pulse_is_two_steps():
     operator = box(28, {"x+": N})
     pulse = {"x-": lambda t, x: 2j if t < 0.4 else 0}

@@ -43,6 +43,7 @@ def folder(tmp_path, monkeypatch):
     (tmp_path / "broken.py").write_text("def (")
 
 
+@pytest.mark.slow
 def test_the_bare_command_solves_example_c_to_rounding(capsys):
     assert main([]) == 0
     output = capsys.readouterr().out
@@ -214,6 +215,7 @@ def test_netcdf_libraries_are_checked_before_the_run(module, monkeypatch, capsys
     assert "fastfk[xarray]" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @linux_only
 def test_a_full_disk_leaves_the_earlier_netcdf_file_whole(tmp_path):
     (tmp_path / "u.nc").write_text("earlier")

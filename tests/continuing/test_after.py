@@ -75,6 +75,7 @@ def test_every_history(name, history, tmp_path):
     assert abs(parts[-1] - fk.solve(PROBLEMS[name], 1, 1500).u).max() < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reacts", [False, True])
 def test_a_hundred_cuts(reacts, tmp_path):
     rng = np.random.default_rng(0)
@@ -162,7 +163,14 @@ TABLED = {
 }
 
 
-@pytest.mark.parametrize("cut", [0.5 + 1e-7, 0.503, 0.6101])
+@pytest.mark.parametrize(
+    "cut",
+    [
+        0.503,
+        pytest.param(0.5 + 1e-7, marks=pytest.mark.slow),
+        pytest.param(0.6101, marks=pytest.mark.slow),
+    ],
+)
 @pytest.mark.parametrize("name", TABLED)
 def test_a_state_just_after_a_row_of_a_table_is_as_good_as_a_saved_time(name, cut):
     first = fk.solve(TABLED[name], cut, tol=1e-8, resumable=True)

@@ -106,6 +106,7 @@ def test_a_bad_function(observe, options, error, message):
         fk.solve(BASE, 1, **{"steps": 50} | options, observe=observe)
 
 
+@pytest.mark.slow
 @linux_only
 @pytest.mark.parametrize("reaction", ["None", "lambda t, u, x, y: -u * u"])
 def test_the_fields_need_not_fit_in_memory(reaction):

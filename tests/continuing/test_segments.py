@@ -63,6 +63,7 @@ def test_the_order_on_a_grid(what):
     assert rates(problem, 5, 200, order=4) == pytest.approx(4, abs=0.3)
 
 
+@pytest.mark.slow
 def test_thirty_doses():
     def body(t, u):
         return 8 * (t % 1 < 0.1) - 1.5 * u / (0.5 + u)

@@ -209,7 +209,13 @@ HARD_CASES = {
 }
 
 
-@pytest.mark.parametrize("seed", range(4 * len(families.FAMILIES)))
+SEEDS = [  # four for each family, of which the first is in the quick set
+    pytest.param(seed, marks=[pytest.mark.slow] if seed >= len(families.FAMILIES) else [])
+    for seed in range(4 * len(families.FAMILIES))
+]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
 def test_hard_families(seed):
     verdict, particulars = families.draw(seed).verdict()
     assert verdict == "right" or "amplifies" in particulars, particulars
@@ -221,6 +227,7 @@ def test_hard_cases(name):
     assert verdict == "right", particulars
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("digits", np.arange(4, 7, 0.25))
 def test_a_start_that_rings_grows_with_the_steps(digits):
     """Its ringing makes the run look far off, which must not keep the start small."""
@@ -240,7 +247,7 @@ def test_noise_that_has_just_overtaken_a_front():
     assert verdict != "wrong", particulars
 
 
-@pytest.mark.parametrize("seed", range(4 * len(families.FAMILIES)))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_hard_families_with_steps(seed):
     verdict, particulars = families.draw(seed, gives_steps=True).verdict_with_steps()
     assert verdict != "wrong", particulars

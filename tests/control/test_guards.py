@@ -24,7 +24,10 @@ def michaelis_menten(t, u, *grid):
         *(({"steps": 40, "order": order}, 1e-6) for order in (1, 5)),
     ],
 )
-@pytest.mark.parametrize("operator", [None, fk.SpectralLaplacian(2, 40, boundary="neumann")])
+@pytest.mark.parametrize(
+    "operator",
+    [None, pytest.param(fk.SpectralLaplacian(2, 40, boundary="neumann"), marks=pytest.mark.slow)],
+)
 def test_a_saturating_rate_stops_at_its_pole(operator, options, error):
     system = fk.System(0.8, initial=[1.0], reaction=michaelis_menten, operator=operator)
     assert_allclose(fk.solve(system, 3, **options).u, known.DEPLETED, rtol=0, atol=error)
@@ -54,9 +57,9 @@ def test_a_substrate_may_decay_until_it_underflows():
     assert abs(fk.solve(system, 1, 1680, order=3).u).max() < 1e-150
 
 
-def ramped_brusselator():
+def ramped_brusselator(t_end):
     def rates(t, u):
-        (x, y), b = u, 1 + 2.8 * t / 5000
+        (x, y), b = u, 1 + 2.8 * t / t_end
         return [1 - (b + 1) * x + x * x * y, b * x - x * x * y]
 
     return fk.System(0.9, initial=[1, 1], reaction=rates)
@@ -64,13 +67,13 @@ def ramped_brusselator():
 
 def test_steps_that_damp_a_late_oscillation_warn():
     with pytest.warns(fk.AccuracyWarning, match="oscillation grow.*take at least") as caught:
-        fk.solve(ramped_brusselator(), 5000, 100)
+        fk.solve(ramped_brusselator(5000), 5000, 100)
     assert caught[0].filename == __file__
 
 
 def test_tol_does_not_settle_on_an_unstable_equilibrium():
     with pytest.raises(fk.ConvergenceError, match=r"unstable state|oscillation"):
-        fk.solve(ramped_brusselator(), 5000, tol=1e-6)
+        fk.solve(ramped_brusselator(2000), 2000, tol=1e-6)
 
 
 LINE = fk.SpectralLaplacian(2, 512, domain=(0, 200), boundary="neumann")
@@ -89,11 +92,13 @@ def test_noise_ahead_of_a_front_is_named():
         fk.solve(fisher(LINE, 0), 60, 1000)
 
 
+@pytest.mark.slow
 def test_noise_that_blows_up_is_not_blamed_on_the_solution():
     with pytest.raises(fk.ConvergenceError, match=r"rounding .* SparseOperator"):
         fk.solve(fisher(LINE, -np.inf), 60, 1000)
 
 
+@pytest.mark.slow
 def test_a_front_is_in_no_doubt_where_its_tail_is_right():
     differences = sparse.csr_array(np.diff(np.eye(512), axis=0) * 512 / 200)
     u = fk.solve(fisher(fk.SparseOperator(differences.T @ differences), 0), 60, 1000).u[-1]

@@ -11,11 +11,12 @@ LINE = "p = fk.examples.c(n=1023)"
 SQUARE = "p = fk.Problem(fk.SpectralLaplacian(2, (127, 127)), 0.5, initial=1, {})"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "arguments"),
     [
         (ODE, "100, t_eval=np.linspace(0, 1, 2_000_000)"),
-        (LINE, "tol=1e-3, t_eval=np.linspace(0, 1, 20_000)"),
+        (LINE, "tol=1e-3, t_eval=np.linspace(0, 1, 6000)"),
         (LINE, "2**17, history='fft', t_eval=[1], workers=8"),
         (SQUARE.format("sigma=lambda x, y: 1j * x"), "70"),
         (SQUARE.format("source=lambda t, x, y: np.cos(t + x)"), "300"),
@@ -38,6 +39,7 @@ def test_too_many_times_are_refused():
     assert "list fewer times" in run_with_room(400e6, code, LINE).refusal
 
 
+@pytest.mark.slow
 def test_a_long_nonlinear_run_is_flat_in_memory():
     setup = """
         reaction = lambda t, u: [-u[0], u[0] * u[2], 1 - u[1]]

@@ -179,6 +179,7 @@ def test_exponential_and_fft_histories_agree_in_every_mode(gamma, order):
     assert_allclose(exponential, fft, rtol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0.5, -0.5, 300, 2j])
 def test_a_full_line_through_every_short_level(sigma):
     steps = 2**20 + 2**18 + 77

@@ -25,7 +25,9 @@ PLACES = {
 }
 
 
-@pytest.mark.parametrize("options", [{"steps": 100}, {"tol": 1e-3}])
+@pytest.mark.parametrize(
+    "options", [{"steps": 100}, pytest.param({"tol": 1e-3}, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("place", PLACES)
 def test_vectorize_keeps_the_values_after_an_integer(place, options):
     def pulse(t):

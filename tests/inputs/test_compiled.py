@@ -48,6 +48,7 @@ def test_a_pointwise_reaction_is_split(split_calls):
     assert sum(split_calls) == len(split_calls) > 12
 
 
+@pytest.mark.slow
 def test_a_system_is_split(split_calls):
     reaction = numba.njit(nogil=True)(exchange)
     assert_threads_change_nothing(

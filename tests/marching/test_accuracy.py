@@ -64,7 +64,12 @@ def test_steps_equal_the_scheme_as_the_paper_writes_it(steps, order):
 
 
 @pytest.mark.parametrize(
-    ("steps", "history"), [(2**20, "fft"), (1_000_003, "fft"), (1_000_003, "exponential")]
+    ("steps", "history"),
+    [
+        pytest.param(2**20, "fft", marks=pytest.mark.slow),
+        (1_000_003, "fft"),
+        (1_000_003, "exponential"),
+    ],
 )
 @pytest.mark.parametrize("gamma", [0.1, 0.5, 0.95])
 @pytest.mark.parametrize(

@@ -69,7 +69,14 @@ def test_bdf5_reaches_rounding_on_the_usual_test(gamma, eigenvalue):
 
 
 @pytest.mark.parametrize("order", range(2, 7))
-@pytest.mark.parametrize(("gamma", "sigma"), [(0.1, 0), (0.9, 0), (0.5, 1 + 2j)])
+@pytest.mark.parametrize(
+    ("gamma", "sigma"),
+    [
+        (0.9, 0),
+        pytest.param(0.1, 0, marks=pytest.mark.slow),
+        pytest.param(0.5, 1 + 2j, marks=pytest.mark.slow),
+    ],
+)
 def test_order_on_a_grid(gamma, sigma, order):
     operator = fk.SpectralLaplacian(1.5, 31)
     (x,) = operator.grid
@@ -136,6 +143,7 @@ def test_twelve_digits_with_a_reaction(problem, expected):
     assert abs(fk.solve(problem, 1, tol=1e-12).u[0, 0] - expected) < 1e-13
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", range(2, 7))
 def test_the_right_phase_wins(order):
     problem = fk.Problem(

@@ -45,7 +45,7 @@ def test_linear_odes_with_unlike_orders(rate):
     assert_allclose(fk.solve(system, 2, 500, t_eval=[0.01, 2]).u, expected, rtol=0, atol=1e-11)
 
 
-@pytest.mark.parametrize("rate", [0.1, 30, 1e4])
+@pytest.mark.parametrize("rate", [0.1, 30, pytest.param(1e4, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("nodes", "second"), [(5, 1.2), (40, 1.2), (40, None)])
 def test_linear_systems_on_a_grid(rate, nodes, second):
     operators = [alpha and fk.SpectralLaplacian(alpha, nodes) for alpha in (2, second)]
@@ -327,6 +327,7 @@ def test_many_unlike_orders_each_follow_their_own_scheme(order, sigma):
         assert u[i] == pytest.approx(fk.solve(alone, 2, 700, **options).u.item(), abs=1e-11)
 
 
+@pytest.mark.slow
 def test_many_unlike_orders_that_are_coupled():
     matrix = np.diag(np.linspace(0.5, 3, 140)) - 1 / 140
     initial = np.linspace(0, 1, 140)

@@ -38,6 +38,7 @@ def noisy(count, t_end):
     return tables.linear(knots, np.sin(knots / 5) + 0.3 * rng.normal(size=len(knots)))
 
 
+@pytest.mark.slow
 def test_a_thousand_random_times_under_tol():
     spline = noisy(1000, 100)
     values = spline(spline.x)

@@ -251,6 +251,7 @@ def test_bad_input_is_named(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_a_tol_below_the_leak_of_mass_is_refused_at_once():
     well = fk.FokkerPlanck(box(32, 6), lambda x: -x)
     problem = fk.Problem(well, 1.0, initial=lambda x: np.exp(-(x**2)) / np.sqrt(np.pi))
@@ -278,6 +279,7 @@ def test_one_callable_may_return_the_whole_velocity(swirl, shape):
     assert abs(np.array(flow.drift) - [-y, np.sin(x)]).max() < 1e-15
 
 
+@pytest.mark.slow
 def test_threads_may_share_a_resolvent():
     """In a process of its own, as the fault corrupts the heap."""
     run_python("""

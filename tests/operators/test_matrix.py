@@ -93,6 +93,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_every_scale_matches_mpmath(name):
     stiffness, mass, zeros = CASES[name]()

@@ -89,6 +89,7 @@ SCRIPT = """
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_requests_are_refused_or_fit_in_their_estimate():
     # Freed arrays must go back to the system, or later requests would live in them.

@@ -101,6 +101,7 @@ def test_a_reaction_and_a_complex_sigma_go_through_the_resolvent(name, alpha):
     assert abs(found - expected).max() < 1e-10
 
 
+@pytest.mark.slow
 def test_a_system_recycles_its_solves(solves):
     def solve(operator):
         system = fk.System(

@@ -27,6 +27,7 @@ from fastfk.quadrature.weights import increment_weights
 ORDERS = range(1, 7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("gamma", "order"), [(0.3, 1), (0.5, 2), (-0.4, 3), (1.5, 4), (0.05, 5), (0.95, 6), (-2.5, 6)]
 )

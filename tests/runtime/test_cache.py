@@ -78,6 +78,7 @@ def entries(folder):
     return sorted(path for path in folder.rglob("*") if path.is_file())
 
 
+@pytest.mark.slow
 def test_two_processes_save_at_the_same_moment():
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     racers = [subprocess.Popen([sys.executable, "-c", RACER, x], **pipes) for x in ("3", "1.5j")]
@@ -141,6 +142,7 @@ def test_an_unwritable_folder_passes_entries_to_the_next(folder, monkeypatch):
     assert (loads_of_double(3), loads_of_double(3)) == (0, 1)
 
 
+@pytest.mark.slow
 def test_processors_and_panel_sizes_keep_their_own_entries(folder, monkeypatch):
     monkeypatch.delenv("NUMBA_CPU_NAME", raising=False)
     settings = [

@@ -129,6 +129,7 @@ def test_a_team_leaves_room_for_what_its_tasks_reserve(monkeypatch):
     assert threads.Team(8, reserved=99 * memory.thread_address_space()).size == 1
 
 
+@pytest.mark.slow
 @linux_only
 def test_eight_workers_in_400_megabytes_give_the_same_bits():
     setup = """
@@ -154,6 +155,7 @@ def test_the_estimate_of_bdf_weights():
     outcome._replace(refusal=None).assert_estimate_is_honest(most_excess=1.1)
 
 
+@pytest.mark.slow
 @linux_only
 @pytest.mark.parametrize(("steps", "columns"), [(2**12, 1000), (100, 20000)])
 def test_the_estimate_of_history(steps, columns):

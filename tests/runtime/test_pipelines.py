@@ -7,6 +7,7 @@ import pytest
 from reference import run_python
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     ["_data_layout", "_shared_module", "_final_module", "_optimize_functions", "JITCodeLibrary"],

@@ -43,6 +43,7 @@ def test_any_number_of_workers_gives_the_same_bits(history, small_levels):
         assert_array_equal(one.u, three.u)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("kind", ["thread", pytest.param("fork", marks=linux_only), "spawn"])
 def test_concurrent_solves_give_the_same_bits(kind):
@@ -90,6 +91,7 @@ def test_ctrl_c_stops_a_run_and_its_threads(index, history, workers):
     assert set(threading.enumerate()) <= set(before)
 
 
+@pytest.mark.slow
 @linux_only
 def test_under_a_memory_cap():
     output = run_python("""
@@ -160,6 +162,7 @@ def test_importing_and_solving_change_no_global_state():
     assert output.split() == ["True", "True"]
 
 
+@pytest.mark.slow
 def test_kernels_work_where_no_cache_can_be_written(tmp_path):
     """A file where each folder should be stops even root. The CPU named has no AVX-512."""
     import shutil

@@ -46,6 +46,7 @@ def test_stages_and_threads_share_the_one_bar_that_tqdm_chooses(monkeypatch):
     assert closed == [("second", 1000, 1000)]
 
 
+@pytest.mark.slow
 def test_a_notebook_without_widgets_gets_no_warning():
     reference.run_python("""
         import sys, types, warnings

@@ -146,6 +146,7 @@ def test_a_hot_strip_on_one_side():
         assert_meets(refined(problem, 1e-5, 8), steady, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_cube_with_complex_data():
     box = walls((3, 3, 3))
     problem = fk.Problem(box, 1, initial=lambda x, y, z: 1j * (x > 0.3) * (y > -0.35) + 0 * z)
