@@ -17,7 +17,7 @@ from fastfk.runtime import memory
 from fastfk.runtime.arrays import Array
 
 _HIGHEST_ORDER = 2
-_WHOLE_FLOATS = 2**53
+_WHOLE_FLOATS = 2**53  # larger integers are rounded as floats
 _BYTES_PER_SAMPLE = 24  # times its own, while the spline is made
 
 
@@ -127,7 +127,8 @@ def _within_floats(t: Any) -> Any:
     with suppress(TypeError, ValueError):  # for the checks to report
         stamps = np.asanyarray(t)
         if stamps.dtype.kind in "iu" and stamps.ndim == 1 and abs(stamps).max() > _WHOLE_FLOATS:
-            return stamps.astype(np.int64) - stamps.astype(np.int64)[0]
+            signed = stamps.astype(np.int64)
+            return signed - signed[0]
     return t
 
 

@@ -29,7 +29,7 @@ def identity(job: Job, steps: int) -> Identity:
     """By the name that a user knows each part by."""
     problems, shape, past = job.problem.components, value_shape(job.problem), job.past
     times = _probed_times(job, steps)
-    pieces = np.array_split(times, _piece_count(job, times))
+    pieces = _in_pieces(job, times)
     with np.errstate(all="ignore"):
         return {
             "t_end": [job.t_end],
@@ -89,9 +89,10 @@ def _probed_times(job: Job, steps: int) -> Array:
     return np.append(job.start + (job.t_end - job.start) * shares, middles)
 
 
-def _piece_count(job: Job, times: Array) -> int:
-    """Of groups of times, so that few fields are held at once."""
-    return min(ceil_div(len(times) * job.model.initial.size, _PROBED_POINTS), len(times))
+def _in_pieces(job: Job, times: Array) -> list[Array]:
+    """So that few fields are held at once."""
+    count = ceil_div(len(times) * job.model.initial.size, _PROBED_POINTS)
+    return np.array_split(times, min(count, len(times)))
 
 
 def _effects(problem: Problem, t_end: float) -> Iterator[Array]:
@@ -105,7 +106,7 @@ def _reactions(job: Job, times: Array) -> Iterator[Array]:
     if not (reaction := job.model.reaction):
         return
     for state in likely_states(job.model, job.t_end):
-        for piece in np.array_split(times, _piece_count(job, times)):
+        for piece in _in_pieces(job, times):
             with suppress(*OUT_OF_DOMAIN):
                 yield np.array([reaction(time, state.copy()).copy() for time in piece])
     for group in _far_states(job, times):

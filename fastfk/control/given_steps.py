@@ -27,7 +27,7 @@ _MOST_SAMPLES = 2**14
 _SPARE_POINTS = 2**10
 # The drive costs a good part of a step for each sample, so it gets fewer.
 _STEPS_PER_DRIVE_SAMPLE, _DRIVE_SAMPLES, _PURSUED = 16, (32, 2**12), 128
-_SAME_BREAK = 1e-9  # of t_end
+_SAME_BREAK = 1e-9  # of t_end: two surveys need not place one jump at the very same time
 # Noise is worth a warning if it hides the steps' own error, about N^-k, taken within these bounds.
 _NOISE_BOUNDS = 3e-13, 1e-6
 

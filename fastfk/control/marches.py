@@ -124,12 +124,11 @@ class Marches:
     def ending(self, problem: Problem, survey: Survey, run: Run, rates: Rates) -> Ending:
         """Of one component with no reaction."""
         scheme = Scheme(problem, run, survey, rates)
-        plan, no_times = (
-            self._kept_plan(scheme),
-            Sink.new(np.empty(0), scheme.columns, scheme.dtype),
-        )
+        plan = self._kept_plan(scheme)
+        no_times = Sink.new(np.empty(0), scheme.columns, scheme.dtype)
         with self.tally.begin_march(plan, scheme.steps, scheme.columns) as team:
-            drive(march := _kept_march(team, scheme, plan, no_times), self.tally.progress)
+            march = _kept_march(team, scheme, plan, no_times)
+            drive(march, self.tally.progress)
             return march.ending()
 
     def cheap_steps(self, run: Run) -> int:

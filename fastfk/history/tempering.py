@@ -10,7 +10,7 @@ from fastfk.runtime.jit import inline, inline_view
 from fastfk.runtime.simd import to_lines
 
 _UNDERFLOW = 700  # e^{-x} is nearly subnormal here
-_AGED_AT_ONCE = 32
+_AGED_AT_ONCE = 32  # rows, which share one table of powers
 
 
 @dataclass(frozen=True)
