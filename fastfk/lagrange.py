@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -32,13 +33,13 @@ def barycentric_values(nodes: Array, weights: Array, points: Array) -> Array:
     return terms / terms.sum(axis=1, keepdims=True)
 
 
-def coefficients(nodes: Sequence[Fraction | int]) -> list[list[Fraction]]:
-    """For each node, the exact coefficients of its polynomial, from the constant up."""
+def coefficients(nodes: Sequence[Any], number: type = Fraction) -> list[list[Any]]:
+    """For each node, the coefficients of its polynomial, from the constant up."""
     polynomials = []
     for node in nodes:
-        polynomial = [Fraction(1)]
+        polynomial = [number(1)]
         for root in (other for other in nodes if other != node):
-            pairs = zip([Fraction(), *polynomial], [*polynomial, Fraction()], strict=True)
+            pairs = zip([number(), *polynomial], [*polynomial, number()], strict=True)
             polynomial = [(shifted - root * plain) / (node - root) for shifted, plain in pairs]
         polynomials.append(polynomial)
     return polynomials

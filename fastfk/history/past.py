@@ -90,6 +90,15 @@ class Past(NamedTuple):
         matrix[between, SLOW + own[SLOW:].searchsorted(rates[between] * (1 - 1e-9))] = 1
         return matrix
 
+    def reading_by_parts(self, rates: Array) -> Array:
+        """From `sums` and `first_slope` to the faded sums of u'': u'(b) - s Y(s) - e^{-sb} u'(0)."""
+        matrix = np.column_stack([-rates[:, None] * self.reading(rates), -np.exp(-rates * self.time)])
+        matrix[:, -2] += 1
+        # Beyond the fast end the first two cancel, so there they are subtracted exactly.
+        is_fast = self.are_fast(rates)
+        matrix[is_fast, -2] = -matrix[is_fast, :-2].sum(axis=1)
+        return matrix
+
     def faded(self, rates: Rates, span: float) -> Array:
         """What is left of the sums after this span, at the rates of a later past, but for σ."""
         lasting = rates.values[rates.values * span < _GONE]
@@ -121,14 +130,7 @@ class PastSource:
             return
         mixing, self.fields = decays.of_slope[:, None] * reading, past.sums
         if decays.of_acceleration is not None and past.first_slope is not None:
-            # By parts, the faded sum of u'' is u'(b) - s Y(s) - e^{-sb} u'(0).
-            by_parts = np.column_stack(
-                [-self._rates[:, None] * reading, -np.exp(-self._rates * past.time)]
-            )
-            by_parts[:, -2] += 1
-            # Beyond the fast end the first two cancel, so there they are subtracted exactly.
-            is_fast = past.are_fast(self._rates)
-            by_parts[is_fast, -2] = -by_parts[is_fast, :-2].sum(axis=1)
+            by_parts = past.reading_by_parts(self._rates)
             mixing = np.pad(mixing, ((0, 0), (0, 1))) + decays.of_acceleration[:, None] * by_parts
             self.fields = np.vstack([past.sums, past.first_slope])
         if self.fields.shape[1] < len(self.fields):  # then a field for each rate is cheaper

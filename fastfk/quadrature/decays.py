@@ -41,10 +41,15 @@ class Rates(NamedTuple):
 
 
 class Decays(NamedTuple):
-    """The w_q. With many orders, there is a column for each."""
+    """The w_q. With many orders, there is a column for each.
+
+    Each `instant` is Σ w / s over all faster rates, which act as a derivative of whole order does.
+    """
 
     of_slope: Array
+    instant_slope: Array | float
     of_acceleration: Array | None = None
+    instant_acceleration: float = 0.0
 
 
 def slow_end(span: float) -> float:
@@ -52,22 +57,37 @@ def slow_end(span: float) -> float:
     return 2.0 ** math.floor(math.log2(2 / span))
 
 
-def of_powers(orders: Array, rates: Rates) -> Array:
-    """The w_q of t^-γ / Γ(1 - γ), with a column for each γ in (0, 1]."""
-    slower = rates.lattice(rates.slow * math.exp(-_NEGLIGIBLE_EXPONENT), rates.slow)
+def of_powers(orders: Array, rates: Rates) -> Decays:
+    """For t^-γ / Γ(1 - γ), with a column for each γ in (0, 1]."""
+    slower, to_slow = _below_slow(rates.spacing, rates.slow)
     merged = np.power.outer(slower, orders)
     merged[0] /= -np.expm1(-orders * rates.spacing)  # all below it act as s = 0
-    weights = [rates.from_slow(slower).T @ merged, np.power.outer(rates.values[SLOW:], orders)]
-    sines = np.sin(np.pi * np.minimum(orders, 1 - orders))
-    return rates.spacing / np.pi * sines * np.vstack(weights)
+    weights = np.vstack([to_slow @ merged, np.power.outer(rates.values[SLOW:], orders)])
+    factors = rates.spacing / np.pi * np.sin(np.pi * np.minimum(orders, 1 - orders))
+    # The faster rates are a geometric series, whose sum tends to 1 as γ does.
+    is_whole = orders == 1
+    series = rates.values[-1] ** (orders - 1) / (np.expm1((1 - orders) * rates.spacing) + is_whole)
+    return Decays(factors * weights, factors * series + is_whole)
 
 
 def of_sum(orders: Array, coefficients: Array, rates: Rates) -> Decays:
+    def summed(own_orders: Array, own: Array) -> tuple[Array, float]:
+        columns = of_powers(own_orders, rates)
+        return columns.of_slope @ own, float(columns.instant_slope @ own)
+
     is_low = orders <= 1
-    low = of_powers(orders[is_low], rates) @ coefficients[is_low]
+    low = summed(orders[is_low], coefficients[is_low])
     if is_low.all():
-        return Decays(low)
-    return Decays(low, of_powers(orders[~is_low] - 1, rates) @ coefficients[~is_low])
+        return Decays(*low)
+    return Decays(*low, *summed(orders[~is_low] - 1, coefficients[~is_low]))
+
+
+@functools.lru_cache(maxsize=32)
+def _below_slow(spacing: float, slow: float) -> tuple[Array, Array]:
+    """The lattice's rates below `slow`, and the matrix that moves their weights to the slow rates."""
+    rates = Rates(spacing, slow, slow)
+    slower = rates.lattice(slow * math.exp(-_NEGLIGIBLE_EXPONENT), slow)
+    return frozen(slower), frozen(rates.from_slow(slower).T)
 
 
 @functools.lru_cache(maxsize=32)

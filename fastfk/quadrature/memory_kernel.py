@@ -231,7 +231,7 @@ def _decays(symbol: Symbol, rates: Rates) -> Decays | None:
         return of_sum(np.array(symbol.orders), np.array(symbol.coefficients), rates)
     with np.errstate(all="ignore"):
         weights = fitting.fit_decays(symbol, rates)
-    return None if weights is None else Decays(weights)
+    return None if weights is None else Decays(weights, fitting.instant(symbol, rates, weights))
 
 
 class Weights(NamedTuple):

@@ -175,7 +175,7 @@ class ManyPowers(_Powers):
         return ManyPowers(tuple(np.array(self.gammas)[columns].tolist()))
 
     def decays(self, rates: Rates) -> Decays:
-        return Decays(of_powers(np.array(self.gammas), rates))
+        return of_powers(np.array(self.gammas), rates)
 
     def _first_weights(self, order: int) -> Array:
         return first_weight(1.0, order) ** np.array(self.gammas)

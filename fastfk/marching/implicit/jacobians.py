@@ -121,10 +121,10 @@ class PointwiseJacobian:
             coupling = self.size[c] if reals > 1 else 0
             spread = (max(high - shift, shift - low) + coupling) / (2 * shift)
             self._spread = max(self._spread, spread)
-        self.mixing = factors * _inverted(matrices)
+        self.mixing = factors * inverted(matrices)
 
     def apply(self, du: Array) -> Array:
-        return self._product(du) if self._product else _multiplied(self.blocks, du)
+        return self._product(du) if self._product else multiplied(self.blocks, du)
 
     def solve(self, residual: Array) -> Array:
         if self.is_exact or (self._spread <= _SMALL_SPREAD and not self._product):
@@ -176,7 +176,7 @@ class PointwiseJacobian:
         return np.asarray(_is_past_the_pole(np.linalg.eigvals(matrices)).any(axis=1))
 
     def _precondition(self, residual: Array) -> Array:
-        right = _multiplied(self.mixing, residual)
+        right = multiplied(self.mixing, residual)
         change = np.empty_like(right)
         for part, shift, b, out in zip(self._parts, self.shifts, right, change, strict=True):
             part.resolvent(shift)(b, out)
@@ -193,7 +193,7 @@ class DenseJacobian:
         d0 = np.repeat([part.d0 for part in parts], len(matrix) // len(parts))
         self._rates = (matrix - images) / d0[:, None]
         system = np.diag(d0) + images - matrix
-        self._units = _natural_units(system)
+        self._units = natural_units(system)
         system *= self._units / self._units[:, None]
         self._factors, self._pivots, _ = linalg.lapack.dgetrf(system)
 
@@ -271,28 +271,30 @@ def _by_part(field: Array) -> Array:
     """A field's real and imaginary parts as components of their own."""
     if field.dtype.kind != "c":
         return field
-    return np.stack([field.real, field.imag], axis=1).reshape(-1, field.shape[1])
+    parts = np.stack([field.real, field.imag], axis=-2)
+    return parts.reshape(*field.shape[:-2], -1, field.shape[-1])
 
 
-def _multiplied(blocks: Array, field: Array) -> Array:
-    parts = np.einsum("abn,bn->an", blocks, _by_part(field))
-    return parts[::2] + 1j * parts[1::2] if field.dtype.kind == "c" else parts
+def multiplied(blocks: Array, field: Array) -> Array:
+    """Each node's block times its values. The field may have batch axes."""
+    parts = np.einsum("abn,...bn->...an", blocks, _by_part(field))
+    return parts[..., ::2, :] + 1j * parts[..., 1::2, :] if field.dtype.kind == "c" else parts
 
 
-def _natural_units(matrix: Array) -> Array:
+def natural_units(matrix: Array) -> Array:
     """For the unknowns, so that no entry is chosen as a pivot for the units of its row alone."""
     if not np.isfinite(matrix).all():
         return np.ones(len(matrix))
     return np.asarray(linalg.lapack.dgebal(matrix, scale=1)[3])
 
 
-def _inverted(blocks: Array) -> Array:
+def inverted(blocks: Array) -> Array:
     if len(blocks) == 1:
         return 1 / blocks
     if len(blocks) == 2:
         (a, b), (c, d) = blocks
         return np.array([[d, -b], [-c, a]]) / (a * d - b * c)
-    units = _natural_units(abs(blocks).max(axis=2))
+    units = natural_units(abs(blocks).max(axis=2))
     ratios = units / units[:, None]
     try:
         return np.moveaxis(np.linalg.inv(np.moveaxis(blocks, 2, 0) * ratios) / ratios, 0, 2)

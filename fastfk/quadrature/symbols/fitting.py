@@ -26,6 +26,7 @@ _LAG_RATIO = 1.035  # of the sampled lags, which are then four to a rate
 _DAMPING = 1e-16  # keeps the factors from growing large and cancelling
 _ALLOWED = 3e-13  # of a weight's natural size
 _DECAYS_DAMPING, _ALLOWED_DECAYS = 1e-13, 1e-12  # those multiply sums that have errors of their own
+_FAR_BELOW = 1e-13  # the next term, in z², is then smaller than the fit's own error
 _ALLOWED_RIPPLE = 1e-11  # what a basis misses is orthogonal to smooth increments, and soon gone
 
 
@@ -66,6 +67,13 @@ def fit_decays(symbol: Symbol, rates: Rates) -> Array | None:
     terms = np.exp(-np.minimum(np.outer(times, rates.values), 8 * _FASTEST)) / sizes[:, None]
     factors, misfit = _least_squares(terms, kernel / sizes, _DECAYS_DAMPING)
     return factors if misfit <= _ALLOWED_DECAYS else None
+
+
+def instant(symbol: Symbol, rates: Rates, weights: Array) -> float:
+    """The c for which c z is what these decays leave of K(z), far below their fast end."""
+    z = max(rates.fast * _FAR_BELOW, rates.slow)
+    left = float(symbol.on_axis(z)) - weights @ (z / (z + rates.values))
+    return max(float(left) / z, 0.0)
 
 
 def _least_squares(terms: Array, target: Array, damping: float) -> tuple[Array, float]:

@@ -1,0 +1,1 @@
+"""Adaptive Radau collocation on a sum of exponentials: the engine for a tolerance."""

@@ -1,0 +1,192 @@
+"""Read the saved values from the following run, and their errors from its gap to the leading one.
+
+The follower has more stages, so the gap is about the leader's error, and far above its own. It is
+taken over the whole step that holds a time, as at one time it could vanish by luck.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastfk.collocation.allowance import EPSILON, magnitude
+from fastfk.collocation.controller import Course
+from fastfk.collocation.pieces import Pieces
+from fastfk.collocation.scout import on_breaks
+from fastfk.collocation.task import Task
+from fastfk.errors import InputError
+from fastfk.runtime import memory
+from fastfk.runtime.arrays import Array
+from fastfk.runtime.jit import kernel
+
+_MARGIN = 2.0  # on the gap. It covers a follower whose error is two thirds of the leader's
+_ROUNDING = 3 * EPSILON  # of a saved value, relative
+# Runs that part by this share of their range may both settle on one state, and both too early.
+_PARTED = 0.02
+_OBSERVED_STATE = 1e-10  # relative: the least error that is asked of it, whatever `tol` is
+_PROBES = np.array([0.37, 0.81])  # in a step, at which an observed gap is taken too
+_OBSERVED_BYTES = 2**23  # of fields at a time
+
+
+class Gaps(NamedTuple):
+    """By step and group."""
+
+    errors: Array
+    sizes: Array
+    local: Array  # the leader's own local error
+
+
+class Reached(NamedTuple):
+    """The end of the last step up to which all is within the tolerance."""
+
+    steps: int
+    value: Array
+    error: float
+
+
+class Comparison:
+    """Of one attempt. `excess` is the largest error over the one allowed."""
+
+    def __init__(self, task: Task, course: Course, initial: Array) -> None:
+        self._task, self._course = task, course
+        times = np.empty(0) if task.times is None else task.times
+        self._order = times.argsort(kind="stable")
+        self._times = on_breaks(times[self._order], course.breaks, task.model.epoch)
+        self._read = int(self._times.searchsorted(0, "right"))
+        self.rows = [self._observed(initial[None]).repeat(self._read if len(times) else 1, axis=0)]
+        self.pieces: list[Pieces] = []  # with coefficients only if the result is dense
+        self.error = self.excess = self._local = 0.0
+        self.have_parted = False
+        self.sizes = task.sizes(initial)
+        self.reached = Reached(0, initial, 0.0)
+        self._count = self._bytes = self._checked_bytes = 0
+
+    def add(self, leading: Pieces | None, following: Pieces, excursions: Array) -> None:
+        """Without a leader, nothing is known of the error."""
+        steps, task = following.steps, self._task
+        last = int(self._times.searchsorted(steps["end"][-1], "right"))
+        times, self._read = self._times[self._read : last], last
+        if task.times is None:
+            times = steps["end"][listed(steps, self._course)]
+        holding = following.holding(times)
+        rows = self._values(following, times, holding)
+        self._keep(following, rows)
+        if leading is None:
+            return
+
+        gaps = _gaps(leading, following, len(task.absolute))
+        allowed = task.absolute + task.tolerance.relative * gaps.sizes + np.finfo(float).tiny
+        weights = leading.steps["weight"][:, None]
+        self.sizes = np.maximum(self.sizes, gaps.sizes.max(axis=0))
+        self.have_parted |= bool((weights * gaps.errors > _PARTED * excursions + allowed).any())
+        # A local error that both runs make, as at a kink, is in no gap.
+        self._local = max(self._local, min(float((weights * gaps.local / allowed).max()), 1))
+        errors = np.maximum(_MARGIN * gaps.errors + _ROUNDING * gaps.sizes, self._local * allowed)
+        excesses = (errors / allowed).max(axis=1)
+        counts = np.zeros(len(steps), bool)
+        if task.observer:
+            self._judge_observed(leading, following, times, holding, rows)
+        else:
+            counts[holding] = True
+            counts |= task.is_dense & listed(steps, self._course)
+        if task.keeps_past and steps["end"][-1] == task.t_end:
+            eased = allowed[-1] + bool(task.observer) * _OBSERVED_STATE * gaps.sizes[-1]
+            self.excess = max(self.excess, float((errors[-1] / eased).max()))
+        self._note_reached(following, errors, excesses, counts)
+        if counts.any():
+            self.error = max(self.error, float(errors[counts].max()))
+            self.excess = max(self.excess, float(excesses[counts].max()))
+        self._count += len(steps)
+
+    def values(self) -> Array:
+        """In the order of the task's times, of which all must have been reached."""
+        rows = np.concatenate(self.rows)
+        if self._task.times is None:
+            return rows
+        values = np.empty_like(rows)
+        values[self._order] = rows
+        return values
+
+    def _note_reached(self, pieces: Pieces, errors: Array, excesses: Array, counts: Array) -> None:
+        if self.excess > 1:
+            return
+        is_good = excesses <= 1
+        is_clean = np.logical_and.accumulate(is_good | ~counts)
+        for last in np.flatnonzero(is_good & is_clean)[-1:]:
+            error = float(errors[: last + 1][counts[: last + 1]].max(initial=errors[last].max()))
+            value = pieces.coefficients[last].sum(axis=0)
+            self.reached = Reached(self._count + last + 1, value, max(self.error, error))
+
+    def _values(self, pieces: Pieces, times: Array, holding: Array) -> Array:
+        if not self._task.observer or not len(times):
+            return pieces.at(times, holding)
+        count = max(_OBSERVED_BYTES // pieces.coefficients[0, 0].nbytes, 1)
+        parts = (slice(first, first + count) for first in range(0, len(times), count))
+        return np.concatenate([self._observed(pieces.at(times[p], holding[p])) for p in parts])
+
+    def _observed(self, fields: Array) -> Array:
+        return self._task.observer.table(fields) if self._task.observer else fields
+
+    def _keep(self, pieces: Pieces, rows: Array) -> None:
+        if len(rows):
+            self.rows.append(rows)
+        is_dense = self._task.is_dense
+        self.pieces.append(pieces if is_dense else Pieces(pieces.steps, np.empty(0)))
+        self._bytes += is_dense * pieces.coefficients.nbytes + (self._task.times is None) * rows.nbytes
+        if self._bytes > 1.25 * self._checked_bytes:  # joining them takes as much again
+            request = "dense=True" if is_dense else "t_eval='all'"
+            memory.require(1.5 * self._bytes, request, "list some times in t_eval instead")
+            self._checked_bytes = self._bytes
+
+    def _judge_observed(
+        self, leading: Pieces, following: Pieces, times: Array, holding: Array, rows: Array
+    ) -> None:
+        if not len(times):
+            return
+        if not np.isfinite(rows).all():
+            raise InputError(
+                "observe gives NaN or infinity, which no tol can bound; mend it, or give steps"
+            )
+        distinct = np.unique(holding).repeat(len(_PROBES))
+        steps = following.steps[distinct]
+        probes = steps["start"] + np.resize(_PROBES, len(distinct)) * steps["length"]
+        theirs = self._values(leading, np.append(times, probes), np.append(holding, distinct))
+        ours = np.concatenate([rows, self._values(following, probes, distinct)])
+        gaps, sizes = np.zeros((2, len(following.steps)))
+        for found, values in ((gaps, ours - theirs), (sizes, ours)):
+            by_time = abs(values).reshape(len(values), -1).max(axis=1)
+            np.fmax.at(found, np.append(holding, distinct), by_time)
+        allowed = self._task.absolute.min() + self._task.tolerance.relative * sizes[holding]
+        errors = _MARGIN * gaps[holding] + _ROUNDING * sizes[holding]
+        errors = np.maximum(errors, self._local * allowed)
+        self.error = max(self.error, float(errors.max()))
+        self.excess = max(self.excess, float((errors / (allowed + np.finfo(float).tiny)).max()))
+
+
+def listed(steps: Array, course: Course) -> Array:
+    """Which steps users see. The others end too soon after a break to be told from it, or trusted."""
+    ends_segment = steps["end"] == course.breaks[steps["segment"] + 1]
+    is_settled = (steps["age"] >= course.dense_after) | (course.dense_after == np.inf)
+    return (steps["end"] > steps["start"]) & (is_settled | ends_segment)
+
+
+def _gaps(leading: Pieces, following: Pieces, groups: int) -> Gaps:
+    gaps = Gaps(*np.zeros((3, len(following.steps), groups)))
+    _compare(leading.coefficients, following.coefficients, *gaps)
+    return gaps
+
+
+@kernel
+def _compare(fewer: Array, more: Array, errors: Array, sizes: Array, local: Array) -> None:
+    """No Legendre polynomial exceeds 1, so the coefficients' gaps add up to a bound."""
+    width = more.shape[2] // errors.shape[1]
+    for step in range(len(errors)):
+        for a in range(more.shape[2]):
+            gap, start, end = 0.0, 0 * more[0, 0, 0], 0 * more[0, 0, 0]
+            for degree in range(more.shape[1]):
+                term = more[step, degree, a]
+                gap += magnitude(term - fewer[step, degree, a] if degree < fewer.shape[1] else term)
+                start, end = start + (-term if degree % 2 else term), end + term
+            g = a // width
+            errors[step, g] = max(errors[step, g], gap)
+            sizes[step, g] = max(sizes[step, g], abs(start), abs(end), abs(more[step, 0, a]))
+            local[step, g] = max(local[step, g], magnitude(fewer[step, -1, a]))

@@ -1,0 +1,230 @@
+"""Choose the length of each step. This knows nothing of how a step is solved.
+
+A solution is singular at the last break. On a step that multiplies the time since then by r, its
+Legendre coefficients fall by κ = (√r - 1) / (√r + 1) a degree, so the local error goes as κ^m. The
+controller therefore steers κ, the step's *span*. Long after a break that is as good as h itself,
+and soon after one it lets the steps grow geometrically. The trend of the errors is followed as in
+Gustafsson's predictive controller (Hairer and Wanner, IV.8).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fastfk.collocation.pieces import STEP, Step
+from fastfk.runtime.arrays import Array
+from fastfk.runtime.jit import inline, kernel
+
+KINK, SHARP, ROUGH = range(3)  # how a segment opens. A rough one has data that are singular too
+
+_TARGET = 0.3  # of the error allowed. Nearer to 1, rejections cost more than long steps save
+_WIDEST_SPAN = 0.52  # a step that multiplies the time since a break by 10
+_SECOND_SPAN = 0.42  # after a singular first step, it makes about the same error
+_MOST_GROWTH = 10.0
+_MOST_TREND = 1e3  # of the error, from step to step
+_STRETCH = 1.1  # a step may be so much longer, to end on a break
+# The first step's polynomial is poor on all of it, however short, so no saved time is near it.
+_OPENING_SHARE = 1 / 8
+_OPENING_POWER = 1.5  # its weighted error goes as h^(1 + γ), or near that
+_SHORTEST = 1e-22  # of the time since the break. Steps that come to this have met a singularity
+_SHORTEST_OPENING = 1e-250
+
+STATE = np.dtype(
+    [
+        ("time", float),
+        ("time_low", float),
+        ("segment", np.int64),
+        ("wanted", float),  # the next length, before any limit
+        ("longest", float),  # a limit that the guards set
+        ("span", float),  # of the last step, or 0 if that shows no trend
+        ("error", float),
+        ("rejections", np.int64),  # of the step in hand
+        ("openings", float, 3),  # the length to try first, for each kind of segment
+    ]
+)
+
+
+class Course(NamedTuple):
+    """What is known of the time ahead. Segments lie between breaks."""
+
+    breaks: Array  # from 0 to the end
+    kinds: Array  # of each segment
+    earliest: Array  # for each, the times between which callables are called
+    latest: Array
+    saved: Array  # ascending, up to the end
+    dense_after: float  # this long after a break, every time counts as saved
+    # Of the fastest feature of the data or the operator: the radians up to each of these times.
+    phase_times: Array
+    phases: Array
+
+
+class Controller(NamedTuple):
+    course: Course
+    state: Array  # one STATE
+    step: Array  # one STEP, which is being tried
+    stages: int
+    order: float  # γ, but at most 1
+    radians: float  # the most in a step
+
+
+def new_controller(course: Course, stages: int, order: float, opening_share: float) -> Controller:
+    """The first step is tried with this share of the time to the first that is saved."""
+    state, horizon = np.zeros(1, STATE), min(course.saved[0], course.breaks[1], course.dense_after)
+    state["longest"], state["openings"] = np.inf, opening_share * horizon
+    state["openings"][0, KINK] = np.inf
+    state["wanted"] = state["openings"][0, course.kinds[0]]
+    return Controller(course, state, np.zeros(1, STEP), stages, order, float(stages))
+
+
+@kernel
+def propose(controller: Controller) -> bool:
+    """Fill in the step to try next. False at the end, or if the steps have come to nothing."""
+    course, state, step = controller.course, controller.state[0], controller.step[0]
+    if state.segment == len(course.kinds):
+        return False
+    age = state.time - course.breaks[state.segment] + state.time_low
+    left = course.breaks[state.segment + 1] - state.time - state.time_low
+    h = min(state.wanted, state.longest, _paced(controller, state.time))
+    if age == 0 and course.kinds[state.segment] != KINK:
+        h = min(h, _OPENING_SHARE * _horizon(course, state.segment, state.time, 0.0))
+    elif age == 0:
+        h = min(h, _horizon(course, state.segment, state.time, 0.0))
+    if not h > max(_SHORTEST * age, _SHORTEST_OPENING):
+        return False
+    step.start, step.start_low, step.segment = state.time, state.time_low, state.segment
+    if _STRETCH * h >= left:
+        step.length, step.end = left, course.breaks[state.segment + 1]
+    else:
+        step.length = min(h, left / 2) if h < age else h  # two like steps are better than a stub
+        step.end = state.time + (state.time_low + step.length)
+    step.age = age + step.length
+    return True
+
+
+@kernel
+def judge(controller: Controller, local_error: float, stiffness: float) -> bool:
+    """Whether the step will do. `local_error` is over the one allowed, and NaN if it has failed."""
+    state, step = controller.state[0], controller.step[0]
+    step.weight = weight(controller, step, stiffness)
+    step.error = step.weight * local_error
+    if step.error <= 1:
+        return True
+    state.wanted = step.length * _shortening(controller, step, state.rejections)
+    state.rejections += 1
+    return False
+
+
+@kernel
+def move_on(controller: Controller) -> None:
+    """Past the step that was judged good."""
+    course, state, step = controller.course, controller.state[0], controller.step[0]
+    age, kind = step.age - step.length, course.kinds[state.segment]
+    room = _TARGET / max(step.error, _TARGET * _MOST_GROWTH**-controller.stages)
+    if age == 0:
+        state.openings[kind] = step.length * min(max(room, 0.5) ** (1 / _OPENING_POWER), 4)
+        state.wanted = step.length * room ** (1 / controller.stages)
+        if kind != KINK and controller.order < 1:
+            state.wanted = _length(_SECOND_SPAN, step.age)
+        state.span = 0
+    else:
+        span = _span(step.length, age)
+        if state.span:
+            trend = step.error / state.error * (state.span / span) ** controller.stages
+            room /= min(max(trend, 1), _MOST_TREND)
+        room = min(room, 1) if state.rejections else room
+        state.wanted = _length(min(span * room ** (1 / controller.stages), _WIDEST_SPAN), step.age)
+        state.span, state.error = span if step.error > 1e-3 else 0, step.error
+    state.wanted, state.rejections = min(state.wanted, _MOST_GROWTH * step.length), 0
+
+    if step.length == course.breaks[state.segment + 1] - state.time - state.time_low:
+        state.time, state.time_low, state.segment = step.end, 0, state.segment + 1
+        if state.segment < len(course.kinds):
+            state.wanted = state.openings[course.kinds[state.segment]]
+    else:
+        state.time_low = (state.time_low + step.length) - (step.end - state.time)
+        state.time = step.end
+
+
+@kernel
+def weight(controller: Controller, step: Step, stiffness: float) -> float:
+    """How much of an error e in this step is left at the next saved time.
+
+    Let the step end at the share s of the time from the last break to that one. The error changes
+    the reaction by J e for so long, which leaves about s e. If the reaction is stiff, or the data
+    are singular, the forcing may be off by as much as e / h^γ, which leaves s^(1 - γ) e.
+    `stiffness` is |J| h^γ.
+    """
+    course = controller.course
+    share = min(step.age / _horizon(course, step.segment, step.start, step.age), 1)
+    is_rough = course.kinds[step.segment] == ROUGH and step.age > step.length
+    return max(share, (1 if is_rough else min(stiffness, 1)) * share ** (1 - controller.order))
+
+
+def stage_times(course: Course, steps: Array, nodes: Array) -> Array:
+    """By step and stage."""
+    times = np.empty((len(steps), len(nodes)))
+    _set_all_stage_times(course, steps, nodes, times)
+    return times
+
+
+@kernel
+def _set_all_stage_times(course: Course, steps: Array, nodes: Array, times: Array) -> None:
+    for index in range(len(steps)):
+        set_stage_times(course, steps[index], nodes, times[index])
+
+
+@inline
+def set_stage_times(course: Course, step: Step, nodes: Array, times: Array) -> None:
+    for i in range(len(nodes)):
+        time = step.start + (step.start_low + nodes[i] * step.length)
+        times[i] = min(max(time, course.earliest[step.segment]), course.latest[step.segment])
+
+
+@inline
+def _horizon(course: Course, segment: int, time: float, age: float) -> float:
+    """From the segment's start to the first time after this that is saved, or ends it."""
+    following = min(np.searchsorted(course.saved, time, side="right"), len(course.saved) - 1)
+    end = min(course.saved[following], course.breaks[segment + 1])
+    return min(end - course.breaks[segment], max(course.dense_after, age))
+
+
+@inline
+def _paced(controller: Controller, time: float) -> float:
+    """The longest step from here whose stages cannot straddle a pulse, or alias a wave."""
+    times, phases = controller.course.phase_times, controller.course.phases
+    if not phases[-1] > controller.radians:
+        return np.inf
+    reached = _interpolated(times, phases, time) + controller.radians
+    if reached >= phases[-1]:
+        return np.inf
+    return max(_interpolated(phases, times, reached) - time, _SHORTEST_OPENING + time * 1e-15)
+
+
+@inline
+def _interpolated(xs: Array, ys: Array, x: float) -> float:
+    upper = min(np.searchsorted(xs, x, side="right"), len(xs) - 1)
+    share = (x - xs[upper - 1]) / (xs[upper] - xs[upper - 1])
+    return ys[upper - 1] + share * (ys[upper] - ys[upper - 1])
+
+
+@inline
+def _shortening(controller: Controller, step: Step, rejections: int) -> float:
+    age = step.age - step.length
+    if not step.error < np.inf:
+        return 0.3 if age else 0.02
+    if age == 0:
+        return min(max((_TARGET / step.error) ** (1 / _OPENING_POWER), 1e-6), 0.7)
+    # A second rejection is a sign of a kink, at which the error falls only slowly.
+    factor = (_TARGET / step.error) ** (1 / (3 if rejections else controller.stages))
+    return min(_length(_span(step.length, age) * max(factor, 0.2), age) / step.length, 0.8)
+
+
+@inline
+def _span(h: float, age: float) -> float:
+    return math.tanh(math.log1p(h / age) / 4)
+
+
+@inline
+def _length(span: float, age: float) -> float:
+    return age * math.expm1(4 * math.atanh(span))

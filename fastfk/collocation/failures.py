@@ -1,0 +1,59 @@
+"""Say why a tolerance could not be met."""
+
+import numpy as np
+
+from fastfk.collocation.attempt import MOST_STEPS, Attempt
+from fastfk.collocation.results import Result
+from fastfk.collocation.task import Task
+from fastfk.control.guards import rounding
+
+_ROUNDING = 1e-13  # of the solution: an error up to this needs no cause but the arithmetic
+_SHORT = 1e-6  # of the time. Steps that are shorter are closing in on the end of a run
+_GROWN = 1.3  # over those steps. Even a logarithmic blow-up does so
+
+
+class Failure(Exception):
+    """Users get this as a `ConvergenceError`, with the `result` so far."""
+
+    result: Result | None = None
+
+
+def too_fast(task: Task, attempt: Attempt | None) -> Failure:
+    where = f" from t = {task.model.epoch + attempt.time:.6g} on" if attempt else ""
+    if attempt and task.model.reaction and rounding.has_cusp(task.model, attempt.visited):
+        return out_of_reach(attempt)
+    return Failure(
+        f"{task.tolerance} is out of reach: the limit of {MOST_STEPS} steps is too few to follow "
+        f"the data or the solution{where}; shorten t_end, or smooth what changes fastest"
+    )
+
+
+def ended(attempt: Attempt) -> Exception:
+    """The steps have come to nothing."""
+    time, refusal = attempt.task.model.epoch + attempt.time, attempt.leader.refusal
+    size = float(abs(attempt.leader.position.values).max())
+    if size > _GROWN * attempt.size_before_end > 0:
+        return Failure(
+            f"the solution blows up at t = {time:.6g}, where it has reached {size:.1e}; "
+            "end the run before that, or check the sign of the reaction"
+        )
+    if refusal:
+        return refusal
+    return Failure(
+        f"the steps shrink to nothing at t = {time:.6g}, where reaction is singular, NaN or "
+        "infinite; end the run before that, or mend the reaction"
+    )
+
+
+def out_of_reach(attempt: Attempt) -> Failure:
+    task, comparison, visited = attempt.task, attempt.comparison, attempt.visited
+    if attempt.is_followed and comparison.error <= _ROUNDING * comparison.sizes.max():
+        cause, remedy = "of rounding", "ask for less"
+    elif task.model.reaction is None:
+        cause, remedy = "of rounding that the problem amplifies", "ask for less"
+    else:
+        is_growth = not rounding.has_cusp(task.model, visited)
+        cause, remedy = rounding.amplification(task.model, visited, is_growth)
+    is_known = attempt.is_followed and not comparison.have_parted and np.isfinite(comparison.error)
+    best = f": the best error reached was {comparison.error:.1e}" if is_known else ""
+    return Failure(f"{task.tolerance} is out of reach because {cause}{best}; {remedy}")

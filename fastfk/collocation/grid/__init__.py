@@ -1,0 +1,1 @@
+"""Many unknowns: a preconditioned iteration on whole arrays."""

@@ -1,0 +1,63 @@
+"""What the two kinds of run share. A *leading* run chooses its steps, and a *following* one takes
+those again, with more stages.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastfk.collocation.allowance import Allowance
+from fastfk.collocation.controller import Controller
+from fastfk.collocation.forcing import Forcing
+from fastfk.collocation.memory import Memory
+from fastfk.collocation.pieces import Pieces
+from fastfk.collocation.position import new_position
+from fastfk.collocation.tableau import radau
+from fastfk.control.model import Model
+from fastfk.runtime.arrays import Array
+
+
+class Setup(NamedTuple):
+    model: Model
+    forcing: Forcing
+    controller: Controller
+    memory: Memory
+    allowance: Allowance
+    values: Array  # at the start, of the run's type
+    goal: float  # the error that the iteration may leave, over the one allowed
+    is_shaken: bool
+
+
+class Veto(NamedTuple):
+    """A guard's objection to one of some steps, and the longest that it allows from there on."""
+
+    index: int
+    longest: float
+
+
+# guard(pieces, jacobians) sets the controller's limit, and may object. A small run has J - A for
+# each step, and one on a grid the `StageJacobian` of its only step.
+Guard = Callable[[Pieces, Any], Veto | None]
+
+
+class Run(ABC):
+    def __init__(self, setup: Setup) -> None:
+        self.setup, self.memory = setup, setup.memory
+        self.tableau = radau(setup.controller.stages)
+        self.position = new_position(setup.values, setup.controller.stages)
+        self.dtype: np.dtype[Any] = setup.values.dtype
+
+    @abstractmethod
+    def lead(self, guard: Guard) -> Pieces:
+        """Some more steps. None are left at the end, or if the controller has given up."""
+
+    @abstractmethod
+    def follow(self, steps: Array, guide: Array | None) -> Pieces:
+        """As many of these steps as can be solved. `guide` has the leader's coefficients."""
+
+    @property
+    @abstractmethod
+    def refusal(self) -> Exception | None:
+        """What the reaction has raised at a state of the latest steps."""

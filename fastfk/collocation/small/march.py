@@ -1,0 +1,141 @@
+"""The compiled loop over steps, for either run."""
+
+from typing import NamedTuple
+
+from fastfk.collocation.allowance import Allowance, local_error, magnitude
+from fastfk.collocation.controller import (
+    Controller,
+    judge,
+    move_on,
+    propose,
+    set_stage_times,
+    weight,
+)
+from fastfk.collocation.memory import Memory, advance, prepare
+from fastfk.collocation.position import Position, set_polynomial, take_step
+from fastfk.collocation.predictor import predict
+from fastfk.collocation.small.calls import Calls
+from fastfk.collocation.small.newton import Newton, row_sum, solve_step, stiffness
+from fastfk.collocation.tableau import Tableau
+from fastfk.runtime.arrays import Array
+from fastfk.runtime.callbacks import call_python
+from fastfk.runtime.jit import inline, kernel
+
+NOT_A_NUMBER = float("nan")
+
+
+class Parts(NamedTuple):
+    tableau: Tableau
+    controller: Controller
+    memory: Memory
+    allowance: Allowance
+    position: Position
+    newton: Newton
+    calls: Calls
+    set_source: int  # the id of a function that sets `newton.source` for the controller's step
+    defects: Array
+    table: Array  # for the predictor
+
+
+class Batch(NamedTuple):
+    """Arrays by step. A leader fills `steps`, and a follower is given them."""
+
+    is_leading: bool
+    steps: Array
+    guides: Array  # polynomials to start from, if there are any
+    sources: Array  # if they are known beforehand
+    coefficients: Array
+    jacobians: Array  # J - A
+
+
+@kernel
+def march(parts: Parts, batch: Batch) -> int:
+    """Returns how many steps were taken."""
+    tableau, controller, memory, allowance, position, newton = parts[:6]
+    step, done = controller.step[0], 0
+    while done < len(batch.steps):
+        if not batch.is_leading:
+            controller.step[0] = batch.steps[done]
+        elif not propose(controller):
+            break
+        set_stage_times(controller.course, step, tableau.nodes, newton.times)
+        if len(batch.sources):
+            _copy(batch.sources[done], newton.source)
+        elif parts.set_source:
+            call_python(parts.set_source)
+        prepare(memory, tableau, step.length, position.values, newton.history)
+
+        _guess(parts, batch, done)
+        error = NOT_A_NUMBER
+        if solve_step(newton, memory, tableau, allowance, parts.calls):
+            set_polynomial(position, tableau, step.length, newton.increments)
+            _set_defects(parts)
+            error = local_error(allowance, position.coefficients, parts.defects)
+        if batch.is_leading:
+            if not judge(controller, error, stiffness(newton)):
+                continue
+            move_on(controller)
+        elif error != error:
+            break
+        else:
+            step.error = error * weight(controller, step, stiffness(newton))
+
+        batch.steps[done] = step
+        _copy(position.coefficients, batch.coefficients[done])
+        _record_jacobian(newton, batch.jacobians[done])
+        advance(memory, tableau, step.length, position.values, newton.increments)
+        take_step(position, allowance, newton.increments, newton.rates)
+        done += 1
+    return done
+
+
+@inline
+def _guess(parts: Parts, batch: Batch, index: int) -> None:
+    step, increments = parts.controller.step[0], parts.newton.increments
+    known, (offset, length) = parts.position.coefficients, parts.position.placement
+    if len(batch.guides):
+        known, offset, length = batch.guides[index], 0.0, step.length
+    if length == 0 or (offset and step.age == step.length):  # nothing holds across a break
+        for i in range(len(increments)):
+            increments[i, :] = 0
+    else:
+        predict(known, offset, step.length / length, parts.tableau.nodes, parts.table, increments)
+
+
+@inline
+def _set_defects(parts: Parts) -> None:
+    """A reaction that switches before the first stage leaves the stages smooth.
+
+    But their rates do not lead back to the one at the step's start.
+    """
+    tableau, newton, step = parts.tableau, parts.newton, parts.controller.step[0]
+    for a in range(len(parts.defects)):
+        gap = -parts.position.last_rates[a]
+        for i in range(len(tableau.nodes)):
+            gap += tableau.to_start[i] * newton.rates[i, a]
+        x = a * len(newton.parts)
+        held = newton.inertias[a] + row_sum(newton.jacobians[0, x]) + abs(newton.operator[a, a])
+        parts.defects[a] = tableau.nodes[0] * magnitude(gap) / held * (step.age > step.length)
+
+
+@inline
+def _record_jacobian(newton: Newton, out: Array) -> None:
+    """That of the stage which is nearest to growing."""
+    pair, best, largest = len(newton.parts), 0, 0.0
+    for i in range(len(newton.jacobians)):
+        trace = 0.0
+        for x in range(len(out)):
+            trace += newton.jacobians[i, x, x]
+        if i == 0 or trace >= largest - 1e-6 * abs(largest):
+            best, largest = i, trace
+    for y in range(len(out)):
+        for x in range(len(out)):
+            of_operator = newton.operator[y // pair, x // pair] * (x % pair == y % pair)
+            out[y, x] = newton.jacobians[best, y, x] - of_operator
+
+
+@inline
+def _copy(source: Array, target: Array) -> None:
+    for i in range(len(source)):
+        for j in range(source.shape[1]):
+            target[i, j] = source[i, j]

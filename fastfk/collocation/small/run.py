@@ -1,0 +1,137 @@
+"""A run of a few unknowns, a batch of steps at a time."""
+
+import numpy as np
+
+from fastfk.collocation.past import with_room
+from fastfk.collocation.pieces import STEP, Pieces
+from fastfk.collocation.run import Guard, Run, Setup
+from fastfk.collocation.small.calls import Calls, FromPython, identity
+from fastfk.collocation.small.march import Batch, Parts, march
+from fastfk.collocation.small.newton import Newton
+from fastfk.collocation.tableau import MOST_STAGES
+from fastfk.control.model import Model
+from fastfk.inputs.looped import Looped
+from fastfk.operators.diagonal import DiagonalOperator
+from fastfk.operators.resolvent import matrix_of
+from fastfk.runtime.arrays import Array
+
+MOST_REALS = 24  # Newton's matrix costs their cube, and beyond this whole arrays are cheaper
+_BATCH_ENTRIES, _MOST_STEPS = 2**13, 512  # so that Ctrl-C and checkpoints need not wait
+_AFTER_A_VETO = 8  # steps, after which the guards may lift their limit
+
+
+class SmallRun(Run):
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self.memory = with_room(self.memory, len(self.memory.exponentials.rates))
+        model, stages, size = setup.model, setup.controller.stages, len(setup.values)
+        self._reals = reals = setup.values.nbytes // 8
+        columns = stages * (reals + 1)
+        states, results = np.zeros((2, size * columns), self.dtype)
+        calls = Calls(0, np.zeros(1), 0, np.zeros(1, int), np.empty(columns), states, results)
+        if isinstance(model.reaction, Looped):
+            calls = calls._replace(compiled=model.reaction.address, extras=model.reaction.extras)
+        self._python = model.calls and FromPython(model.calls, (stages, columns), calls, size)
+        newton = self._new_newton()
+        self._set_source = None if setup.forcing.is_constant else _source_setter(self, newton)
+        self._parts = Parts(
+            self.tableau,
+            setup.controller,
+            self.memory,
+            setup.allowance,
+            self.position,
+            newton,
+            calls._replace(python=identity(self._python)),
+            identity(self._set_source),
+            defects=np.empty(size),
+            table=np.empty((stages, MOST_STAGES + 1)),
+        )
+        self._nothing = np.empty((0, 0, 0), self.dtype)
+        self._count = self._most = min(_BATCH_ENTRIES // reals**2 + 2, _MOST_STEPS)
+
+    @property
+    def refusal(self) -> Exception | None:
+        return self._python.refusal if self._python else None
+
+    def lead(self, guard: Guard) -> Pieces:
+        state = self.setup.controller.state
+        while True:
+            before = [array.copy() for array in self._changing()]
+            pieces, jacobians = self._march(np.empty(self._count, STEP))
+            if not len(pieces.steps) or not (veto := guard(pieces, jacobians)):
+                self._count = min(2 * self._count, self._most)
+                return pieces
+            for array, earlier in zip(self._changing(), before, strict=True):
+                array[...] = earlier
+            pieces, _ = self._march(np.empty(veto.index, STEP))  # the same steps, up to that one
+            state["longest"], self._count = veto.longest, _AFTER_A_VETO
+            if veto.index:
+                return pieces
+
+    def follow(self, steps: Array, guide: Array | None) -> Pieces:
+        forcing = self.setup.forcing
+        sources = None if forcing.is_constant else forcing.at(steps, self.tableau.nodes)
+        return self._march(steps.copy(), is_leading=False, guides=guide, sources=sources)[0]
+
+    def _march(
+        self,
+        steps: Array,
+        is_leading: bool = True,
+        guides: Array | None = None,
+        sources: Array | None = None,
+    ) -> tuple[Pieces, Array]:
+        coefficients = np.empty((len(steps), *self.position.coefficients.shape), self.dtype)
+        jacobians = np.empty((len(steps), self._reals, self._reals))
+        given = (self._nothing if array is None else array for array in (guides, sources))
+        done = march(self._parts, Batch(is_leading, steps, *given, coefficients, jacobians))
+        return Pieces(steps[:done], coefficients[:done]), jacobians[:done]
+
+    def _changing(self) -> tuple[Array, ...]:
+        memory, allowance = self.memory, self.setup.allowance
+        of_memory = memory.sums, memory.tail_slopes, memory.slopes, memory.counts
+        state = self.setup.controller.state
+        return *of_memory, *self.position, allowance.settled, allowance.noise, state
+
+    def _new_newton(self) -> Newton:
+        setup, reals = self.setup, self._reals
+        stages, size = setup.controller.stages, len(setup.values)
+        increments, history, source, rates = np.zeros((4, stages, size), self.dtype)
+        source[:] = setup.forcing.constant
+        return Newton(
+            setup.goal,
+            setup.is_shaken,
+            parts=np.array([1, 1j]) if reals > size else np.ones(1),
+            operator=_matrix(setup.model),
+            times=np.empty(stages),
+            values=self.position.values,
+            increments=increments,
+            history=history,
+            source=source,
+            rates=rates,
+            jacobians=np.zeros((stages, reals, reals)),
+            units=np.empty(size),
+            inertias=np.empty(size),
+            matrix=np.empty((stages * reals, stages * reals)),
+            row_scales=np.empty(stages * reals),
+            pivots=np.empty(stages * reals, int),
+            update=np.empty(stages * reals),
+            changes=np.empty((stages, reals)),
+        )
+
+
+def _source_setter(run: Run, newton: Newton):  # type: ignore[no-untyped-def]
+    forcing, step, nodes = run.setup.forcing, run.setup.controller.step, run.tableau.nodes
+
+    def set_source() -> None:
+        newton.source[...] = forcing.at(step, nodes)[0]
+
+    return set_source
+
+
+def _matrix(model: Model) -> Array:
+    count, columns = model.initial.shape
+    matrix = np.zeros((count, columns, count, columns))
+    for c, operator in enumerate(problem.operator for problem in model.components):
+        is_diagonal = isinstance(operator, DiagonalOperator)
+        matrix[c, :, c] = np.diag(operator.eigenvalues.ravel()) if is_diagonal else matrix_of(operator)
+    return matrix.reshape(model.initial.size, -1)

@@ -1,0 +1,116 @@
+"""Meet a tolerance: make attempts, each tighter than the last, until the two runs of one agree."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fastfk.collocation import failures
+from fastfk.collocation.attempt import MOST_STEPS, Attempt, MixedTimes
+from fastfk.collocation.results import Result, result_of
+from fastfk.collocation.scout import Scout
+from fastfk.collocation.small.run import MOST_REALS
+from fastfk.collocation.task import Effort, Task
+from fastfk.control.guards.conservation import conserving
+from fastfk.control.guards.crossings import meets_barrier
+from fastfk.inputs.looped import looped
+from fastfk.marching.signals import ComplexData
+
+_AIM = 0.1  # of the tolerance, for the next attempt's estimate
+_BLIND_TIGHTENING = 1e-3  # if the gap says nothing of how much is needed
+_MOST_TIGHTENING = 1e-6
+_SAME_END = 0.01  # of the time: two attempts that fail so close together are believed
+_FINEST = 1e-14  # a precision at which only more steps can still gain
+_MORE_STEPS = 1.15
+
+
+def solve_adaptively(task: Task) -> Result:
+    with np.errstate(all="ignore"):
+        task, dtype = prepared(task)
+        scout = Scout(task.model, task.ascending_times, task.is_dense or task.times is None)
+        effort, earlier, points = Effort.first(task, dtype), None, 0
+        while True:
+            if scout.course.phases[-1] > MOST_STEPS * effort.stages(task)[0]:
+                raise failures.too_fast(task, None)
+            attempt = Attempt(task, scout.course, effort)
+            try:
+                attempt.run()
+            except ComplexData:
+                effort = effort._replace(dtype=np.dtype(complex))
+                continue
+            except MixedTimes:
+                continue
+            points += attempt.count * sum(attempt.stages) * task.model.initial.size
+            if scout.learns(attempt.visited.landmarks, attempt.count * attempt.stages[1]):
+                continue
+            if _may_have_crossed(attempt):
+                effort = effort._replace(watches_barriers=True)
+                continue
+            if _is_good(attempt):
+                return result_of(attempt, points, scout.survey)
+            if failure := _failure(attempt, earlier):
+                failure.result = result_of(attempt, points, scout.survey, is_partial=True)
+                raise failure
+            effort, earlier = _tightened(attempt), _Summary(attempt)
+
+
+def prepared(task: Task) -> tuple[Task, np.dtype]:
+    """With the reaction in its fastest or safest form, and the type that the data seem to have."""
+    model, dtype = task.model, np.result_type(task.model.dtype, float)
+    if model.reaction is None:
+        return task, dtype
+    dtype = np.result_type(dtype, model.first_rates(task.t_end, model.initial.astype(dtype)))
+    better = conserving(model, task.t_end)
+    if better is None and model.initial.size <= MOST_REALS:
+        better = looped(model.reaction, dtype)
+    return replace(task, model=model.with_reaction(better)) if better else task, dtype
+
+
+class _Summary:
+    """Of an attempt that would not do, without its arrays."""
+
+    def __init__(self, attempt: Attempt) -> None:
+        self.failed_at = None if attempt.is_finished else attempt.time
+        self.count, self.precision = attempt.count, attempt.effort.precision(attempt.task)
+
+
+def _is_good(attempt: Attempt) -> bool:
+    comparison = attempt.comparison
+    is_whole = attempt.is_finished and attempt.is_followed
+    return is_whole and comparison.excess <= 1 and not comparison.have_parted
+
+
+def _may_have_crossed(attempt: Attempt) -> bool:
+    model, visited = attempt.task.model, attempt.visited
+    if model.reaction is None or attempt.effort.watches_barriers or not visited.snapshots:
+        return False
+    return meets_barrier(model, visited, attempt.task.t_end, not attempt.is_finished)
+
+
+def _failure(attempt: Attempt, earlier: _Summary | None) -> failures.Failure | None:
+    """If a tighter attempt would not help."""
+    if attempt.is_crawling:
+        return failures.too_fast(attempt.task, attempt)
+    if earlier is None:
+        return None
+    if not attempt.is_finished and earlier.failed_at is not None:
+        is_same = abs(attempt.time - earlier.failed_at) <= _SAME_END * attempt.time
+        if is_same or earlier.precision <= _FINEST:
+            return failures.ended(attempt)
+    if earlier.precision <= _FINEST and attempt.count <= _MORE_STEPS * earlier.count:
+        return failures.out_of_reach(attempt)
+    return None
+
+
+def _tightened(attempt: Attempt) -> Effort:
+    effort, comparison = attempt.effort, attempt.comparison
+    if not attempt.is_finished:  # its sizes may be those of a blow-up
+        return effort._replace(tightening=effort.tightening * _BLIND_TIGHTENING**0.5)
+    factor = min(max(_AIM / max(comparison.excess, 1), _MOST_TIGHTENING), _AIM)
+    if comparison.have_parted or not attempt.is_followed:
+        factor = min(factor, _BLIND_TIGHTENING)
+    grown = effort._replace(sizes=np.maximum(comparison.sizes, effort.sizes * (effort.tightening < 1)))
+    # If the solution was larger than its stages were chosen for, that may be all that was wrong.
+    shortfall = grown.precision(attempt.task) / effort.precision(attempt.task)
+    if shortfall < _BLIND_TIGHTENING:
+        factor = min(factor / shortfall, _AIM)
+    return grown._replace(tightening=effort.tightening * factor * max(attempt.worst_local, 1e-3))

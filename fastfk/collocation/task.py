@@ -1,0 +1,114 @@
+"""What is asked of the adaptive method, and how hard one attempt tries."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from fastfk.collocation.allowance import EPSILON
+from fastfk.collocation.small.run import MOST_REALS
+from fastfk.collocation.tableau import MOST_STAGES
+from fastfk.control.model import Model
+from fastfk.control.resolution import operator_noise
+from fastfk.inputs.observer import Observer
+from fastfk.operators.diagonal import DiagonalOperator
+from fastfk.runtime.arrays import Array
+from fastfk.runtime.progress import Progress
+
+_FEWEST_DIGITS, _MOST_DIGITS = 3.0, 15.0
+_USUAL_DIGITS = 8  # that are taken to be asked for, if the data give no hint of the size
+_DENSE_MARGIN = 30  # by which the rounding of a dense A must be below the tolerance
+
+
+class Tolerance(NamedTuple):
+    """The error may be `absolute + relative · size`."""
+
+    absolute: float | Array  # an array has one for each component
+    relative: float = 0.0
+
+    def __str__(self) -> str:
+        given = [f"rtol={self.relative:g}"] if self.relative else []
+        if np.any(self.absolute):
+            listed = ", ".join(f"{each:g}" for each in np.ravel(self.absolute))
+            given.insert(0, f"tol=[{listed}]" if np.ndim(self.absolute) else f"tol={listed}")
+        return " with ".join(given)
+
+
+@dataclass(frozen=True)
+class Task:
+    """Its times count from the model's epoch."""
+
+    model: Model
+    t_end: float
+    times: Array | None  # that are saved, in any order; None for the ends of the steps
+    tolerance: Tolerance
+    progress: Progress
+    workers: int = 1
+    observer: Observer | None = None
+    is_dense: bool = False
+    keeps_past: bool = False
+
+    @cached_property
+    def ascending_times(self) -> Array:
+        """Those after 0 that steps must serve, which end with `t_end`."""
+        times = np.empty(0) if self.times is None else self.times
+        return np.append(np.sort(times[(times > 0) & (times < self.t_end)]), self.t_end)
+
+    @cached_property
+    def absolute(self) -> Array:
+        """By group: see `allowance.py`."""
+        components, size = self.model.equations.components, self.model.initial.size
+        are_odes = all(isinstance(p.operator, DiagonalOperator) and not p.operator.grid for p in components)
+        groups = size if are_odes else len(components)
+        return np.full(len(components), self.tolerance.absolute, float).repeat(groups // len(components))
+
+    def sizes(self, values: Array) -> Array:
+        """By group."""
+        return abs(values).reshape(len(self.absolute), -1).max(axis=1)
+
+
+class Effort(NamedTuple):
+    sizes: Array  # that each group is expected to reach
+    dtype: np.dtype[Any]
+    tightening: float = 1.0  # of the local errors
+    watches_barriers: bool = False
+
+    @classmethod
+    def first(cls, task: Task, dtype: np.dtype[Any]) -> Self:
+        """An initial value that is within reach of the tolerance says nothing of the size."""
+        sizes, tol = task.sizes(task.model.initial), task.absolute
+        if not (sizes > 10**_FEWEST_DIGITS * tol).any():
+            is_near_one = (10**-_MOST_DIGITS < tol) & (tol < 1)
+            sizes = np.where(is_near_one, 1, 10**_USUAL_DIGITS * tol)
+        return cls(sizes, dtype)
+
+    def precision(self, task: Task) -> float:
+        """Relative, of the group that is asked for most."""
+        shares = task.absolute / (self.sizes + np.finfo(float).tiny) + task.tolerance.relative
+        precision = self.tightening * float(shares.min())
+        return min(max(precision, 10**-_MOST_DIGITS), 10**-_FEWEST_DIGITS)
+
+    def is_small(self, task: Task) -> bool:
+        """A dense A is rounded alike for both runs, so no gap would show what that costs."""
+        model = task.model
+        if model.initial.size * self.dtype.itemsize // 8 > MOST_REALS:
+            return False
+        dense = [p for p in model.components if not isinstance(p.operator, DiagonalOperator)]
+        loss = max(
+            (EPSILON * p.sampled_eigenvalues.max() * p.memory_kernel.scale(task.t_end) for p in dense),
+            default=0,
+        )
+        return bool(_DENSE_MARGIN * loss < self.precision(task))
+
+    def stages(self, task: Task) -> tuple[int, int]:
+        """Of the leader and the follower. The cheapest counts were found by measurement."""
+        digits = -math.log10(self.precision(task))
+        if not self.is_small(task):
+            leading = round(1.5 + digits / 2)
+            return leading, leading + 2
+        leading = round(2 + digits * 2 / 3)
+        reals = task.model.initial.size * self.dtype.itemsize // 8
+        leading = min(leading, max(120 // reals, 5))
+        return leading, min(leading + max(leading // 2, 2), MOST_STAGES)
