@@ -73,7 +73,8 @@ class Problem:
         G0.
     source : optional
         f: a field that is not callable, `f(t, *grid)`, a `Separable`, or a list of callables and
-        `Separable`s to sum. A list of numbers is an array.
+        `Separable`s to sum. A list of numbers is an array. One of SciPy's splines is a function of
+        time alone, here and in `boundary_data`.
     reaction : callable, optional
         `r(t, u, *grid)`, which is treated implicitly. It may couple the nodes.
     boundary_data : optional
@@ -241,14 +242,21 @@ def _knots(terms: Sequence[Any]) -> Array:
 def _refuse_tables(source: Any, boundary_data: Any, operator: AnyOperator) -> None:
     """A Series that has one value for each node, or for each point of a side, is a field."""
     arguments = ", ".join(["t", *coordinate_names(len(operator.grid))])
+    tables.refuse_dated("source", source, arguments)
     if (advice := tables.advice(source, arguments)) and source.shape != operator.shape:
         raise InputError(f"source has {len(source)} values, which is not one for each node{advice}")
     for entry in _side_entries(boundary_data):
+        tables.refuse_dated("boundary_data", entry, arguments)
         is_on_side = len(operator.shape) == 2 and entry is not boundary_data
         if (advice := tables.advice(entry, arguments)) and len(entry) not in (
             operator.shape if is_on_side else (1,)
         ):
             raise InputError(f"boundary_data has {len(entry)} values, which fit no side{advice}")
+
+
+def _as_term(entry: Any) -> Any:
+    """An interpolant is a table in time, and the same at every point."""
+    return Separable(entry, 1.0) if tables.is_time_factor(entry) else entry
 
 
 def source_and_terms(source: Any) -> tuple[Any, Sequence[Separable | Function]]:
@@ -260,9 +268,9 @@ def source_and_terms(source: Any) -> tuple[Any, Sequence[Separable | Function]]:
     if source is None:
         return None, ()
     if is_term(source):
-        return source, (source,)
+        return source, (_as_term(source),)
     if isinstance(source, list | tuple) and all(map(is_term, source)):
-        return tuple(source), source
+        return tuple(source), [_as_term(term) for term in source]
     if isinstance(source, list | tuple) and any(map(is_term, source)):
         raise InputError(
             "source mixes numbers with callables; write a constant term as "
@@ -276,6 +284,7 @@ def _boundary_data_and_terms(data: Any, operator: AnyOperator) -> tuple[Any, Ter
     """An immutable copy of boundary data, and the source that they amount to."""
 
     def copy(name: str, entry: Any) -> Any:
+        entry = _as_term(entry)
         return entry if isinstance(entry, Separable) else _snapshot(name, entry)
 
     def given(entry: Any) -> Given:
@@ -306,6 +315,7 @@ def _snapshot(name: str, value: Field, is_finite: bool = True) -> Field:
     """
     if callable(value):
         return value
+    tables.refuse_dated(name, value)
     array = checks.numeric(name, value)
     if not array.ndim or is_finite:
         checks.finite(name, array)

@@ -15,56 +15,95 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
-from fastfk.calculus.panels import Function, Panels
+from fastfk.calculus.function import DOUBTFUL_SLOPE, Function
+from fastfk.calculus.legendre import legendre_series
+from fastfk.calculus.panels import Panels
+from fastfk.calculus.past import Past
 from fastfk.calculus.start_terms import start_terms
 from fastfk.errors import AccuracyWarning
+from fastfk.inputs import intervals
 from fastfk.quadrature.cardinal import gauss
-from fastfk.runtime.arrays import Array, ceil_div
+from fastfk.runtime.arrays import Array
 
-_WINDOW_NODES, _CELL_NODES = 64, 16
+_WINDOW_NODES = 64
 _NOISY_TERMS = 16  # the last of a window's series, which show its noise
 _DOUBTFUL = 1e-6  # of the result
-_BATCH_ENTRIES = 2**20
+_DWARFED = 1e-5  # of y's later size
+_SMALLEST = 1e-200  # a size that leaves room above underflow
+_STRETCHES = np.array([[0.71, 0.82, 0.93], [0.77, 0.88, 0.99]])  # their ends, as shares of a time
 
 
 def derivative(y: Callable[[Any], Any], times: Array, gamma: float, is_caputo: bool) -> Array:
+    """y is resolved relative to its size. So times at which it is still tiny are taken again."""
     function = Function(y, times[0], times[-1])
     if gamma == 0:
         return function.at(times)
-    panels, lags = Panels(function), times - times[0]
-    lags[1:], owners = panels.locate(lags[1:])
-    used, firsts = np.unique(owners, return_index=True)
-    starts = panels.window_starts[used]
-    windows = [_Window(function, *ends) for ends in zip(starts, panels.right[used], strict=True)]
-    past = _Past(function, panels.cuts(starts, lags[1:][firsts]), gamma)
-
-    initial = _initial_derivatives(function, panels, math.ceil(gamma), is_caputo)
-
-    # Caputo's derivative from the first window's start, and the other kind from a later one's.
-    parts = [np.array([_at_start(function, panels, gamma)])]
-    size = max(function.size, *(window.size for window in windows))
-    doubt = max(past.noise, function.unseen_share(lags[1]))
-    for window, own in zip(windows, np.split(lags[1:], firsts[1:]), strict=True):
-        part = window.caputo(own, gamma)
-        if window.start > 0:
-            part = part + _terms(window.initial(gamma), own - window.start, gamma)
-            part = part + past.before(window.start, own) - is_caputo * _terms(initial, own, gamma)
-        elif not is_caputo:
-            part = part + _terms(initial, own, gamma)
-        natural = max(abs(part).max(), size * function.span**-gamma)
-        doubt = max(doubt, window.error(own[0], gamma) / (natural or 1))
-        parts.append(part)
-    if not is_caputo:
-        parts[0] = parts[0] + _terms(initial, lags[:1], gamma)
-
-    if doubt > _DOUBTFUL or not panels.are_complete:
+    result, doubts = _with_doubts(function, times - times[0], gamma, is_caputo)
+    while count := _dwarfed(function, times[1:] - times[0]):
+        times = times[: count + 1]
+        function = Function(y, times[0], times[-1])
+        result[: count + 1], doubts[:count] = _with_doubts(
+            function, times - times[0], gamma, is_caputo
+        )
+    if (doubt := doubts.max()) > _DOUBTFUL:
         warnings.warn(
             f"the derivative may be off by {doubt:.0e} of its size, as y is noisy, or a time lies "
             "very close after a rough point of it; give samples of y, or leave that time out",
             AccuracyWarning,
             stacklevel=3,
         )
-    return np.concatenate(parts)
+    return result
+
+
+def _dwarfed(function: Function, lags: Array) -> int:
+    """How many of the first times have a y that is tiny, and yet has all its digits.
+
+    That is so for e^t. But 1 - cos t is mostly rounding at first, and gains from later times.
+    """
+    sizes = np.maximum.accumulate(abs(function(_STRETCHES[1, -1] * lags)))
+    count = int(sizes.searchsorted(_DWARFED * sizes[-1]))
+    if not count or sizes[count - 1] < _SMALLEST:
+        return 0
+    left, right = _STRETCHES * lags[count - 1]
+    values = intervals.sample_intervals(function.column, left, right)
+    misfits = intervals.misfits(values, left, right, sizes[count - 1 : count])
+    varies = values[0, :, 0] != values[0, :, -1]
+    return count if (varies & (misfits <= intervals.RESOLVED)).any() else 0
+
+
+def _with_doubts(
+    function: Function, lags: Array, gamma: float, is_caputo: bool
+) -> tuple[Array, Array]:
+    """The derivative, and after the start about its error, as a share of its size."""
+    panels = Panels(function, lags[1:])
+    later, owners = panels.locate(lags[1:])
+    used, firsts, counts = np.unique(owners, return_index=True, return_counts=True)
+    starts = panels.window_starts[used]
+    windows = [_Window(function, *ends) for ends in zip(starts, panels.right[used], strict=True)]
+    past = Past(function, panels.cuts(starts, later[firsts]), gamma)
+    pasts = np.split(past.before(starts.repeat(counts), later), firsts[1:])
+
+    initial = _initial_derivatives(function, panels, math.ceil(gamma), is_caputo)
+
+    # Caputo's derivative from the first window's start, and the other kind from a later one's.
+    parts = [np.array([_at_start(function, panels, gamma)])]
+    size = max(panels.size, *(window.size for window in windows))
+    doubts = []
+    for window, own, before in zip(windows, np.split(later, firsts[1:]), pasts, strict=True):
+        part = window.caputo(own, gamma)
+        if window.start > 0:
+            part = part + _terms(window.initial(gamma), own - window.start, gamma)
+            part = part + before - is_caputo * _terms(initial, own, gamma)
+        elif not is_caputo:
+            part = part + _terms(initial, own, gamma)
+        natural = max(abs(part).max(), size * function.span**-gamma)
+        doubts.append(window.errors(own, gamma) / (natural or 1))
+        parts.append(part)
+    if not is_caputo:
+        parts[0] = parts[0] + _terms(initial, lags[:1], gamma)
+    unresolved = 0.0 if panels.are_complete else 10 * _DOUBTFUL
+    shared = max(past.noise, function.unseen_share(later[0]), unresolved)
+    return np.concatenate(parts), np.maximum(np.concatenate(doubts), shared)
 
 
 def _terms(derivatives: Array, lags: Array, gamma: float) -> Array:
@@ -89,14 +128,20 @@ def _initial_derivatives(function: Function, panels: Panels, count: int, is_capu
         return np.array([function(np.zeros(1))[0], *window.initial(count)[1:]])
     if not is_caputo:
         return np.empty(0)
-    return np.array([function.first_value(), *([function.first_slope()] if count > 1 else [])])
+    if count == 1:
+        return np.array([function.first_value()])
+    slope, error = function.first_slope(panels.size)
+    if error > DOUBTFUL_SLOPE * max(abs(slope), panels.size / function.span):
+        message = f"the derivative may be off, as y's slope at t[0] is known only to {error:.0e}"
+        warnings.warn(f"{message}; subtract y(t[0]) by hand", AccuracyWarning, stacklevel=5)
+    return np.array([function.first_value(), slope])
 
 
 class _Window:
     def __init__(self, function: Function, start: float, end: float) -> None:
         self.start, self._width = start, end - start
         values = function(start + self._width * gauss(_WINDOW_NODES)[0])
-        series, self.size = _legendre_series(values), abs(values).max()
+        series, self.size = legendre_series(values), abs(values).max()
         noise = abs(series[-_NOISY_TERMS:]).max()
         # Terms that are only noise would grow the most in a derivative.
         self._floor = max(2 * noise, np.finfo(float).eps * self.size / 4)
@@ -109,10 +154,10 @@ class _Window:
         floors = [self._floor * (len(self._series) ** 3 / self._width) ** j for j in orders]
         return np.where((self.start > 0) | (np.abs(values) > floors), values, 0)
 
-    def error(self, earliest: float, gamma: float) -> float:
-        """About what its noise does to the derivative, from this time on."""
+    def errors(self, times: Array, gamma: float) -> Array:
+        """About what its noise does to the derivative."""
         of_series = (len(self._series) ** 2 / self._width) ** gamma
-        of_start = abs(special.rgamma(1 - gamma)) * (earliest - self.start) ** -gamma
+        of_start = abs(special.rgamma(1 - gamma)) * (times - self.start) ** -gamma
         return self._floor * (of_series + (self.start > 0) * of_start)
 
     def caputo(self, times: Array, gamma: float) -> Array:
@@ -131,35 +176,3 @@ class _Window:
 
     def _differentiated(self, count: int) -> Array:
         return legendre.legder(self._series, count, 2 / self._width)
-
-
-class _Past:
-    """Gauss's rule on the cells between these cuts."""
-
-    def __init__(self, function: Function, cuts: Array, gamma: float) -> None:
-        (nodes, weights), widths = gauss(_CELL_NODES), np.diff(cuts)[:, None]
-        self._gamma, self._ends, self._before_ends = gamma, cuts[1:, None], widths * (1 - nodes)
-        self._masses, self.noise = np.zeros((len(widths), _CELL_NODES)), 0.0
-        if len(widths) and gamma not in (1, 2):
-            values = function((cuts[:-1, None] + widths * nodes).ravel()).reshape(-1, _CELL_NODES)
-            self._masses = special.rgamma(-gamma) * widths * weights * values
-            errors = widths * abs(_legendre_series(values.T)[-1:]).T
-            self.noise = float(errors.sum() / ((widths * weights * abs(values)).sum() or 1))
-
-    def before(self, end: float, times: Array) -> Array:
-        count = int(self._ends[:, 0].searchsorted(end, "right"))
-        batches = min(ceil_div(len(times) * count * _CELL_NODES + 1, _BATCH_ENTRIES), len(times))
-        parts = []
-        for own in np.array_split(times, batches):
-            lags = (own[:, None, None] - self._ends[:count]) + self._before_ends[:count]
-            parts.append(np.tensordot(lags ** (-self._gamma - 1), self._masses[:count]))
-        return np.concatenate(parts)
-
-
-def _legendre_series(values: Array) -> Array:
-    """From values at Gauss's points, along the first axis. A second pass removes its rounding."""
-    nodes, weights = gauss(len(values))
-    terms = legendre.legvander(2 * nodes - 1, len(values) - 1)
-    analysis = (terms * (2 * np.arange(len(values)) + 1)).T * weights
-    series = analysis @ values
-    return series + analysis @ (values - terms @ series)

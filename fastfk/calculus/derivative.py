@@ -1,7 +1,7 @@
 """`derivative`: check the request, and hand it to the method for samples or for a callable."""
 
-import datetime
 import math
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Literal
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from fastfk.calculus import callables, samples
 from fastfk.errors import InputError
-from fastfk.inputs import checks
+from fastfk.inputs import checks, tables
 from fastfk.inputs.fields import require_arguments
 from fastfk.runtime import memory
 from fastfk.runtime.arrays import Array
@@ -26,7 +26,7 @@ def derivative(
     t: ArrayLike,
     gamma: float,
     *,
-    axis: int = -1,
+    axis: int | None = None,
     kind: Literal["caputo", "riemann-liouville"] = "caputo",
     degree: int = 3,
 ) -> Array:
@@ -42,13 +42,14 @@ def derivative(
         Ascending times, even or not; or for samples, their spacing.
     gamma : float
         The order, from -2 to 2. A negative one gives an integral.
-    axis : int
-        The axis of `y` along which time runs.
+    axis : int, optional
+        The axis of `y` along which time runs. The default is the last, but the rows of a DataFrame,
+        and a DataArray's dimension "t" or "time".
     kind : {"caputo", "riemann-liouville"}
         Caputo's leaves out y(t[0]), and above order 1 the slope there too. The other is infinite at
         `t[0]` unless those are zero.
     degree : {3, 1}
-        Of the spline: SciPy's `CubicSpline`, or straight lines, which suit noise better.
+        Of the spline: SciPy's `CubicSpline`, or straight lines, which suit noise and gaps better.
 
     Returns
     -------
@@ -58,7 +59,8 @@ def derivative(
     Warns
     -----
     AccuracyWarning
-        If a callable is too rough or too noisy to be resolved.
+        If a callable is too rough or too noisy to be resolved, or if the cubic swings far outside
+        the samples in a gap.
 
     Examples
     --------
@@ -87,6 +89,8 @@ def derivative(
     values = checks.numeric("y", _without_gaps(y))
     if not values.ndim:
         raise InputError(f"y must be samples or a callable of t, got the one number {values}")
+    if axis is None:
+        axis = _time_axis(y, values.shape, times)
     axis = checks.whole("axis", axis, lowest=-values.ndim, highest=values.ndim - 1)
     rows = _checked_rows(np.moveaxis(values, axis, 0), times, axis)
     memory.require(
@@ -94,6 +98,13 @@ def derivative(
     )
     result = samples.derivative(rows, times, gamma, is_caputo, int(degree))
     return np.moveaxis(result, 0, axis)
+
+
+def _time_axis(y: Any, shape: tuple[int, ...], times: Array) -> int:
+    """What the labels of y say, unless the number of times contradicts them."""
+    named = [axis for axis, name in enumerate(getattr(y, "dims", ())) if name in ("t", "time")]
+    axis = 0 if hasattr(y, "columns") else named[0] if named else -1
+    return -1 if times.ndim and shape[axis] != len(times) == shape[-1] else axis
 
 
 def _checked_times(t: Any) -> Array:
@@ -133,14 +144,11 @@ def _within_floats(t: Any) -> Any:
 
 
 def _refuse_dates(t: Any) -> None:
-    first = next(iter(t), None) if isinstance(t, list | tuple) else t
-    if getattr(getattr(t, "dtype", None), "kind", "") == "O" and np.size(t):
-        first = np.ravel(t)[0]
-    kind = getattr(getattr(first, "dtype", None), "kind", "")
-    if kind in ("M", "m") or isinstance(first, datetime.date | datetime.timedelta):
+    if kind := tables.time_kind(t):
+        stamps = "t.to_timestamp()" if kind == "periods" else "t"
         raise InputError(
             "t must be numbers, not dates or durations, as the result depends on the unit; "
-            "convert them, as in (t - t.min()) / np.timedelta64(1, 's')"
+            f"convert them, as in ({stamps} - {stamps}.min()) / np.timedelta64(1, 's')"
         )
 
 
@@ -148,10 +156,11 @@ def _without_gaps(values: Any) -> Any:
     """With NaN for whatever is missing, so that the error can name its row."""
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), math.nan, values.data)
-    if isinstance(values, list | tuple) and any(entry is None for entry in values):
-        return [math.nan if entry is None else entry for entry in values]
-    if hasattr(values, "isna") and np.any(values.isna()):
-        return values.astype(object).where(~values.isna(), math.nan)
+    pandas = sys.modules.get("pandas")
+    with suppress(TypeError, ValueError):  # for the checks to report
+        if (array := np.asarray(values)).dtype.kind == "O":
+            is_missing = pandas.isna(array) if pandas else np.equal(array, np.array(None))
+            return np.where(is_missing, math.nan, array) if np.any(is_missing) else values
     return values
 
 

@@ -1,136 +1,58 @@
-"""A callable of time as `callables.py` sees it: how it starts, and where it is a polynomial."""
+"""Where a callable of time is a polynomial.
+
+*Scouts* divide the span into many short intervals, to find its breaks and its time scales. The
+*panels* are then as few as those allow, since a derivative magnifies the rounding of a narrow one.
+"""
 
 import math
-import warnings
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from fastfk.errors import AccuracyWarning, InputError
-from fastfk.inputs import intervals, tables
-from fastfk.inputs.blocks import call_at_times
-from fastfk.inputs.breaks import ALMOST_ZERO, blur
-from fastfk.inputs.survey import LEAST_POWER, Survey, survey
-from fastfk.inputs.truncation import Untruncated
+from fastfk.calculus.function import Function
+from fastfk.errors import InputError
+from fastfk.inputs import intervals
+from fastfk.inputs.breaks import ALMOST_ZERO, blur, classify, distinct, locate
+from fastfk.inputs.intervals import Intervals
 from fastfk.runtime.arrays import Array
 
-_SAMPLES, _MOST_SPLITS = 2**13, 2**16
-_LEFT_OUT = 1e-17  # of the integral, beside a singular start
-_QUOTIENTS, _DOUBTFUL_SLOPE = 44, 1e-8
-
-
-class Function:
-    """Of the time since `start`."""
-
-    def __init__(self, y: Callable[[Any], Any], start: float, end: float) -> None:
-        self._y, self._start, self._end = Untruncated("y", y), start, end
-        self.span, self.knots = end - start, tables.knots(y) - start
-        self.blur = float(np.spacing(max(abs(start), abs(end))))  # of a time, by its rounding
-        self.size = float(abs(self(self.span * np.linspace(0.03, 0.97, 16))).max())
-
-    def at(self, times: Array) -> Array:
-        try:
-            return call_at_times("y", self._y, times, (), ())
-        except InputError as error:  # its remedy is for a source
-            raise InputError(str(error).partition("; only corrected")[0]) from None
-
-    def __call__(self, lags: Array) -> Array:
-        after = np.nextafter(self._start, math.inf)  # a singular start is not called by rounding
-        return self.at(np.clip(self._start + lags, np.where(lags > 0, after, -np.inf), self._end))
-
-    def unseen_share(self, lag: float) -> float:
-        """Of the integral up to this lag, what lies within the rounding of the start."""
-        unseen = np.spacing(abs(self._start)) if self._start else 0.0
-        if not unseen:
-            return 0.0
-        first, later = abs(self(np.array([unseen, lag])))
-        return float(unseen * first / (lag * max(later, self.size) or 1))
-
-    def first_value(self) -> Any:
-        """The limit from the right, if y has no value at the start itself, as t log t has none."""
-        try:
-            return self(np.zeros(1))[0]
-        except (ValueError, ArithmeticError):
-            near, nearer = self(self.span * np.array([1e-150, 1e-250]))
-        if not abs(near - nearer) <= np.finfo(float).eps * self.size:
-            raise InputError("y is infinite at t[0], so it needs kind='riemann-liouville'")
-        return nearer
-
-    def first_slope(self) -> Any:
-        """For a rough start, where a difference quotient is a sum of powers of its step."""
-        first, unit = self.first_value(), self.size / self.span
-        steps = (
-            self._start + 2.0 ** (math.frexp(self.span)[1] - 2 - np.arange(_QUOTIENTS))
-        ) - self._start
-        steps = steps[steps > 2**12 * np.spacing(abs(self._start))]
-        quotients = (self(steps) - first) / steps
-        changes = abs(np.diff(quotients))
-        if len(steps) > 24 and changes[22] > max(0.999 * changes[16], _DOUBTFUL_SLOPE * unit):
-            raise InputError(
-                "y has no finite slope at t[0], so above order 1 it needs kind='riemann-liouville'"
-            )
-        slope, error = _limit(quotients)
-        if error > _DOUBTFUL_SLOPE * unit:
-            message = (
-                f"the derivative may be off, as y's slope at t[0] is known only to {error:.0e}"
-            )
-            warnings.warn(f"{message}; subtract y(t[0]) by hand", AccuracyWarning, stacklevel=5)
-        return slope
-
-
-def _limit(sequence: Array) -> tuple[Any, float]:
-    """By Wynn's epsilon algorithm: the entry that differs least from its neighbours."""
-    best, least = sequence[-1], math.inf
-    earlier, column = np.zeros(len(sequence) + 1), sequence
-    with np.errstate(all="ignore"):
-        for depth in range(len(sequence) - 3):
-            changes = abs(np.diff(column))
-            errors = np.nan_to_num(
-                np.max([changes[:-2], changes[1:-1], changes[2:]], axis=0), nan=np.inf
-            )
-            # The last quotients may agree only because they are rounded alike.
-            errors += np.finfo(float).eps * abs(sequence).max()
-            if depth % 2 == 0 and errors.min() < least:
-                best, least = column[errors.argmin() + 2], float(errors.min())
-            earlier, column = column, earlier[1:-1] + 1 / np.diff(column)
-    return best, least
-
-
-def _first_borders(known: Survey) -> Array:
-    """As few as see every feature, since a derivative magnifies the rounding of a narrow panel."""
-    count = int(min(known.t_end / known.shortest_scale, _SAMPLES // intervals.DEGREE)) + 2
-    even, breaks = np.linspace(0, known.t_end, count + 1)[1:-1], np.append(known.breaks, np.inf)
-    return even[breaks[breaks.searchsorted(even - even[0] / 2)] > even + even[0] / 2]
+_EVEN_INTERVALS, _MOST_SPLITS = 2**9, 2**16
+_EARLY_RATIO, _EARLY_INTERVALS = 1.37, 66  # of their ends. They reach 1e-12 of the span
+_MANY_TIMES, _TIMES_PER_INTERVAL = 2**14, 8  # which still has a sample between any two, if even
+_OFF_ROUND = 0.382  # of the way between two times: a kink on a border would not show
+_HUNTING_WIDTHS = 16  # an interval so near a break may be narrow only from closing in on it
+_NARROW = 2.0**-14  # of its time
+_LEFT_OUT, _DEEPEST = 1e-17, 950  # of the integral, beside a singular start; in halvings
+_LEAST_POWER = -math.log2(_LEFT_OUT) / _DEEPEST
 
 
 class Panels:
     """They run from `left` to `right`, and none has a break inside."""
 
-    def __init__(self, function: Function) -> None:
-        def sample(lags: Array) -> Array:
-            return function(lags)[:, None]
-
-        self._survey = known = survey(sample, function.span, np.sort(function.knots), _SAMPLES)
-        if known.start_power < LEAST_POWER:
-            raise InputError(
-                f"y grows like t^{known.start_power - 1:.2g} at t[0], so it has no integral"
-            )
-        self.is_smooth_at_start = known.is_smooth_at_start
-        self._blur = max(1e-12 * function.span, 2 * function.blur)
-
-        # The search stays clear of the breaks, or it would close in on each of them again.
-        breaks, margins = known.breaks, blur(known.breaks) + known.margins
-        even = _first_borders(known)
-        left = np.sort([ALMOST_ZERO * function.span, *even, *breaks + margins])
-        right = np.sort([*even, *breaks - margins, known.pieces[1][-1]])
+    def __init__(self, function: Function, lags: Array) -> None:
+        self._span = span = function.span
+        self._blur = np.maximum(1e-12 * lags, 2 * function.blur)
+        knots = np.unique(function.knots)
+        knots = knots[(knots > 0) & (knots < span - 2 * blur(span))]
         with np.errstate(all="ignore"):
-            found = intervals.subdivide(
-                sample, left[left < right], right[left < right], _MOST_SPLITS
+            scouts = [
+                _subdivided(function, borders, knots, blur(knots), span, np.array([function.size]))
+                for borders in _scouting_borders(lags)
+            ]
+            breaks, margins, end = _breaks(function, scouts, knots)
+            self.size = max(function.size, float(abs(function(_just_before(lags))).max()))
+            first_end = breaks[0] - margins[0] if len(breaks) else end
+            self.is_smooth_at_start = function.starts_smoothly(
+                first_end, self.size, scouts[0].resolved
             )
-        self.are_complete = found.is_complete and known.is_complete
+            self._start_power = 1.0 if self.is_smooth_at_start else function.start_power(first_end)
+            if self._start_power < _LEAST_POWER:
+                raise InputError(_too_singular(self._start_power - 1))
+            borders = _first_borders(scouts, breaks)
+            found = _subdivided(function, borders, breaks, margins, end, scouts[0].size)
+        self.are_complete = all(each.is_complete for each in (*scouts, found))
+        self._breaks = breaks
         inner = found.right[:-1][found.right[:-1] == found.left[1:]]
-        borders = np.unique([0, *inner, *breaks, function.span])
+        borders = np.unique([0, *inner, *breaks, span])
         self.left, self.right = borders[:-1], borders[1:]
 
         widths = np.diff(borders)
@@ -139,11 +61,9 @@ class Panels:
 
     def locate(self, lags: Array) -> tuple[Array, Array]:
         """The same times, with any that is just after a break moved onto it; and their panels."""
-        known = self._survey
-        if len(known.breaks):
-            latest = np.maximum(known.breaks.searchsorted(lags) - 1, 0)
-            is_on = (known.breaks[latest] < lags) & (lags <= known.breaks[latest] + self._blur)
-            lags = np.where(is_on, known.breaks[latest], lags)
+        if len(self._breaks):
+            latest = self._breaks[np.maximum(self._breaks.searchsorted(lags) - 1, 0)]
+            lags = np.where((latest < lags) & (lags <= latest + self._blur), latest, lags)
         return lags, self.right.searchsorted(lags).clip(max=len(self.right) - 1)
 
     def cuts(self, starts: Array, earliest: Array) -> Array:
@@ -152,7 +72,81 @@ class Panels:
         for start, gap in zip(starts, earliest - starts, strict=True):
             cuts.append(start - gap * (2.0 ** np.arange(1, math.log2(widest / gap) + 1.5) - 1))
         if not self.is_smooth_at_start:
-            depth = -math.log2(_LEFT_OUT) / self._survey.start_power
-            cuts.append(self._survey.t_end * 0.5 ** np.arange(1, min(depth, 950)))
+            depth = math.log2(self._span / earliest[0]) - math.log2(_LEFT_OUT) / self._start_power
+            cuts.append(self._span * 0.5 ** np.arange(1, min(depth, _DEEPEST)))
         found = np.unique(np.concatenate(cuts))
         return found[(found >= 0) & (found <= starts.max())]
+
+
+def _too_singular(exponent: float) -> str:
+    growth = f"y grows like t^{exponent:.3g} at t[0]"
+    if exponent < -0.9995:
+        return f"{growth}, so it has no integral"
+    return (
+        f"{growth}, so its integral has mass at times too short for a float; subtract that power, "
+        "and add its known derivative"
+    )
+
+
+def _just_before(lags: Array) -> Array:
+    """y may be infinite at a time that is on a break."""
+    return lags - 2 * blur(lags)
+
+
+def _scouting_borders(lags: Array) -> tuple[Array, Array]:
+    """One set is even, but closer near the start and among close times. The other is the times.
+
+    A border is sampled however often its intervals are split, so a pulse around a time is found.
+    """
+    steps = np.arange(1.0, _EVEN_INTERVALS)
+    even = (steps + 0.2 * np.sin(steps)) * lags[-1] / _EVEN_INTERVALS  # away from round times
+    early = even[0] * _EARLY_RATIO ** -np.arange(1.0, _EARLY_INTERVALS)
+    own = lags[:: _TIMES_PER_INTERVAL if len(lags) > _MANY_TIMES else 1]
+    between = own - _OFF_ROUND * np.diff(own, prepend=0)
+    return np.unique(np.concatenate([early, even, between])), _just_before(own[own < lags[-1]])
+
+
+def _subdivided(
+    function: Function, borders: Array, breaks: Array, margins: Array, end: float, size: Array
+) -> Intervals:
+    """The search stays clear of the breaks, or it would close in on each of them again."""
+    start = ALMOST_ZERO * end
+    borders = borders[(start < borders) & (borders < end)]
+    left = np.sort(np.concatenate([[start], borders, breaks + margins]))
+    right = np.sort(np.concatenate([borders, breaks - margins, [end]]))
+    left, right = left[left < right], right[left < right]
+    return intervals.subdivide(function.column, left, right, _MOST_SPLITS, size)
+
+
+def _breaks(
+    function: Function, scouts: list[Intervals], knots: Array
+) -> tuple[Array, Array, float]:
+    """With how far to stay from each, and the last time before any jump at the end."""
+    span, suspects = function.span, np.concatenate([scout.suspects for scout in scouts])
+    located, widths = locate(function.column, suspects[suspects[:, 0] > ALMOST_ZERO * span], span)
+    end = span - float(blur(span)) * (located >= span - 2 * blur(span)).any()
+    breaks, widths = distinct(knots, located, widths, span)
+    jumps, singular = classify(function.column, breaks, widths, span, scouts[0].size)
+    is_kink = (jumps + singular == 0) & (widths > blur(breaks))
+    return breaks, blur(breaks) + widths * is_kink, end
+
+
+def _first_borders(scouts: list[Intervals], breaks: Array) -> Array:
+    """In each piece between breaks, they share out the panels that the scouts found it to need."""
+    times = np.unique(np.concatenate([[0], breaks, *(scout.right for scout in scouts)]))
+    points = np.concatenate([[-np.inf], breaks, times[-1:]])  # the end may be on a jump
+    needs = np.zeros(len(times) - 1)
+    for scout in scouts:
+        widths, after = scout.right - scout.left, points.searchsorted(scout.left, "right")
+        distances = np.minimum(scout.left - points[after - 1], points[after] - scout.right)
+        is_hunting = (distances < _HUNTING_WIDTHS * widths) & (widths < _NARROW * scout.right)
+        owners = scout.right.searchsorted(times[1:]).clip(max=len(widths) - 1)
+        densities = np.where(is_hunting, 0, 1 / scout.time_scales)[owners]
+        needs = np.maximum(needs, densities * np.diff(times))
+    totals = np.append(0, needs.cumsum())
+    ends = np.interp([0, *breaks, times[-1]], times, totals)
+    counts = np.diff(ends).astype(int) + 1
+    shares = [
+        np.linspace(ends[i], ends[i + 1], counts[i] + 1)[1:-1] for i in np.flatnonzero(counts > 1)
+    ]
+    return np.interp(np.concatenate([[], *shares]), totals, times)

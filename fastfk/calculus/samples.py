@@ -5,11 +5,14 @@ again made of polynomials. `pieces.py` integrates those.
 """
 
 import math
+import warnings
 
 import numpy as np
 
 from fastfk.calculus.pieces import Pieces
 from fastfk.calculus.start_terms import start_terms
+from fastfk.calculus.swings import worst_swing
+from fastfk.errors import AccuracyWarning
 from fastfk.runtime.arrays import Array
 
 
@@ -22,6 +25,14 @@ def derivative(rows: Array, times: Array, gamma: float, is_caputo: bool, degree:
     knots = times / unit if times.ndim else np.arange(len(rows), dtype=float)
     columns = np.ascontiguousarray(rows.reshape(len(rows), -1)).view(float)
     pieces, starts = _spline(knots, columns, degree), []
+    if degree == 3 and (swing := worst_swing(knots, columns, pieces.taylor)):
+        row, size = swing
+        warnings.warn(
+            f"the cubic through y swings {size:.2g} away from the samples in the gap after row "
+            f"{row}, so the result may be far off from there on; use degree=1, or fill the gap",
+            AccuracyWarning,
+            stacklevel=3,
+        )
     for _ in range(math.ceil(gamma)):
         starts.append(pieces.taylor[0, 0])
         pieces = pieces.derivative()

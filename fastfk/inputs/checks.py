@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fastfk.errors import InputError
+from fastfk.inputs import tables
 from fastfk.runtime.arrays import Array
 
 _NATIVE = (np.dtype(float), np.dtype(complex))
@@ -18,13 +19,26 @@ _NUMPY = (np.generic, np.ndarray)
 
 
 def _scalar(value: Any) -> Any:
-    return value.item() if isinstance(value, _NUMPY) and value.ndim == 0 else value
+    """A date or a duration stays one. Its `item` may be a bare count of nanoseconds."""
+    if isinstance(value, _NUMPY) and value.ndim == 0:
+        return np.asarray(value) if value.dtype.kind in "mM" else value.item()
+    return value
+
+
+def _got(value: Any) -> str:
+    """To end the message that refuses a value which is no number."""
+    if kind := tables.time_kind(value):
+        return (
+            f"not {kind}, as the equation depends on the unit of time; divide the time since the "
+            "start by that unit, such as np.timedelta64(1, 's')"
+        )
+    return f"got {reprlib.repr(value)}"
 
 
 def real(name: str, value: Any) -> float:
     value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, _REALS) or not math.isfinite(value):
-        raise InputError(f"{name} must be a finite real number, got {reprlib.repr(value)}")
+        raise InputError(f"{name} must be a finite real number, {_got(value)}")
     return float(value)
 
 
@@ -66,6 +80,10 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     return value
 
 
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Number) and not isinstance(value, np.timedelta64)
+
+
 def numeric(name: str, value: Any) -> Array:
     """The value as native float64 or complex128. It may share the caller's memory."""
     if type(value) is np.ndarray and value.dtype in _NATIVE:
@@ -76,12 +94,12 @@ def numeric(name: str, value: Any) -> Array:
         raise InputError(f"{name} has masked entries; fill them first")
     try:
         array = np.asarray(value)
-        if array.dtype.kind == "O" and all(isinstance(x, numbers.Number) for x in array.flat):
+        if array.dtype.kind == "O" and all(map(_is_number, array.flat)):
             array = np.real_if_close(array.astype(complex), tol=1e-300)
     except (TypeError, ValueError):
         array = np.array(None)
     if array.dtype.kind not in "biufc":
-        raise InputError(f"{name} must be a number or array of numbers, got {reprlib.repr(value)}")
+        raise InputError(f"{name} must be a number or array of numbers, {_got(value)}")
     return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
 
 

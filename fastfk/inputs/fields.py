@@ -47,6 +47,7 @@ def field_values(name: str, field: Field, operator: Nodes, is_coefficient: bool 
         require_arguments(name, field, coordinate_names(len(operator.grid)))
         with np.errstate(all="ignore"):
             field = call(name, Untruncated(name, field), operator.grid, operator.shape)
+    tables.refuse_dated(name, field)
     values = checks.numeric(name, field)
     # A missing axis could be any of them, so only a number may have fewer.
     if values.ndim and not (values.ndim == len(operator.shape) > 1):
@@ -107,6 +108,11 @@ def require_arguments(name: str, function: Any, arguments: list[str]) -> None:
     # A ufunc would take one argument too many as its output array.
     if isinstance(function, np.ufunc) and function.nin != len(arguments):
         raise InputError(f"{remedy}, but {function.__name__} takes {function.nin}")
+    if len(arguments) > 1 and tables.is_interpolant(function):
+        raise InputError(
+            f"{remedy}, but a {type(function).__name__} is a function of one variable; say which, "
+            f"as in lambda {', '.join(arguments)}: spline({arguments[0]})"
+        )
     try:
         signature = signature_of(function)
     except (TypeError, ValueError):

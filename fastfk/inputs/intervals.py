@@ -42,6 +42,7 @@ class Intervals(NamedTuple):
     is_complete: bool  # or else some intervals were left unresolved
     size: Array  # the typical size of each column
     first_values: Array
+    resolved: float = RESOLVED  # the misfit that counted as none, which noise raises
 
 
 def sample_intervals(sample: Sampler, left: Array, right: Array) -> Array:
@@ -81,11 +82,16 @@ class _Generation(NamedTuple):
         return np.column_stack([self.left, self.right])
 
 
-def subdivide(sample: Sampler, left: Array, right: Array, most_splits: int) -> Intervals:
-    """Split the given intervals, but no more than `most_splits` of them in one round."""
+def subdivide(
+    sample: Sampler, left: Array, right: Array, most_splits: int, size: Array | None = None
+) -> Intervals:
+    """Split the given intervals, but no more than `most_splits` of them in one round.
+
+    Intervals that are far from even cannot tell the function's typical `size`, and need it given.
+    """
     values, span = sample_intervals(sample, left, right), right[-1]
-    # Not the first interval, where the function may be infinite.
-    size = abs(values[:, min(1, len(left) - 1) :]).mean(axis=(1, 2))
+    if size is None:  # not from the first interval, where the function may be infinite
+        size = abs(values[:, min(1, len(left) - 1) :]).mean(axis=(1, 2))
     misfit = misfits(values, left, right, size)
     first_values, no_suspects = values[:, 0, 0], np.empty((0, 2))
     if not misfit.max() > RESOLVED:  # as with most sources
@@ -125,6 +131,7 @@ def subdivide(sample: Sampler, left: Array, right: Array, most_splits: int) -> I
         is_complete=bool(is_complete),
         size=size,
         first_values=first_values,
+        resolved=resolved,
     )
 
 

@@ -1,5 +1,6 @@
 import datetime
 import math
+import warnings
 
 import mpmath as mp
 import numpy as np
@@ -38,6 +39,7 @@ def of_spline(spline, gamma, row):
     return float(total)
 
 
+@pytest.mark.filterwarnings("ignore:the cubic through y swings")
 @pytest.mark.parametrize("degree", [1, 3])
 @pytest.mark.parametrize("gamma", ORDERS)
 def test_samples_give_their_splines_derivative(gamma, degree):
@@ -84,7 +86,10 @@ def test_the_value_at_the_start(y):
 
 def test_axes_lists_and_series():
     rng = np.random.default_rng(0)
-    t, y = np.sort(rng.random(9)), rng.normal(size=(2, 9, 3)) + 1j * rng.normal(size=(2, 9, 3))
+    t, y = (
+        np.cumsum(1 + rng.random(9)),
+        rng.normal(size=(2, 9, 3)) + 1j * rng.normal(size=(2, 9, 3)),
+    )
     found, row = fk.derivative(y, t, 0.4, axis=1), y[1, :, 2]
     parts = [fk.derivative(part.tolist(), t.tolist(), 0.4) for part in (row.real, row.imag)]
     assert_allclose(found[1, :, 2], parts[0] + 1j * parts[1], rtol=1e-12)
@@ -142,6 +147,7 @@ def test_a_callable_that_is_infinite_at_the_start():
             fk.derivative(y, TIMES, gamma)
 
 
+@pytest.mark.filterwarnings("ignore:the cubic through y swings")
 def test_a_spline_gives_the_same_as_a_callable_and_as_samples():
     rng = np.random.default_rng(1)
     t, y = np.cumsum(0.2 + rng.random(30)), rng.normal(size=30)
@@ -164,6 +170,13 @@ def test_a_callable_that_rounding_spoils_gets_a_warning():
         ([[1, 2, 3], [1, 2, math.nan]], 1, {}, "y is NaN.*row 2"),
         ([1, None, 3], 1, {}, "y is NaN, missing.*row 1"),
         (pd.Series([1, pd.NA, 3], dtype="Int64"), 1, {}, "y is NaN, missing.*row 1"),
+        (pd.array([1, pd.NA, 3], dtype="Float64"), 1, {}, "y is NaN, missing.*row 1"),
+        ([1, 2, 3], pd.array([0, pd.NA, 3], dtype="Int64"), {}, "t is NaN, missing.*row 1"),
+        ([1, pd.NA, 3], 1, {}, "y is NaN, missing.*row 1"),
+        (pd.DataFrame({"a": [1, None, 3], "b": 1}, dtype="Int64"), 1, {}, "y is NaN.*row 1"),
+        (pd.DataFrame({"a": [1, None, 3]}, dtype="Int64").T.values, 1, {}, "y is NaN.*row 1"),
+        ([1, 2], pd.period_range("2020-01", periods=2, freq="M"), {}, "not dates.*to_timestamp"),
+        (lambda t: t**-0.97, [0, 1], {}, "too short for a float"),
         (np.ma.array([1, 2, 3], mask=[0, 1, 0]), 1, {}, "y is NaN, missing.*row 1"),
         ([1, 2], pd.date_range("2020-01-01", periods=2), {}, "not dates.*convert"),
         ([1, 2], pd.Series(pd.date_range("2020-01-01", periods=2, tz="UTC")), {}, "not dates"),
@@ -198,3 +211,38 @@ def test_timestamps_in_nanoseconds_keep_their_spacing():
     lags = 1000 * np.arange(5)
     found = fk.derivative(lags, 1_700_000_000 * 10**9 + lags, 0.5)
     assert_allclose(found, 2 * np.sqrt(lags / np.pi), rtol=1e-13)
+
+
+def test_a_cubic_that_swings_in_a_gap_gets_a_warning():
+    y, t = np.array([0, 0, 0, 0, 0.01, 0.01]), [0, 0.125, 0.25, 278.5, 278.625, 278.75]
+    for samples in (y, 1e6 + y, 1j * y, [np.multiply(t, 1e3), y]):
+        with pytest.warns(fk.AccuracyWarning, match="after row 2.*degree=1") as caught:
+            fk.derivative(samples, t, -0.5)
+        assert caught[0].filename == __file__
+    assert fk.derivative(y, t, -0.5, degree=1).min() >= 0
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_gap_is_harmless_or_gets_a_warning(seed):
+    rng = np.random.default_rng(seed)
+    first, length = rng.integers(50, 500), int(10 ** rng.uniform(1, 2.5))
+    t = np.delete(np.arange(1000.0), np.s_[first : first + length])
+    smooth = np.sin(t / 200)
+    fk.derivative(smooth, t, -1)
+    logged = smooth + 0.02 * rng.normal(size=len(t))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = fk.derivative(logged, t, -1)
+    error = abs(found - 200 * (1 - np.cos(t / 200))).max()
+    assert error > 0.05 * length if caught else error < 0.7 * length
+
+
+def test_labels_tell_where_time_runs():
+    import xarray
+
+    t, y = np.arange(4.0), np.random.default_rng(0).normal(size=(4, 4))
+    down, across = (fk.derivative(y, t, 0.5, axis=axis) for axis in (0, 1))
+    for labelled in (pd.DataFrame(y), xarray.DataArray(y, dims=("t", "x"))):
+        assert_array_equal(fk.derivative(labelled, t, 0.5), down)
+        assert_array_equal(fk.derivative(labelled, 1, 0.5), fk.derivative(y, 1, 0.5, axis=0))
+        assert_array_equal(fk.derivative(labelled, t, 0.5, axis=-1), across)
+    assert_allclose(fk.derivative(pd.DataFrame(y[:2]), t, 0.5), across[:2], rtol=1e-14)

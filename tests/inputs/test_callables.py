@@ -1,6 +1,7 @@
 """The forms in which users hold their data: np.vectorize, SciPy's splines, pandas, classes."""
 
 import functools
+import re
 
 import numpy as np
 import pandas as pd
@@ -79,6 +80,74 @@ def test_a_spline_names_its_own_knots(spline, is_boundary):
     assert abs(run(spline) / run(np.ones_like) - 1).max() > 0.01
 
 
+TABLE = np.linspace(0, 1, 6), np.array([0, 1, 3, 2, 2.5, 1])
+INTERPOLANTS = {
+    "CubicSpline": interpolate.CubicSpline,
+    "Pchip": interpolate.PchipInterpolator,
+    "Akima": interpolate.Akima1DInterpolator,
+    "BSpline": interpolate.make_interp_spline,
+    "BPoly": lambda t, y: interpolate.BPoly([y[:-1], y[1:]], t),
+    "Univariate": interpolate.InterpolatedUnivariateSpline,
+    "interp1d": interpolate.interp1d,
+    "Barycentric": interpolate.BarycentricInterpolator,
+    "Krogh": interpolate.KroghInterpolator,
+}
+
+
+@pytest.mark.parametrize("kind", INTERPOLANTS)
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda f: fk.Problem(fk.SpectralLaplacian(2, 9, domain=(0, 3)), 0.5, boundary_data=f),
+        lambda f: fk.Problem(PLATE, 0.5, boundary_data={"y+": f}, source=[f, f]),
+        lambda f: fk.System(0.5, initial=[0, 0], operator=LINE, source=[f, None], boundary_data=f),
+        lambda f: fk.System(0.5, initial=[0], source=f),
+    ],
+)
+def test_a_bare_spline_is_a_function_of_time(kind, make):
+    spline = INTERPOLANTS[kind](*TABLE)
+    bare, wrapped = (fk.solve(make(f), 1, 40).u for f in (spline, fk.Separable(spline, 1)))
+    assert_allclose(bare, wrapped, rtol=1e-13)
+
+
+@pytest.mark.parametrize("name", ["source", "boundary_data"])
+def test_a_bare_spline_is_refined_too(name):
+    spline, rod = interpolate.CubicSpline(*TABLE), fk.SpectralLaplacian(2, 9, domain=(0, 3))
+    bare, spelled = (
+        fk.solve(fk.Problem(rod, 0.5, **{name: f}), 1, tol=1e-4, refine=True).u
+        for f in (spline, lambda t, x: spline(t))
+    )
+    assert_allclose(bare, spelled, rtol=0, atol=2e-4)
+
+
+def test_a_spline_may_give_a_value_for_each_ode():
+    pair = interpolate.CubicSpline(TABLE[0], np.outer(TABLE[1], [1, 2]))
+    u = fk.solve(fk.Problem(fk.DiagonalOperator([1, 1]), 0.5, source=pair), 1, 40).u
+    assert_allclose(u[:, 1], 2 * u[:, 0])
+
+
+def test_a_spline_is_refused_where_its_variable_is_unclear():
+    spline = interpolate.CubicSpline(*TABLE)
+    assert_allclose(fk.Problem(LINE, 0.5, initial=spline).initial_values, spline(*LINE.grid))
+    for make in (
+        lambda: fk.Problem(PLATE, 0.5, initial=spline),
+        lambda: fk.Problem(LINE, 0.5, reaction=spline),
+        lambda: fk.System(0.5, initial=[0], reaction=spline),
+    ):
+        with pytest.raises(fk.InputError, match="CubicSpline is a function of one variable"):
+            make()
+
+
+INDEXES = {
+    "numbers": 86400 * np.arange(30.0),
+    "dates": pd.date_range("2020-01-01", periods=30),
+    "zoned": pd.date_range("2020-01-01", periods=30, tz="UTC"),
+    "objects": pd.date_range("2020-01-01", periods=30).date,
+    "durations": pd.to_timedelta(np.arange(30), unit="D"),
+    "periods": pd.period_range("2020-01-01", periods=30, freq="D"),
+}
+
+
 @pytest.mark.parametrize(
     "make",
     [
@@ -90,12 +159,56 @@ def test_a_spline_names_its_own_knots(spline, is_boundary):
         lambda s: fk.Separable(s, 1),
     ],
 )
-@pytest.mark.parametrize("has_dates", [False, True])
-def test_a_series_is_told_how_to_interpolate(make, has_dates):
-    index = pd.date_range("2020-01-01", periods=30) if has_dates else np.linspace(0, 1, 30)
-    with pytest.raises(fk.InputError, match=r"np\.interp\(t, times, s\)") as caught:
-        make(pd.Series(np.arange(30.0), index))
-    assert ("total_seconds" in str(caught.value)) == has_dates
+@pytest.mark.parametrize("index", INDEXES)
+def test_a_series_is_told_how_to_interpolate(make, index):
+    """The advice is followed to the letter."""
+    seconds = 86400 * np.arange(30.0)
+    for series in (s := pd.Series(seconds, INDEXES[index]), s.mask(s == 86400)[::-1]):
+        with pytest.raises(fk.InputError) as caught:
+            make(series)
+        advice = re.search("with (.*?)(, which.*)?, pass lambda.*: (.*?\\))", str(caught.value))
+        names = {"np": np, "pd": pd, "s": series, "t": seconds / 2}
+        exec(advice[1].replace(" and ", "; "), names)
+        assert_allclose(eval(advice[3], names), seconds / 2)
+
+
+@pytest.mark.parametrize("index", list(INDEXES)[1:])
+def test_a_series_in_time_is_no_field_even_if_it_fits(index):
+    series = pd.Series(np.arange(12.0), INDEXES[index][:12])
+    for make in (
+        lambda: fk.Problem(LINE, 0.5, source=series),
+        lambda: fk.Problem(LINE, 0.5, initial=series),
+        lambda: fk.Problem(LINE, 0.5, sigma=series),
+        lambda: fk.Separable(np.sin, series),
+        lambda: fk.System(0.5, initial=[0], operator=LINE, source=series),
+        lambda: fk.Problem(PLATE, 0.5, boundary_data={"x-": series[:6]}),
+        lambda: fk.Problem(LINE, 0.5, boundary_data={"x-": series[:1]}),
+    ):
+        with pytest.raises(fk.InputError, match=r"indexed by.*to_numpy"):
+            make()
+
+
+@pytest.mark.parametrize(
+    "time",
+    [
+        np.timedelta64(5 * 10**9, "ns"),
+        np.array(5, "m8[ns]"),
+        np.timedelta64(5, "M"),
+        np.datetime64(5, "ns"),
+        pd.Timedelta(seconds=5),
+    ],
+)
+def test_a_duration_is_not_taken_for_its_ticks(time):
+    problem = fk.Problem(LINE, 0.5, initial=1)
+    for call in (
+        lambda: fk.solve(problem, time, 10),
+        lambda: fk.solve(problem, 9, 9, t_eval=[time]),
+        lambda: fk.solve(problem, 9, 9, t_eval=[1.0, time]),
+        lambda: fk.exact(problem, time),
+        lambda: fk.Problem(LINE, 0.5, breaks=time),
+    ):
+        with pytest.raises(fk.InputError, match=r"not (durations|dates).*unit"):
+            call()
 
 
 def test_a_series_with_a_value_for_each_node_is_a_field():
