@@ -151,7 +151,10 @@ class Solution:
         return plotting.draw_solution(self.t, u[:, index], self.grid, ax, f"u[{index}]")
 
     def to_xarray(self) -> "xarray.DataArray":
-        """A labelled copy, whose `to_netcdf` writes NetCDF. Needs the `xarray` extra."""
+        """A labelled copy, whose `to_netcdf` writes NetCDF. Needs the `xarray` extra.
+
+        The mask of a region is its coordinate `inside`, as in `u.where(u.inside)`.
+        """
         labelled = extras.load("xarray", extra="xarray")
         leading = ["t"] if self.components is None else ["t", "component"]
         shape = self.u.shape[len(leading) :]
@@ -166,6 +169,8 @@ class Solution:
         else:  # a user's operator on scattered nodes
             for name, x in zip(names, self.grid, strict=True):
                 coordinates[name] = (dimensions, np.broadcast_to(x, shape).copy())
+        if self.inside is not None:
+            coordinates["inside"] = (leading[1:] + dimensions, self.inside.copy())
         known = {**self.metadata, **asdict(self.stats), "error_estimate": self.error_estimate}
         # NetCDF has neither booleans nor None, and reads a list of one as a number.
         known["nodes"] = " x ".join(map(str, self.stats.nodes or ())) or None

@@ -25,7 +25,11 @@ def write(path: PathLike, u: "xarray.DataArray") -> None:
     with extras.load("h5netcdf", "xarray").File(image, "w") as dataset:
         dataset.dimensions = dict(u.sizes)
         for name, array in (*u.coords.items(), *parts.items()):
-            variable = dataset.create_variable(name, array.dims, data=array.values)
+            is_mask = array.dtype.kind == "b"
+            values = array.values.astype("i1") if is_mask else array.values
+            variable = dataset.create_variable(name, array.dims, data=values)
+            if is_mask:  # NetCDF has no booleans, and this is how xarray marks them
+                variable.attrs["dtype"] = "bool"
             if name in parts:
                 variable.attrs.update(u.attrs | ({"coordinates": scattered} if scattered else {}))
     with replacing(path) as file:

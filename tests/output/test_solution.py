@@ -157,6 +157,23 @@ def test_xarray_and_netcdf(tmp_path):
     assert gridless.to_xarray().dims == ("t", "index")
 
 
+@pytest.mark.parametrize("is_system", [False, True])
+def test_xarray_and_netcdf_keep_the_mask_of_a_region(is_system, tmp_path):
+    import xarray
+
+    disc = fk.RieszLaplacian(1, (5, 6), inside=lambda x, y: x**2 + y**2 < 0.5)
+    system = fk.System(0.5, initial=[1, 2], operator=disc)
+    solution = fk.solve(system if is_system else fk.Problem(disc, 0.5, initial=1), 1, 5)
+    array = solution.to_xarray()
+    assert_array_equal(array.where(array.inside).notnull()[-1], solution.inside)
+    netcdf.write(tmp_path / "ours.nc", array)
+    array.to_netcdf(tmp_path / "theirs.nc", engine="scipy")
+    for name in ("ours.nc", "theirs.nc"):
+        read = xarray.load_dataarray(tmp_path / name)
+        xarray.testing.assert_equal(read, array)
+        assert read.inside.dtype == bool
+
+
 def test_xarray_and_pictures_label_components(figures, tmp_path):
     odes, line, square = (pair(shape) for shape in (None, 7, (5, 4)))
     assert odes.to_xarray().dims == ("t", "component")
