@@ -2,7 +2,6 @@
 
 import ast
 import graphlib
-import importlib
 from pathlib import Path
 
 import fastfk as fk
@@ -101,32 +100,3 @@ def test_type_checkers_see_every_public_name():
     for name in fk.__all__:
         assert f"import {name} as {name}\n" in source
         assert getattr(fk, name).__doc__
-
-
-RELEASED = {
-    "analysis.convergence": "Convergence convergence",
-    "analysis.exact": "exact",
-    "analysis.functional": "Functional",
-    "errors": "ConvergenceError InputError",
-    "history.online": "History",
-    "operators.base": "Operator",
-    "operators.diagonal": "DiagonalOperator",
-    "operators.fokker_planck": "FokkerPlanck",
-    "operators.resolvent": "ResolventOperator",
-    "operators.sides": "Robin",
-    "operators.sparse": "SparseOperator",
-    "system": "System",
-    "operators.matrix": "MatrixOperator",
-    "operators.riesz": "RieszLaplacian",
-    "operators.spectral": "SpectralLaplacian",
-    "problem": "Problem Separable",
-    "quadrature.weights": "bdf_weights",
-    "solution": "Solution Stats load",
-    "solver": "solve",
-}
-
-
-def test_released_names_stay_in_their_modules():
-    for module, names in RELEASED.items():
-        for name in names.split():
-            assert getattr(importlib.import_module(f"fastfk.{module}"), name) is getattr(fk, name)

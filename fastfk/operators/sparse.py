@@ -84,6 +84,28 @@ class SparseOperator(BuiltinResolvent):
     def largest_rate(self) -> float:
         return self._pencil.high**self._pencil.power if self._pencil else super().largest_rate()
 
+    def loads(self, rows: Array) -> Array:
+        """The stiffness times each real row."""
+        return self._pair.loads(self._checked_rows(rows))
+
+    def unweigh(self, rows: Array) -> Array:
+        """mass⁻¹ times each real row."""
+        return self._pair.unweigh(self._checked_rows(rows))
+
+    def factorised(self, shift: float) -> Any:
+        """SuperLU's factors of shift · mass + stiffness, whatever `alpha` is."""
+        shift = checks.real("shift", shift)
+        return self._pair.factorised(shift).superlu(shift * self.mass + self.stiffness)
+
+    def _checked_rows(self, rows: Array) -> Array:
+        rows = checks.numeric("rows", rows)
+        if rows.shape[1:] != self.shape or rows.dtype.kind == "c":
+            raise InputError(
+                f"rows must be real, with shape (any, {self.shape[0]}), got {rows.dtype} of shape "
+                f"{rows.shape}"
+            )
+        return rows
+
     @cached_property
     def _power(self) -> Rational:
         return Rational(self.symmetric(), lambda x: x ** (self.alpha / 2))

@@ -7,6 +7,7 @@ import weakref
 import numpy as np
 import pytest
 import skfem
+from numpy.testing import assert_allclose
 from scipy import sparse
 from skfem.models import poisson
 
@@ -277,3 +278,19 @@ def test_an_insulated_rod_keeps_its_heat(x, t_end):
     problem = fk.Problem(fk.SparseOperator(stiffness, mass), 0.6, initial=1 + x)
     solution = fk.solve(problem, t_end, tol=1e-8)
     assert abs(mass @ solution.u[-1] - 1.5) <= solution.error_estimate <= 1e-8
+
+
+@pytest.mark.parametrize("diagonal", [9, 0])
+def test_loads_unweigh_and_factorised(diagonal):
+    """Without a diagonal, rows are exchanged."""
+    rng = np.random.default_rng(0)
+    stiffness, mass = rng.uniform(-1, 1, (5, 5)), np.eye(5) + rng.uniform(0, 0.1, (5, 5))
+    np.fill_diagonal(stiffness, diagonal)
+    operator, rows = fk.SparseOperator(stiffness, mass), rng.normal(size=(2, 5))
+    assert_allclose(operator.loads(rows), rows @ stiffness.T, atol=1e-13)
+    assert_allclose(operator.unweigh(rows) @ mass.T, rows, atol=1e-13)
+    factors = operator.factorised(0)
+    assert_allclose(stiffness @ factors.solve(rows[0]), rows[0], atol=1e-12)
+    assert_allclose(stiffness.T @ factors.solve(rows.T, "T"), rows.T, atol=1e-12)
+    with pytest.raises(fk.InputError, match="rows must be real, with shape"):
+        operator.loads(rows[:, :4])

@@ -49,6 +49,13 @@ class Factors:
         with _clear_errors("a sparse factorisation", len(own.perm_r)):
             return is_symmetric and bool(own.U.diagonal().min() > 0)
 
+    def superlu(self, matrix: Any) -> Any:
+        """SciPy's own object for this matrix. That cannot hold our order or weights."""
+        if self._order is None and self._weights is None:
+            return self.triangles
+        with _clear_errors("a sparse factorisation", matrix.shape[0]):
+            return linalg.splu(matrix.tocsc())
+
     def solve(self, right: Array) -> Array:
         """For each column of a real matrix. Threads may call this at once."""
         if self._weights is not None:
