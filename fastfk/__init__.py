@@ -6,6 +6,7 @@ Describe it with an operator and a `Problem`, then call `solve`.
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
@@ -73,12 +74,20 @@ if TYPE_CHECKING:
 else:
     __all__ = [*_MODULES, "examples"]
 
+    def _module(name: str) -> object:
+        if name in sys.modules:
+            return importlib.import_module(name)
+        from fastfk.runtime.deferral import deferred
+
+        with deferred():  # Numba cannot be imported again after an interrupt
+            return importlib.import_module(name)
+
     def __getattr__(name: str) -> object:
         if name == "examples":
-            return importlib.import_module("fastfk.examples")
+            return _module("fastfk.examples")
         if name not in _MODULES:
             raise AttributeError(f"module 'fastfk' has no attribute {name!r}")
-        return getattr(importlib.import_module(f"fastfk.{_MODULES[name]}"), name)
+        return getattr(_module(f"fastfk.{_MODULES[name]}"), name)
 
     def __dir__() -> list[str]:
         return [*__all__, "__version__"]

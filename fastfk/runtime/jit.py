@@ -11,7 +11,7 @@ from numba.core.cpu import CPUTargetOptions
 from numba.extending import overload
 
 from fastfk.errors import InputError
-from fastfk.runtime import forks
+from fastfk.runtime import compilation, forks
 from fastfk.runtime.cache import KernelCache
 from fastfk.runtime.pipelines import HelperCompiler, KernelCompiler
 
@@ -32,6 +32,7 @@ if not hasattr(CPUTargetOptions, "_nrt"):  # the option is private, and only for
     del _OPTIONS["_nrt"]
 _INTERNAL = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
 
+compilation.defer_interrupts()
 forks.wait_for(forks.Lock.COMPILER, global_compiler_lock)
 with suppress(AttributeError):
     forks.wait_for(forks.Lock.LLVM, ffi.lib._lock)
