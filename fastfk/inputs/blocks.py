@@ -28,6 +28,30 @@ class Watched(np.ndarray[Any, Any]):
             raise TypeError("a reduction would mix different times")
         return array.view(Watched)
 
+    def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        result = super().__array_function__(func, types, args, kwargs)
+        if isinstance(result, np.inexact):  # as from np.linalg.norm, which works on a plain view
+            raise TypeError("a reduction would mix different times")
+        return result
+
+    def __getitem__(self, key: Any) -> Any:
+        part = super().__getitem__(key)
+        if np.size(part) == 1 and np.ndim(part) < self.ndim and not isinstance(key, np.ndarray):
+            raise TypeError("one entry would stand for different times")
+        return part
+
+
+def telling_columns(u: Array) -> list[int]:
+    """Of states in order of time, those at which a block call is to be compared with single ones.
+
+    Compiled code and `np.asarray` hide a reduction from `Watched`. Behind a threshold, as in
+    min(largest(u), 1), it shows only in states that lie beyond that. So these are the ends, and
+    where an unknown or the norm of them all is least or greatest.
+    """
+    norms = np.add.reduce((u * u.conj()).real)
+    extremes = [*u.argmin(axis=1).tolist(), *u.argmax(axis=1).tolist()]
+    return sorted({0, len(norms) - 1, int(norms.argmin()), int(norms.argmax()), *extremes})
+
 
 def call_at_times(
     name: str,

@@ -27,10 +27,29 @@ _FEWEST_ROWS = 2  # in a slab, or its check would be no check
 OnRows = Callable[[float, Array, tuple[Array, ...]], Array]
 
 
-def releases_gil(function: Function) -> bool:
+def python_original(function: Function) -> Function | None:
+    """None unless Numba has compiled it."""
     numba = sys.modules.get("numba")  # slow to import, and then not in use
     is_compiled = numba is not None and numba.extending.is_jitted(function)
-    return is_compiled and bool(getattr(function, "targetoptions", {}).get("nogil"))
+    return getattr(function, "py_func", None) if is_compiled else None
+
+
+def may_share_threads(function: Function) -> bool:
+    """It must release the GIL, and have no threads of its own."""
+    options = getattr(function, "targetoptions", {}) if python_original(function) else {}
+    return bool(options.get("nogil")) and not options.get("parallel")
+
+
+def threads_may_abort() -> bool:
+    """Numba's workqueue aborts the process if two threads enter parallel code at once.
+
+    Any function that a reaction calls may be such code. Compiling one starts the threading layer,
+    so ask this once the reaction is compiled.
+    """
+    try:
+        return bool(sys.modules["numba"].threading_layer() == "workqueue")
+    except ValueError:  # none has started
+        return False
 
 
 def takes_one_node(function: Function, t: float, u: Array | float, grid: tuple[Array, ...]) -> bool:

@@ -67,7 +67,7 @@ class Reaction:
 
     def on_team(self, team: Team) -> "Reaction":
         """The same reaction, which uses these threads if it may."""
-        may = team.size > 1 and compiled.releases_gil(self._given)
+        may = team.size > 1 and compiled.may_share_threads(self._given)
         return _OnSlabs(self, team) if may else self
 
     def __call__(self, t: float, u: Array) -> Array:
@@ -88,9 +88,11 @@ class Reaction:
         else:
             given = np.moveaxis(given, -1, axis)
             times = times.reshape(count, *(1,) * (last - axis))
+        function: Function = self._function
         if watched:
             times, given = times.view(Watched), given.view(Watched)
-        result = self._function(times, given, *grid)
+            function = compiled.python_original(self._given) or function  # Numba sees plain arrays
+        result = function(times, given, *grid)
         if self._components is None or axis == 0:
             values = shaped(_NAME, result, given.shape)
         else:
@@ -169,7 +171,8 @@ class _OnSlabs(Reaction):
             self._given, t, node if self._components else node[0], self._grid
         ):
             rates = compiled.on_slabs(self._on_rows, t, fields, self._grid, Team(1))
-            self._splits = rates is not None and rates.tobytes() == whole.tobytes()
+            agrees = rates is not None and rates.tobytes() == whole.tobytes()
+            self._splits = agrees and not compiled.threads_may_abort()
         return whole
 
     def _on_rows(self, t: float, u: Array, grid: tuple[Array, ...]) -> Array:
@@ -284,9 +287,11 @@ class BlockCalls:
     def _passes_trial(self, times: Array, u: Array) -> bool:
         """A few columns first, as a wrong layout can square the size of a block.
 
-        They are watched for a reduction. Without one, the values cannot change what code runs.
+        They are watched for a reduction. Without one, the values cannot change what code runs. One
+        that escapes the watch is left to `confirm`, at a block's `telling_columns`.
         """
-        times, u = times[:_TRIAL].copy(), u[:, :_TRIAL]
+        columns = np.arange(_TRIAL) % len(times)
+        times, u = times[columns], u[:, columns]
         u = u * (1 + 1e-4 * np.sin(np.arange(u.size)).reshape(u.shape))  # equal columns hide faults
         self._tried = self._axes[0]
         values = self._reaction.block(times, u.copy(), self._tried, watched=True)

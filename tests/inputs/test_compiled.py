@@ -1,5 +1,9 @@
 """Reactions that Numba has compiled with nogil=True, on slabs of the grid."""
 
+import os
+import subprocess
+import sys
+
 import numba
 import numpy as np
 import pytest
@@ -82,3 +86,32 @@ def test_a_reaction_that_begins_to_couple_the_nodes(split_calls):
     assert_threads_change_nothing(problem(lambda t, u, x, y: (t > 0.5) * np.sum(u) / 2**15 - u))
     assert split_calls[0]
     assert not split_calls[-1]
+
+
+PARALLEL = """
+import numba, numpy as np, fastfk as fk
+from fastfk.inputs import compiled
+
+@numba.njit(nogil=True, parallel=True)
+def own_threads(t, u, x, y):
+    return np.tanh(2 * u) - np.sinh(u)
+
+@numba.njit(nogil=True)
+def calling_it(t, u, x, y):
+    return own_threads(t, u, x, y)
+
+compiled.SLOW_CALL = 0
+box = fk.SpectralLaplacian(2, (256, 128), boundary="periodic", diffusivity=0.01)
+start = np.random.default_rng(0).uniform(0.1, 0.9, box.shape)
+for reaction in own_threads, calling_it:
+    problem = fk.Problem(box, 0.7, initial=start, reaction=reaction)
+    one, two = (fk.solve(problem, 1, 40, corrected=False, workers=n) for n in (1, 2))
+    assert two.stats.workers == 2 and one.u.tobytes() == two.u.tobytes()
+"""
+
+
+@pytest.mark.slow
+def test_a_reaction_with_threads_of_its_own():
+    """Numba's workqueue would abort the process."""
+    layer = {"NUMBA_THREADING_LAYER": "workqueue", "NUMBA_NUM_THREADS": "2"}
+    subprocess.run([sys.executable, "-c", PARALLEL], env=os.environ | layer, check=True)

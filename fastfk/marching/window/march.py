@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from fastfk.history.base import BLOCK
+from fastfk.inputs.blocks import telling_columns
 from fastfk.inputs.reactions import OUT_OF_DOMAIN, BlockCalls
 from fastfk.marching.driver import Ending
 from fastfk.marching.implicit import barriers
@@ -224,8 +225,9 @@ class WindowMarch:
             jacobians = abs(block.jacobians[first, :: len(block.units), :: len(block.units)])
             return 16 * (jacobians @ block.constants[SIZE]) / block.constants[SCALE]
 
-        ends = slice(0, width, max(width - 1, 1))
-        return self._calls.confirm(times[ends], probes[:, ends], reactions[:, ends], noise)
+        own = np.array(telling_columns(probes[:, :width]))
+        u, rates = probes.take(own, axis=1), reactions.take(own, axis=1)
+        return self._calls.confirm(times.take(own), u, rates, noise)
 
     def _keep(self, before: int, first: int, stop: int, reactions: Array) -> None:
         """The reaction as the last sweep took it."""
