@@ -1,12 +1,13 @@
-"""A checkpoint's file: that of a `Solution`, with one more entry in its header."""
+"""A checkpoint's file: that of a `Solution`, with the `Evidence` of its call."""
 
 import os
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fastfk.checkpoints.identity import Identity, differences
+from fastfk.checkpoints.evidence import Evidence
 from fastfk.errors import InputError
+from fastfk.marching.watchers.trail import Trail
 from fastfk.output import storage
 from fastfk.runtime.files import PathLike, remove_drafts, require_writable
 from fastfk.solution import Solution, from_entries
@@ -18,26 +19,29 @@ class Saved(NamedTuple):
     solution: Solution  # with the saved times so far
     steps_left: int
     doubt: str | None
+    trail: Trail | None = None  # of the run that writes it
 
 
 class CheckpointFile:
     """`found` is what an earlier call has left there."""
 
-    def __init__(self, path: Any, identity: Identity) -> None:
+    def __init__(self, path: Any, evidence: Evidence) -> None:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"checkpoint must be a file's path, got {type(path).__name__}")
         require_writable("checkpoint", path)
         # The run may change the working directory.
         self._name: PathLike = path
-        self._path, self._identity = Path(path).expanduser().resolve(), identity
+        self._path, self._evidence = Path(path).expanduser().resolve(), evidence
         self.found = self._read() if self._path.exists() else None
         remove_drafts(self._path)
 
     def write(self, saved: Saved) -> None:
         """If that fails, the last good file stays."""
         arrays, header = saved.solution._entries()
-        own = {"steps_left": saved.steps_left, "doubt": saved.doubt, "identity": self._identity}
+        identity = self._evidence.identity
+        own = {"steps_left": saved.steps_left, "doubt": saved.doubt, "identity": identity}
         try:
+            arrays |= self._evidence.arrays(saved.trail)
             storage.write(self._path, arrays, {**header, "checkpoint": own})
         except (OSError, InputError, MemoryError) as error:
             reason = getattr(error, "strerror", None) or error
@@ -59,7 +63,7 @@ class CheckpointFile:
             )
         try:
             own = header["checkpoint"]
-            differing = differences(own["identity"], self._identity)
+            differing = self._evidence.differences(own["identity"], arrays)
             saved = Saved(solution, int(own["steps_left"]), own["doubt"])
             if saved.steps_left and not solution.state:
                 raise ValueError("it has no state")

@@ -1,7 +1,8 @@
-"""Whether a checkpoint belongs to a call.
+"""A summary of a call, for a checkpoint's header.
 
 Callables cannot be compared, and their text may change while their meaning does not. So each part
-of a call is *probed*: it is reduced to a few numbers that change whenever its values do.
+of a call is *probed*: it is reduced to a few numbers that change whenever its values do. Older
+files have no other evidence, so these numbers must stay as they are.
 """
 
 from collections.abc import Iterable, Iterator
@@ -9,6 +10,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from fastfk.checkpoints.details import SAME
 from fastfk.control.drive import likely_states
 from fastfk.inputs.reactions import OUT_OF_DOMAIN
 from fastfk.job import Job
@@ -20,7 +22,6 @@ from fastfk.system import value_shape
 
 Identity = dict[str, list[float]]
 
-_SAME = 1e-10  # relative. A job may be requeued on another processor
 _PROBED_POINTS, _STEPS_PER_PROBE, _PROBED_TIMES = 2**18, 32, (16, 512)
 _OCTAVES = range(-10, 10)  # about the size of the initial data, where a run may come to be
 
@@ -28,7 +29,7 @@ _OCTAVES = range(-10, 10)  # about the size of the initial data, where a run may
 def identity(job: Job, steps: int) -> Identity:
     """By the name that a user knows each part by."""
     problems, shape, past = job.problem.components, value_shape(job.problem), job.past
-    times = _probed_times(job, steps)
+    times = probed_times(job, steps)
     pieces = _in_pieces(job, times)
     with np.errstate(all="ignore"):
         return {
@@ -65,7 +66,7 @@ def differences(stored: Identity, new: Identity) -> list[str]:
 
 
 def _agree(a: Array, b: Array) -> bool:
-    return a.shape == b.shape and bool((abs(a - b) <= _SAME * abs(a)).all())
+    return a.shape == b.shape and bool((abs(a - b) <= SAME * abs(a)).all())
 
 
 def _probe(fields: Iterable[Array]) -> list[float]:
@@ -78,7 +79,7 @@ def _probe(fields: Iterable[Array]) -> list[float]:
     return numbers
 
 
-def _probed_times(job: Job, steps: int) -> Array:
+def probed_times(job: Job, steps: int) -> Array:
     """As many as cost little, by themselves or beside the run. They are unevenly spaced."""
     affordable = max(_PROBED_POINTS // job.model.initial.size, steps // _STEPS_PER_PROBE)
     count = int(np.clip(affordable, *_PROBED_TIMES))

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from fastfk.checkpoints.evidence import Evidence
 from fastfk.checkpoints.file import CheckpointFile, Saved
-from fastfk.checkpoints.identity import identity
 from fastfk.control.finer.effort import SETTLED_STEPS
 from fastfk.control.given_steps import solve_with_steps
 from fastfk.control.keeping import Pauses
@@ -20,7 +20,8 @@ _LEAST_SHARE = 8  # of all the steps, that a run takes when it goes on, as it st
 
 
 def solve_with_checkpoints(job: Job, steps: int, path: Any, seconds: float) -> Outcome:
-    file = CheckpointFile(path, identity(job, steps))
+    evidence = Evidence(job, steps)
+    job, file = evidence.job, CheckpointFile(path, evidence)
     earlier = _as_outcome(job, file.found) if file.found else None
     if earlier and earlier.rows is None:
         return earlier._replace(steps=steps)
@@ -28,7 +29,7 @@ def solve_with_checkpoints(job: Job, steps: int, path: Any, seconds: float) -> O
     def write(outcome: Outcome) -> None:
         left = 0 if outcome.rows is None else outcome.steps
         solution = job.solution(outcome._replace(steps=steps), tol=None)
-        file.write(Saved(solution, left, outcome.doubt))
+        file.write(Saved(solution, left, outcome.doubt, pauses.trail))
 
     rest, count, joined = job, steps, partial(_joined, earlier, len(job.times))
     if earlier and earlier.rows is not None:
@@ -58,7 +59,7 @@ def _solve(job: Job, steps: int, pauses: Pauses, seconds: float) -> Outcome:
 
 
 def _as_outcome(job: Job, saved: Saved) -> Outcome:
-    solution, steps_left, doubt = saved
+    solution, steps_left, doubt, _ = saved
     past = solution.state.past if solution.state else None
     rows = np.sort(job.times.argsort(kind="stable")[: len(solution.t)]) if steps_left else None
     method = Method(solution.stats.order, solution.metadata["corrected"], solution.u.dtype)

@@ -17,6 +17,7 @@ from fastfk.marching.clock import Clock
 from fastfk.marching.driver import Ending, KeptMarch
 from fastfk.marching.method import Run
 from fastfk.marching.shields import ON_STEP, is_ringing
+from fastfk.marching.watchers.trail import Trail
 from fastfk.quadrature.decays import Rates, slow_end
 from fastfk.runtime import interruptions
 from fastfk.runtime.arrays import Array
@@ -39,6 +40,7 @@ class Pauses:
         self._seconds, self._write, self._due = seconds, write, time.monotonic() + seconds
         self._outcome_at: Callable[[Stop], Outcome] | None = None
         self._ready: Stop | None = None  # the latest that is not yet written
+        self.trail: Trail | None = None  # of the latest run with a reaction
 
     def follow(self, outcome_at: Callable[[Stop], Outcome]) -> None:
         """A new run has begun."""

@@ -3,13 +3,16 @@
 import dataclasses
 import errno
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import fastfk as fk
 from fastfk.checkpoints.file import CheckpointFile
@@ -180,6 +183,127 @@ def test_a_change_that_the_first_steps_would_not_feel_is_refused(name, call, val
     assert fk.solve(**first).u.tolist() == fk.solve(**first).u.tolist()
     with pytest.raises(fk.InputError, match=f"differs in {name}"):
         fk.solve(**second)
+
+
+def odes(reaction, initial, **data):
+    return {"problem": fk.System(0.8, initial=initial, reaction=reaction, **data)}
+
+
+def two_layers(kind, diffusivity):
+    edges = np.repeat([1, diffusivity], 10)
+    stiffness = sparse.diags([-edges[1:-1], edges[1:] + edges[:-1], -edges[1:-1]], [-1, 0, 1])
+    return {"problem": fk.Problem(kind(stiffness), 0.8, initial=1), "t_end": 1e14}
+
+
+def overshoot(t):
+    return 2e4 * np.exp(-(((t - 4.1) / 0.3) ** 2))
+
+
+def surplus(above):
+    return lambda u: np.maximum(u - above, 0)
+
+
+# Each takes the factor by which one constant is changed.
+HIDDEN = {
+    "a small component's rate": (
+        "reaction",
+        lambda x: odes(lambda t, u: [u[0] * (0.1 - 1e6 * u[1]), -0.1 * x * u[1]], [1e6, 1e-6]),
+    ),
+    "a Hill constant": (
+        "reaction",
+        lambda x: odes(lambda t, u: 1e-9 - u * u**2 / ((1e-9 * x) ** 2 + u**2), [0]),
+    ),
+    "a distant threshold": (
+        "reaction",
+        lambda x: odes(lambda t, u: u - 3 * surplus(2000 * x)(u), [1]),
+    ),
+    "a threshold that only a peak passes": (
+        "reaction",
+        lambda x: odes(lambda t, u: -5 * u - surplus(2400 * x)(u), [1], source=overshoot),
+    ),
+    "a threshold in its season": (
+        "reaction",
+        lambda x: odes(lambda t, u: 1e3 - (6 < t) * (t < 7) * surplus(2000 * x)(u), [1]),
+    ),
+    "a threshold on a grid": (
+        "reaction",
+        lambda x: {"problem": vary(source=1e5, reaction=lambda t, u, _: -surplus(9000 * x)(u))},
+    ),
+    "an observed threshold": (
+        "observe",
+        lambda x: {"problem": vary(source=1e5), "observe": surplus(9000 * x)},
+    ),
+    "a sparse mesh": ("operator", lambda x: two_layers(fk.SparseOperator, 1e-12 * x)),
+    "a dense mesh": ("operator", lambda x: two_layers(fk.MatrixOperator, 1e-12 * x)),
+    "one of many initial values": ("initial", lambda x: odes(None, [1e9] * 99 + [1e-9 * x])),
+    "a small source": (
+        "source",
+        lambda x: {"problem": fk.Problem(fk.DiagonalOperator([1, 1]), 1, source=[1e9, 1e-9 * x])},
+    ),
+    "an early source": (
+        "source",
+        lambda x: odes(None, [0], source=lambda t: np.exp(2.5 * t) + x * np.exp(-5 * t)),
+    ),
+    "an early saved time": ("t_eval", lambda x: {"problem": BASE, "t_eval": [1e-12 * x, 10]}),
+}
+
+
+@pytest.mark.parametrize("case", HIDDEN)
+def test_a_change_on_another_scale_is_refused(case, tmp_path):
+    name, call = HIDDEN[case]
+    first, second = (
+        {"t_end": 10, "steps": 400, "checkpoint": tmp_path / "a"} | call(x) for x in (1, 2)
+    )
+    assert fk.solve(**first).u.tolist() == fk.solve(**first).u.tolist()
+    with pytest.raises(fk.InputError, match=f"differs in {name}"):
+        fk.solve(**second)
+
+
+def test_the_states_of_a_run_outlive_its_kills(tmp_path, monkeypatch):
+    def early_peak(above):
+        def reaction(t, u):
+            return 1e6 * np.exp(-100 * t) - 100 * u - surplus(above)(u) ** 4 / 1e9
+
+        return fk.System(1, initial=[0], reaction=reaction)
+
+    options = {"steps": 20_000, "checkpoint": tmp_path / "a"}
+    killed_thrice(early_peak(3000), monkeypatch, **options)
+    with pytest.raises(fk.InputError, match="differs in reaction"):
+        fk.solve(early_peak(4000), 1, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_other_rounding_is_the_same_call(seed, tmp_path):
+    """As on another processor. At the equilibrium the rate is all rounding, and so is a tail."""
+    rate, level, width = np.random.default_rng(seed).uniform([20, 0.1, 0.02], [50, 10, 0.05])
+
+    def solved(rounding):
+        problem = fk.Problem(
+            fk.SpectralLaplacian(2, 32, boundary="neumann"),
+            1,
+            initial=lambda x: 1 + 1e-14 + rounding * np.tanh(x / width),
+            reaction=lambda t, u, x: rate * (rounding * level - u),
+        )
+        options = {"observe": lambda u: rounding * u[0] - u[1], "checkpoint": tmp_path / "a"}
+        return fk.solve(problem, 10, 1000, **options)
+
+    solved(1)
+    assert solved(1 + 4e-16).stats.points == 0
+
+
+def test_a_released_checkpoint_goes_on(tmp_path):
+    path = shutil.copy(Path(__file__).parents[1] / "data" / "format-1-checkpoint.npz", tmp_path)
+    options = {"t_end": 1, "steps": 4000, "t_eval": [0.01, 0.9, 1], "observe": np.sort}
+    reached = fk.load(path).state.past.time
+    assert 0.1 < reached < 0.9
+    with pytest.raises(fk.InputError, match="differs in reaction"):
+        fk.solve(vary(reaction=lambda t, u, x: -u), checkpoint=path, **options)
+    problem = vary(reaction=lambda t, u, x: -u * u)
+    resumed, whole = fk.solve(problem, checkpoint=path, **options), fk.solve(problem, **options)
+    assert abs(resumed.u - whole.u).max() < 1e-11
+    assert 0 < resumed.stats.points < whole.stats.points
+    assert fk.solve(problem, checkpoint=path, **options).stats.points == 0
 
 
 def flipped(data):

@@ -117,6 +117,8 @@ class Guards:
             unknowns = self._model.initial.size
             gaps = PredictionGaps(breaks, self._model.epoch, unknowns, request.steps)
         doubt = partial(self._doubt_so_far, request, trail, barriers)
+        if self._runner.pauses:
+            self._runner.pauses.trail = trail
         try:
             outcome = self._runner.run(request, Watchers(gaps, trail, barriers), doubt)
         except RunFailed as failure:
