@@ -1,4 +1,4 @@
-"""The data of a call, entry by entry. In a sum, a large entry would hide a change to a small one."""
+"""The data of a call, entry by entry. In a sum, a large entry would hide a small one."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple

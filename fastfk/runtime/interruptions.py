@@ -1,9 +1,12 @@
 """Let SIGTERM and Ctrl-C wait for a checkpoint. Only the command asks for that."""
 
 import signal
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+
+_ECHO_SECONDS = 0.25  # a launcher passes Ctrl-C on sooner than a person presses it again
 
 
 class Terminated(KeyboardInterrupt):
@@ -14,6 +17,7 @@ class Terminated(KeyboardInterrupt):
 class _Status:
     is_put_off: bool = False  # a run is able to write a checkpoint soon
     asked: type[KeyboardInterrupt] | None = None
+    asked_at: float = 0.0
 
 
 _status = _Status()
@@ -21,13 +25,20 @@ _status = _Status()
 
 @contextmanager
 def patient() -> Iterator[None]:
-    """Inside, a first signal is put off if a checkpoint can be had. A second stops at once."""
+    """Inside, a first signal is put off if a checkpoint can be had. Ctrl-C then stops at once.
+
+    A further SIGTERM is ignored, also while the checkpoint is written. It arrives twice if a whole
+    job is signalled and its script passes it on, and whoever means to insist sends SIGKILL.
+    """
 
     def receive(number: int, frame: object) -> None:
         kind = Terminated if number == signal.SIGTERM else KeyboardInterrupt
-        if _status.asked or not _status.is_put_off:
+        if not _status.asked:
+            _status.asked_at, _status.asked = time.monotonic(), kind
+            if not _status.is_put_off:
+                raise kind
+        elif number == signal.SIGINT and time.monotonic() >= _status.asked_at + _ECHO_SECONDS:
             raise kind
-        _status.asked = kind
 
     _status.is_put_off = False
     earlier = {number: signal.signal(number, receive) for number in (signal.SIGINT, signal.SIGTERM)}

@@ -17,6 +17,7 @@ from scipy import sparse
 import fastfk as fk
 from fastfk.checkpoints.file import CheckpointFile
 from fastfk.control import runs
+from fastfk.runtime import interruptions
 from limits import linux_only
 
 ROD = fk.SpectralLaplacian(1.5, 15)
@@ -223,7 +224,7 @@ HIDDEN = {
     ),
     "a threshold in its season": (
         "reaction",
-        lambda x: odes(lambda t, u: 1e3 - (6 < t) * (t < 7) * surplus(2000 * x)(u), [1]),
+        lambda x: odes(lambda t, u: 1e3 - (t > 6) * (t < 7) * surplus(2000 * x)(u), [1]),
     ),
     "a threshold on a grid": (
         "reaction",
@@ -391,20 +392,86 @@ def test_a_real_process_is_killed_and_asked_to_stop(tmp_path):
 
 
 @linux_only
-@pytest.mark.parametrize(("name", "status"), [("SIGTERM", 143), ("SIGINT", 130)])
-def test_a_signal_writes_a_checkpoint_that_is_not_due(name, status, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("names", "echo", "status", "is_written"),
+    [
+        (["SIGTERM"], 0, 143, True),
+        (["SIGINT"], 0, 130, True),
+        (["SIGTERM", "SIGTERM"], 0, 143, True),
+        (["SIGINT", "SIGINT"], np.inf, 130, True),
+        (["SIGINT", "SIGINT"], 0, 130, False),
+        (["SIGTERM", "SIGINT"], 0, 130, False),
+    ],
+)
+def test_a_signal_writes_a_checkpoint_that_is_not_due(
+    names, echo, status, is_written, tmp_path, monkeypatch
+):
     from fastfk.cli import main
 
+    monkeypatch.setattr(interruptions, "_ECHO_SECONDS", echo)
     (tmp_path / "model.py").write_text(
         "import signal, numpy as np, fastfk as fk\n"
         "from scipy.special import erfcx\n"
         "sent = []\n"
         "def r(t, u):\n"
         "    if not sent and 0.5 < t < 0.6 and abs(u[0] - erfcx(t**0.5)) < 1e-9:\n"
-        f"        sent.append(signal.raise_signal(signal.{name}))\n"
+        f"        sent.extend(signal.raise_signal(signal.Signals[x]) for x in {names})\n"
         "    return -u\n"
         "p = fk.System(0.5, initial=[1], reaction=r)\n"
     )
     monkeypatch.chdir(tmp_path)
     assert main(["solve", "model.py:p", "--steps", "20000", "--checkpoint", "a"]) == status
-    assert 0.5 < reached(tmp_path / "a") < 0.6
+    assert (0.5 < reached(tmp_path / "a") < 0.6) == is_written
+
+
+@linux_only
+def test_a_second_sigterm_lets_the_last_write_finish():
+    """Where the run could not wait, the first has raised at once."""
+    finished = []
+
+    def stop():
+        with interruptions.patient():
+            try:
+                signal.raise_signal(signal.SIGTERM)
+            finally:
+                finished.append(signal.raise_signal(signal.SIGTERM))
+
+    with pytest.raises(interruptions.Terminated):
+        stop()
+    assert finished
+
+
+SIGNALLED = """
+import os, signal, time, fastfk as fk
+from scipy.special import erfcx
+sent = []
+def r(t, u):
+    if not sent and 0.5 < t < 0.6 and abs(u[0] - erfcx(t**0.5)) < 1e-9:
+        for _ in range(2):
+            sent.append(os.killpg(0, signal.SIGTERM))
+            time.sleep(0.2)
+    return -u
+problem = fk.System(0.5, initial=[1], reaction=r)
+"""
+
+
+@linux_only
+@pytest.mark.slow
+def test_the_manuals_job_is_signalled_as_a_whole(tmp_path):
+    manual = (Path(__file__).parents[2] / "docs" / "continuing.md").read_text()
+    script = manual.partition("```bash\n")[2].partition("```")[0]
+    stand_ins = (
+        f'fastfk() {{ exec "{sys.executable}" -m fastfk "$@" --t-end 1 --steps 20000; }}\n'
+        "scontrol() { cp run.npz requeued.npz; echo requeued; }\n"
+    )
+    (tmp_path / "model.py").write_text(SIGNALLED)
+    job = subprocess.run(
+        ["bash", "-c", stand_ins + script],
+        cwd=tmp_path,
+        start_new_session=True,  # so that the signals reach nothing else
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    assert job.stdout.split() == ["requeued"]
+    assert 0.5 < reached(tmp_path / "requeued.npz") < 0.6
