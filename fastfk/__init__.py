@@ -33,6 +33,7 @@ _MODULES = {
     "SparseOperator": "operators.sparse",
     "SpectralLaplacian": "operators.spectral",
     "Stats": "solution",
+    "Steps": "collocation.steps",
     "System": "system",
     "bdf_weights": "quadrature.weights",
     "convergence": "analysis.convergence",
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
     from fastfk.analysis.exact import exact as exact
     from fastfk.analysis.functional import Functional as Functional
     from fastfk.calculus.derivative import derivative as derivative
+    from fastfk.collocation.steps import Steps as Steps
     from fastfk.errors import AccuracyWarning as AccuracyWarning
     from fastfk.errors import ConvergenceError as ConvergenceError
     from fastfk.errors import InputError as InputError

@@ -1,5 +1,7 @@
 """The exceptions that fastfk raises, and its warning."""
 
+from typing import Any
+
 
 class InputError(ValueError):
     """An argument is invalid or past a limit. The message names it and the remedy."""
@@ -14,7 +16,16 @@ class CoarseGridError(InputError):
 
 
 class ConvergenceError(RuntimeError):
-    """A computation blew up, or could not reach the accuracy asked of it."""
+    """A computation blew up, or could not reach the accuracy asked of it.
+
+    Attributes
+    ----------
+    solution : Solution or None
+        With adaptive steps, the part that met the tolerance: the saved times up to the last time
+        that did, and that time itself.
+    """
+
+    solution: Any = None
 
 
 class AccuracyWarning(UserWarning):

@@ -2,10 +2,14 @@
 
 import time
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
+from fastfk.collocation.dense import Dense
+from fastfk.collocation.results import Result
+from fastfk.collocation.steps import Steps
+from fastfk.collocation.task import Task, Tolerance
 from fastfk.control.marches import Tally
 from fastfk.control.model import Model
 from fastfk.control.outcome import Outcome
@@ -19,7 +23,7 @@ from fastfk.marching.method import Corrected, Method
 from fastfk.runtime.arrays import Array
 from fastfk.solution import Solution, Stats, describe_run, inside_of
 from fastfk.state import State
-from fastfk.system import Equations, System
+from fastfk.system import Equations, System, value_shape
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ class Job:
     model: Model  # from t = 0
     past: Past | None  # from which it goes on instead
     t_end: float
-    times: Array
+    times: Array | Literal["all"]  # or else the ends of adaptive steps
     order: int
     corrected: Corrected
     resources: Resources
@@ -38,20 +42,43 @@ class Job:
     is_resumable: bool
     tally: Tally
     started: float  # by `time.perf_counter`
+    is_dense: bool = False
 
     @property
     def start(self) -> float:
         return self.past.time if self.past else 0.0
 
     def runner(self) -> Runner:
+        model, times = self._from_start()
+        assert times is not None
+        work = self.resources, self.tally, self.observer, self.is_resumable
+        return Runner(model, self.t_end - self.start, times, *work)
+
+    def task(self, tolerance: Tolerance) -> Task:
+        """For the adaptive method. It goes no further than is needed."""
+        (model, times), span = self._from_start(), self.t_end - self.start
+        if not (times is None or self.is_dense or self.is_resumable):
+            span = float(times.max()) or span
+        work = self.tally.progress, self.resources.workers, self.observer
+        return Task(model, span, times, tolerance, *work, self.is_dense, self.is_resumable)
+
+    def _from_start(self) -> tuple[Model, Array | None]:
         model, start, times = self.model, self.start, self.times
         if self.past:
-            model = model.within(
-                Window(start, start + float(blur(start))), self.t_end - start, self.past
-            )
-            times = np.where(self.past.has_seen(times), 0, times - start)
-        work = self.resources, self.tally, self.observer, self.is_resumable
-        return Runner(model, self.t_end - start, times, *work)
+            window = Window(start, start + float(blur(start)), self.t_end)
+            model = model.within(window, self.t_end - start, self.past)
+        if isinstance(times, str):
+            return model, None
+        return model, np.where(self.past.has_seen(times), 0, times - start) if self.past else times
+
+    def outcome_of(self, result: Result) -> Outcome:
+        self.tally.history, self.tally.points = "exponential", self.tally.points + result.points
+        values, steps = result.values, result.steps
+        if not self.observer:
+            values = values.reshape(len(values), *value_shape(self.problem))
+        method = Method(2 * steps.stages - 1, True, values.dtype)
+        others = {"past": result.past, "times": result.times, "coefficients": result.coefficients}
+        return Outcome(values, method, steps, result.error, **others)
 
     def method(self, runner: Runner) -> Method:
         return Method(self.order, self.corrected, runner.model.dtype)
@@ -61,9 +88,10 @@ class Job:
         problem, used, tally = self.problem, outcome.method, self.tally
         operator, seconds = problem.components[0].operator, time.perf_counter() - self.started
         work = tally.history, tally.team.size, seconds, tally.points
-        stats = Stats(outcome.steps, used.order, *work, nodes=outcome.nodes or operator.shape)
+        name = "radau" if isinstance(outcome.steps, Steps) else "bdf"
+        stats = Stats(outcome.steps, used.order, *work, outcome.nodes or operator.shape, name)
         metadata = describe_run(problem, t_end=self.t_end, corrected=used.corrected, **options)
-        if used.order < self.order:
+        if used.order < self.order and name == "bdf":
             metadata["order_lowered_from"] = self.order
         if self.past:
             metadata["t_start"] = self.start
@@ -71,8 +99,12 @@ class Job:
         past = outcome.past
         if past and outcome.rows is None:  # its time is a sum of spans, and so rounded
             past = past._replace(time=self.t_end)
+        times, dense = self.times if outcome.times is None else outcome.times, None
+        if outcome.coefficients is not None:
+            initial = self.past.value if self.past else self.model.initial
+            dense = Dense(outcome.steps, outcome.coefficients, initial.reshape(value_shape(problem)))
         return Solution(
-            self.times if outcome.rows is None else self.times[outcome.rows],
+            times if outcome.rows is None else times[outcome.rows],
             outcome.values,
             () if self.observer else operator.grid,
             outcome.error,
@@ -81,4 +113,5 @@ class Job:
             len(problem.components) if is_system else None,
             State.of(past, problem) if past else None,
             None if self.observer else inside_of(problem),
+            dense,
         )

@@ -5,12 +5,15 @@ import os
 import platform
 import sys
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from fastfk.collocation.dense import Dense
+from fastfk.collocation.steps import Steps
 from fastfk.errors import InputError
 from fastfk.inputs import checks
 from fastfk.inputs.fields import coordinate_names
@@ -33,7 +36,8 @@ class Stats:
     """How a solution was computed. For `exact`, steps and order are 0 and history is "none".
 
     `points` counts columns times steps, over all the runs behind the result. `nodes` is the
-    shape of the finest grid behind it. Older files lack both.
+    shape of the finest grid behind it. Older files lack both. `method` is "bdf" or "radau", and
+    after "radau" `steps` is a `Steps`.
     """
 
     steps: int
@@ -43,6 +47,7 @@ class Stats:
     seconds: float
     points: int | None = None
     nodes: tuple[int, ...] | None = None
+    method: str = "bdf"
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +84,7 @@ class Solution:
     components: int | None = None
     state: State | None = None
     inside: Array | None = None
+    _dense: Dense | None = None
 
     def __post_init__(self) -> None:
         self.__dict__.update(
@@ -90,12 +96,24 @@ class Solution:
 
     def __reduce__(self) -> tuple[Any, ...]:
         fields = (self.t, self.u, self.grid, self.error_estimate, self.stats, dict(self.metadata))
-        return type(self), (*fields, self.components, self.state, self.inside)
+        return type(self), (*fields, self.components, self.state, self.inside, self._dense)
+
+    def __call__(self, t: ArrayLike) -> Array:
+        """The solution at any times, after `solve(..., dense=True)`. The shape of `t` comes first.
+
+        The tolerance holds from 1e-9 · `t_end` after the start or a break.
+        """
+        if self._dense is None:
+            raise InputError(
+                "this solution has only its saved times; solve with dense=True and a tolerance"
+            )
+        return self._dense(t)
 
     def __repr__(self) -> str:
         stats = self.stats
         span = " to ".join(f"{time:g}" for time in self.t[:: max(len(self.t) - 1, 1)]) or "none yet"
-        method = f"BDF{stats.order}, {stats.steps:,} steps" if stats.steps else "exact"
+        scheme = "Radau" if stats.method == "radau" else f"BDF{stats.order}"
+        method = f"{scheme}, {stats.steps:,} steps" if stats.steps else "exact"
         error = "" if self.error_estimate is None else f", error {self.error_estimate:.1e}"
         return f"<Solution: t = {span}, u of shape {self.u.shape}, {method}{error}>"
 
@@ -110,12 +128,13 @@ class Solution:
         arrays = {"t": self.t, "u": self.u} | {f"grid_{i}": x for i, x in enumerate(self.grid)}
         if self.inside is not None:
             arrays["inside"] = self.inside
-        stats = asdict(self.stats)
+        stats = {**vars(self.stats), "steps": int(self.stats.steps)}
         header = {
             "components": self.components,
             # Beside the stats, so that older versions can read those.
             "points": stats.pop("points"),
             "nodes": stats.pop("nodes"),
+            "method": stats.pop("method"),
             "dimensions": len(self.grid),
             "error_estimate": self.error_estimate,
             "stats": stats,
@@ -124,6 +143,11 @@ class Solution:
         if self.state:
             of_state, header["state"] = self.state.entries()
             arrays |= of_state
+        if isinstance(self.stats.steps, Steps):
+            of_steps, header["adaptive_steps"] = self.stats.steps._entries()
+            arrays |= of_steps
+        if self._dense:
+            arrays |= {"dense": self._dense.coefficients, "dense_initial": self._dense.initial}
         return arrays, header
 
     def plot(self, ax: "Axes | None" = None, *, component: int | None = None) -> "Axes":
@@ -171,7 +195,8 @@ class Solution:
                 coordinates[name] = (dimensions, np.broadcast_to(x, shape).copy())
         if self.inside is not None:
             coordinates["inside"] = (leading[1:] + dimensions, self.inside.copy())
-        known = {**self.metadata, **asdict(self.stats), "error_estimate": self.error_estimate}
+        known = {**self.metadata, **vars(self.stats), "error_estimate": self.error_estimate}
+        known["steps"] = int(self.stats.steps)
         # NetCDF has neither booleans nor None, and reads a list of one as a number.
         known["nodes"] = " x ".join(map(str, self.stats.nodes or ())) or None
         attributes = {
@@ -200,13 +225,19 @@ def from_entries(path: str | os.PathLike[str], arrays: dict[str, Array], header:
             raise ValueError(f"u does not have {components} components")
         _require_grid_fits(grid, nodes=u.shape[1 if components is None else 2 :])
         nodes = None if header.get("nodes") is None else tuple(header["nodes"])
-        stats = Stats(**header["stats"], points=header.get("points"), nodes=nodes)
+        beside = {"points": header.get("points"), "method": header.get("method", "bdf")}
+        stats, dense = Stats(**header["stats"], **beside, nodes=nodes), None
+        if "adaptive_steps" in header:
+            steps = Steps._from_entries(arrays, header["adaptive_steps"])
+            stats = replace(stats, steps=steps)
+            if "dense" in arrays:
+                dense = Dense.checked(steps, arrays["dense"], arrays["dense_initial"])
         state = State.from_entries(arrays, header["state"]) if "state" in header else None
         inside = arrays.get("inside")
         if inside is not None and (inside.dtype.kind, inside.shape) != ("b", u.shape[1:]):
             raise ValueError("inside is no mask of u")
         estimate, metadata = header["error_estimate"], header["metadata"]
-        return Solution(t, u, grid, estimate, stats, metadata, components, state, inside)
+        return Solution(t, u, grid, estimate, stats, metadata, components, state, inside, dense)
     except (KeyError, TypeError, ValueError, ArithmeticError) as error:
         raise storage.damaged(path, error) from error
 

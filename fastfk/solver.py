@@ -1,44 +1,46 @@
 """`solve`: check the request, and run it once or to a tolerance."""
 
 import os
-import reprlib
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastfk import options
 from fastfk.checkpoints.solving import solve_with_checkpoints
+from fastfk.collocation.failures import Failure
+from fastfk.collocation.solving import solve_adaptively
+from fastfk.collocation.steps import Steps
 from fastfk.control.given_steps import solve_with_steps
 from fastfk.control.marches import Tally
 from fastfk.control.model import Model
 from fastfk.control.outcome import Outcome
-from fastfk.control.planning import Resources, output_bytes
+from fastfk.control.planning import Resources
 from fastfk.control.tolerance import solve_to_tolerance
 from fastfk.errors import AccuracyWarning, ConvergenceError, InputError
 from fastfk.history import KINDS
-from fastfk.history.past import NO_DECAYS, Past, can_go_on
+from fastfk.history.past import NO_DECAYS, can_go_on
 from fastfk.inputs import checks
 from fastfk.inputs.observer import Observer
 from fastfk.job import Job
-from fastfk.marching.method import Corrected
 from fastfk.marching.signals import RunFailed
 from fastfk.problem import Problem
 from fastfk.quadrature.weights import MAX_ORDER
-from fastfk.runtime import memory
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.progress import Progress
 from fastfk.runtime.threads import usable_cpus
-from fastfk.solution import Solution, inside_of
+from fastfk.solution import Solution
 from fastfk.space import ringing
-from fastfk.system import Equations, System, checked_equations, value_shape, with_orders_apart
+from fastfk.system import System, checked_equations, value_shape, with_orders_apart
 
-MAX_STEPS = 10**12
-MAX_DIRECT_STEPS = 2**22
 MAX_TOL_STEPS = 2**24
+_DEFAULT_ORDER = 5
+# Uniform steps that stand for a stage of adaptive ones, and are at least as accurate.
+_UNIFORM_PER_STAGE = 16
 
 
 def solve(
@@ -48,7 +50,7 @@ def solve(
     *,
     order: int = 5,
     corrected: bool | Literal["paper"] = True,
-    tol: float | None = None,
+    tol: float | Sequence[float] | None = None,
     t_eval: ArrayLike | Literal["all"] | None = None,
     history: str = "auto",
     workers: int | None = None,
@@ -60,15 +62,22 @@ def solve(
     after: Solution | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: float = 60.0,
+    method: Literal["auto", "bdf", "radau"] = "auto",
+    rtol: float | None = None,
+    dense: bool = False,
 ) -> Solution:
-    """Solve a problem on [0, t_end] by BDF convolution quadrature with uniform steps.
+    """Solve a problem on [0, t_end], with a number of steps or to a tolerance.
+
+    There are two methods. "bdf" is the paper's corrected BDF convolution quadrature on uniform
+    steps, and "radau" is Radau collocation on adaptive ones.
 
     Parameters
     ----------
     problem : Problem or System
     t_end : float
-    steps : int, optional
-        The number of steps, up to 10^12. Give either this or `tol`.
+    steps : int or Steps, optional
+        The number of steps, up to 10^12; or the `stats.steps` of an adaptive run, to take those
+        again. Give either this or a tolerance.
     order : int
         The order k of the BDF method, from 1 to 6. BDF6 is the most accurate from a few hundred
         steps on; below about 100 its start-up transient makes it worse than BDF4. If complex
@@ -77,12 +86,13 @@ def solve(
         True keeps order k by whatever the data need: the paper's corrections, corrections or new
         starts at breaks, and finer runs for a reaction and for early times. "paper" is the
         published scheme and nothing more. False gives order 1 for every k.
-    tol : float, optional
+    tol : float or sequence of float, optional
         The largest absolute error allowed at the saved times; the steps are chosen to reach it.
-        Without `refine`, this is the error in time only.
+        Without `refine`, this is the error in time only. A `System` may have one for each
+        component.
     t_eval : array_like or "all", optional
         The times to save, in [0, t_end] and in any order; by default `[t_end]`. Times between
-        steps are interpolated at the scheme's order. "all" saves t = 0 and every step.
+        steps are interpolated at the scheme's order. "all" saves the start and every step's end.
     history : {"auto", "fft", "exponential", "direct"}
         How the memory sum is evaluated; all agree to rounding. "exponential" needs only O(log N)
         memory, and "direct" is the O(N²) sum, for checking. For independent modes, "auto" takes
@@ -111,10 +121,20 @@ def solve(
         A resumable one, from whose end this run goes on to `t_end`. The operator and the data may
         have changed, but not the grid, `gamma` or `sigma`. `initial` is not used.
     checkpoint : path, optional
-        With `steps`: a file to which the run is written on the way. The same call, made again,
-        goes on from it.
+        A file to which the run is written on the way. The same call, made again, goes on from it.
     checkpoint_every : float
         About how often, in seconds.
+    method : {"auto", "bdf", "radau"}
+        With a number of steps, "auto" is "bdf". With a tolerance it is the faster for that kind
+        of problem, which with a reaction is "radau". An `order`, `history` or `corrected` other
+        than the default asks for "bdf".
+    rtol : float, optional
+        A relative tolerance: the error is at most tol + rtol · size, and either may be left out.
+        The size is the largest magnitude of that component, over the grid and the step that holds
+        the time. Each ODE of a `DiagonalOperator` has its own.
+    dense : bool
+        Whether the result can be called, as `solution(t)`, for any times. It needs a tolerance,
+        which then holds from 1e-9 · `t_end` after the start or a break.
 
     Returns
     -------
@@ -126,7 +146,8 @@ def solve(
     InputError
         If an argument is invalid or past a limit, or the source is not finite.
     ConvergenceError
-        If the solution blows up, or `tol` is out of reach.
+        If the solution blows up, or the tolerance is out of reach. With "radau", its `solution`
+        has the part before that.
 
     Warns
     -----
@@ -148,23 +169,37 @@ def solve(
     0.427583576156
     """
     started = time.perf_counter()
-    t_end = checks.positive("t_end", t_end)
-    if (steps is None) == (tol is None):
-        raise InputError("give exactly one of steps and tol")
-    refine, resumable = checks.flag("refine", refine), checks.flag("resumable", resumable)
-    _require_compatible(
-        tol is not None,
-        refine,
-        observe=observe,
-        resumable=resumable or None,
-        after=after,
-        checkpoint=checkpoint,
-    )
+    t_end, equations = checks.positive("t_end", t_end), checked_equations(problem)
+    tolerance = options.checked_tolerance(tol, rtol, equations)
+    if (steps is None) == (tolerance is None):
+        raise InputError("give exactly one of steps and tol, or rtol in place of tol or beside it")
+    history = checks.choice("history", history, ("auto", *KINDS))
+    order = checks.whole("order", order, highest=MAX_ORDER)
+    corrected = options.checked_corrected(corrected)
+    count = None if steps is None else options.checked_steps(steps, history)
     seconds = checks.positive("checkpoint_every", checkpoint_every)
-    equations, history = (
-        checked_equations(problem),
-        checks.choice("history", history, ("auto", *KINDS)),
-    )
+    flags = {
+        f"method={checks.choice('method', method, ('auto', 'bdf', 'radau'))!r}": True,
+        "order": order != _DEFAULT_ORDER,
+        "history": history != "auto",
+        "corrected": corrected is not True,
+        "a Steps" if isinstance(count, Steps) else "steps": count is not None,
+        "rtol": rtol is not None,
+        "a list for tol": tolerance and np.ndim(tolerance.absolute),
+        "t_eval='all' with a tolerance": options.is_all(t_eval) and tolerance,
+        "checkpoint with a tolerance": checkpoint is not None and tolerance,
+        "checkpoint": checkpoint is not None,
+        "dense=True": checks.flag("dense", dense),
+        "refine=True": checks.flag("refine", refine),
+        "resumable": checks.flag("resumable", resumable),
+        "observe": observe is not None,
+        "after": after is not None,
+    }
+    given = {name for name, is_given in flags.items() if is_given}
+    options.require_compatible(given)
+    if isinstance(count, Steps) and not given.isdisjoint(options.UNIFORM):
+        count = int(count) if method == "bdf" else _UNIFORM_PER_STAGE * count.stages * int(count)
+
     model = Model.of(
         equations if history in ("auto", "exponential") else with_orders_apart(equations)
     )
@@ -172,24 +207,19 @@ def solve(
         kernel.require_sound(t_end)
         if (resumable or checkpoint is not None) and not can_go_on(kernel, t_end):
             raise InputError(NO_DECAYS.format(kernel))
-    past = None if after is None else _checked_past(after, equations, t_end)
-    order = checks.whole("order", order, highest=MAX_ORDER)
-    corrected = _checked_corrected(corrected)
+    past = None if after is None else options.checked_past(after, equations, t_end)
     resources = Resources(
         history=history,
         workers=usable_cpus() if workers is None else checks.whole("workers", workers),
         compress=checks.flag("compress", compress),
     )
     tally = Tally(Progress(None if progress is None else checks.flag("progress", progress)))
-    tol = None if tol is None else checks.positive("tol", tol)
-    count = None if steps is None else _checked_steps(steps, history)
     observer, size = None, model.initial.size
     if observe is not None:
         observer = Observer(observe, value_shape(equations))
         size = observer.trial(past.value if past else model.initial).size
-    times = _saved_times(
-        t_eval, past.time if past else 0.0, t_end, count, size, model.dtype.itemsize
-    )
+    start = past.time if past else 0.0
+    times = options.saved_times(t_eval, start, t_end, count, size, model.dtype.itemsize)
     job = Job(
         equations,
         model,
@@ -200,14 +230,20 @@ def solve(
         corrected,
         resources,
         observer,
-        resumable,
+        bool(resumable),
         tally,
         started,
+        bool(dense),
     )
+    described = {"tol": tolerance and (np.asarray(tolerance.absolute).tolist() or None)}
+    described |= {"rtol": tolerance.relative} if tolerance and rtol is not None else {}
+    described |= {"refine": True} if refine else {}
     try:
         with tally.progress:
-            if count is None:
-                outcome = _to_tolerance(job, tol or 0.0, refine)
+            if is_adaptive(job, given):
+                outcome = _adaptively(job, tolerance or count, bool(refine), checkpoint, seconds)
+            elif tolerance:
+                outcome = _to_tolerance(job, float(tolerance.absolute), bool(refine))
             elif checkpoint is None:
                 runner = job.runner()
                 outcome = solve_with_steps(runner, job.method(runner), count)
@@ -215,14 +251,42 @@ def solve(
                 outcome = solve_with_checkpoints(job, count, checkpoint, seconds)
     except RunFailed as failure:
         raise ConvergenceError(str(failure)) from None
+    except Failure as failure:
+        error = ConvergenceError(str(failure))
+        error.solution = failure.result and job.solution(job.outcome_of(failure.result), **described)
+        raise error from None
 
     if outcome.doubt:
         warnings.warn(
             f"the result may be far off, as {outcome.doubt}", AccuracyWarning, stacklevel=2
         )
+    solution = job.solution(outcome, **described)
     if not (refine or observer):
-        ringing.check_solution(equations, times, outcome.values, outcome.steps, tol or 0)
-    return job.solution(outcome, tol=tol, **{"refine": True} if refine else {})
+        known_error = float(np.max(tolerance.absolute)) if tolerance else 0.0
+        ringing.check_solution(equations, solution.t, solution.u, outcome.steps, known_error)
+    return solution
+
+
+def is_adaptive(job: Job, given: set[str]) -> bool:
+    """The one place that chooses between the two methods."""
+    if "steps" in given or not given.isdisjoint(options.UNIFORM):
+        return False
+    needs = [name for name in ("method='radau'", "a Steps", *options.ADAPTIVE) if name in given]
+    if not (needs or (job.model.reaction and (job.is_resumable or (job.times > job.start).any()))):
+        return False
+    for kernel in {problem.memory_kernel for problem in job.model.components}:
+        if not can_go_on(kernel, job.t_end):
+            if needs:
+                raise InputError(
+                    f"{needs[0]} needs adaptive steps, and no real exponentials fit the memory of "
+                    f"gamma={kernel!r}; give one number for tol, and a list of times"
+                )
+            return False
+    return True
+
+
+def _adaptively(job: Job, asked: Any, refine: bool, checkpoint: Any, seconds: float) -> Outcome:
+    return job.outcome_of(solve_adaptively(job.task(asked)))
 
 
 def _to_tolerance(job: Job, tol: float, refine: bool) -> Outcome:
@@ -232,7 +296,7 @@ def _to_tolerance(job: Job, tol: float, refine: bool) -> Outcome:
         job = replace(job, times=np.append(job.times, job.t_end))
     runner = job.runner()
     runner = replace(runner, t_end=runner.times.max() or runner.t_end)
-    most = MAX_DIRECT_STEPS if job.resources.history == "direct" else MAX_TOL_STEPS
+    most = options.MAX_DIRECT_STEPS if job.resources.history == "direct" else MAX_TOL_STEPS
     if refine:
         # Imported late, so that other solves do not wait for it.
         from fastfk.space.solving import solve_in_space_too
@@ -240,92 +304,3 @@ def _to_tolerance(job: Job, tol: float, refine: bool) -> Outcome:
         return solve_in_space_too(runner, job.method(runner), tol, most)
     outcome = solve_to_tolerance(runner, job.method(runner), tol, most).outcome
     return outcome._replace(values=outcome.values[:count])
-
-
-def _require_compatible(has_tol: bool, refine: bool, **options: Any) -> None:
-    given = [name for name, value in options.items() if value is not None]
-    if refine and not has_tol:
-        raise InputError("refine=True chooses the grids to meet a tol; give tol instead of steps")
-    if has_tol and "checkpoint" in given:
-        raise InputError(
-            "checkpoint needs steps, as tol compares several whole runs; give steps instead, or "
-            "solve in parts with resumable=True and after"
-        )
-    if refine and given:
-        raise InputError(
-            f"{given[0]} needs the operator's own grid, and refine=True takes others; leave one out"
-        )
-
-
-def _checked_past(after: Any, equations: Equations, t_end: float) -> Past:
-    if not isinstance(after, Solution):
-        raise InputError(
-            f"after must be a Solution, as from fastfk.load(path), got {type(after).__name__}"
-        )
-    if after.state is None:
-        raise InputError("after has no state to go on from; make it with resumable=True")
-    after.state.require_fits(equations)
-    past = after.state.past
-    if past.has_seen(np.array(t_end)):
-        raise InputError(
-            f"t_end must be later than t = {past.time!r}, where after ends, got {t_end!r}; it "
-            "counts from 0, and not from there"
-        )
-    inside = inside_of(equations)
-    return past if inside is None else past.confined(inside.ravel())
-
-
-def _checked_corrected(corrected: Any) -> Corrected:
-    if not isinstance(corrected, str):
-        return checks.flag("corrected", corrected)
-    if corrected != "paper":
-        raise InputError(f"corrected must be True, False or 'paper', got {reprlib.repr(corrected)}")
-    return "paper"
-
-
-def _checked_steps(steps: Any, history: str) -> int:
-    count = checks.whole("steps", steps)
-    if count > MAX_STEPS:
-        raise InputError(
-            f"steps={count} is past the limit of 10^12; use fewer, or give tol instead"
-        )
-    if history == "direct" and count > MAX_DIRECT_STEPS:
-        raise InputError(
-            f"steps={count} is past the limit of {MAX_DIRECT_STEPS} for history='direct'; "
-            "use history='auto'"
-        )
-    return count
-
-
-def _saved_times(
-    t_eval: Any, start: float, t_end: float, steps: int | None, columns: int, itemsize: int
-) -> Array:
-    def require_room(count: int, request: str) -> None:
-        results = 1 if steps else 2  # to meet a tol, each is compared with the one before
-        size = output_bytes(count, results * columns, itemsize)
-        memory.require(size, request, "list fewer times in t_eval")
-
-    if isinstance(t_eval, str):
-        if t_eval != "all":
-            raise InputError(f"t_eval must be a list of times or 'all', got {t_eval!r}")
-        if steps is None:
-            raise InputError(
-                "t_eval='all' cannot meet a tol, which compares runs with different steps; "
-                "list the times, or give steps"
-            )
-        require_room(steps + 1, f"t_eval='all' with steps={steps}")
-        return np.append(start + (t_end - start) * (np.arange(steps) / steps), t_end)
-    if t_eval is None:
-        return np.array([t_end])
-    times = checks.times("t_eval", t_eval)
-    require_room(len(times), f"t_eval with {len(times)} times")
-    # Times built in single precision overshoot by that much more.
-    rounding = 2e-7 if np.asarray(t_eval).dtype.char == "f" else 1e-10
-    if times.max() > t_end * (1 + rounding):
-        raise InputError(f"t_eval must not pass t_end={t_end}, got {times.max()}; raise t_end")
-    if times.min() < start * (1 - rounding):
-        raise InputError(
-            f"t_eval must not lie before t = {start!r}, where after ends, got {times.min()}; "
-            "save such times in the earlier run"
-        )
-    return np.clip(times, start, t_end)

@@ -1,10 +1,5 @@
 """One pass over the whole time: a leading run, and a following one close behind it."""
 
-import math
-import threading
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -22,9 +17,7 @@ from fastfk.collocation.small.run import SmallRun
 from fastfk.collocation.task import Effort, Task
 from fastfk.collocation.visited import Visited
 from fastfk.history.past import Past
-from fastfk.inputs.blocks import telling_columns
 from fastfk.runtime.arrays import Array
-from fastfk.runtime.threads import Team
 
 MOST_STEPS = 2**22
 _LOCAL_SHARE = 0.5  # of the tolerance, for the last coefficients of a leading step
@@ -34,6 +27,7 @@ _OVERREACH = 1e-3  # of an attempt's precision. Beyond it, more stages are cheap
 _LEADING_GOAL, _FOLLOWING_GOAL = 2e-2, 2e-3
 _LEADING_LATTICE, _FOLLOWING_LATTICE = 1e-1, 1e-3
 _PROGRESS_UNITS = 10**6
+_SHORT = 1e-6  # of the time since a break. Shorter steps may be closing in on a blow-up
 _PACE_STEPS = 2048  # over which the pace is judged
 
 
@@ -54,7 +48,7 @@ class Attempt:
         self.is_followed, self.is_crawling, self.count = True, False, 0
         self._mark = 0, 0.0, 0.0  # the count and time at which the pace was last judged, and that
         self.latest: Pieces | None = None  # of the leader
-        self.worst_local = 0.0
+        self.worst_local = self.size_before_end = 0.0
 
     @property
     def time(self) -> float:
@@ -94,25 +88,17 @@ class Attempt:
         self.latest, self.count = leading, self.count + len(leading.steps)
         self.worst_local = max(self.worst_local, float(leading.steps["error"].max()))
         self.visited.note(leading)
-        if self._operators is None:
-            self._confirm_blocks(leading)
+        if not self.leader.confirm_calls(leading):
+            raise MixedTimes
+        is_long = leading.steps["length"] > _SHORT * leading.steps["age"]
+        for last in np.flatnonzero(is_long)[-1:]:
+            self.size_before_end = float(abs(leading.coefficients[last].sum(axis=0)).max())
         count, time, pace = self._mark
         if self.count >= count + _PACE_STEPS:
             latest = (self.time - time) / (self.count - count)
             is_hopeless = self.task.t_end - self.time > latest * (MOST_STEPS - self.count)
             self.is_crawling = is_hopeless and 0 < pace and latest < 1.2 * pace
             self._mark = self.count, self.time, latest if is_hopeless else 0.0
-
-    def _confirm_blocks(self, pieces: Pieces) -> None:
-        calls = self.task.model.calls
-        if calls is None or calls.are_single or self.leader.calls_compiled:
-            return
-        states = pieces.coefficients.sum(axis=1).T
-        times = np.minimum(pieces.steps["end"], self.course.latest[pieces.steps["segment"]])
-        columns, values = telling_columns(states), calls(times.copy(), states)
-        noise = partial(np.multiply, 100, abs(values).max(axis=1) + self.leader.term_sizes())
-        if not calls.confirm(times[columns], states[:, columns], values[:, columns], noise):
-            raise MixedTimes
 
     def _lattice(self, share: float) -> Lattice:
         task, course = self.task, self.course

@@ -8,8 +8,7 @@ from fastfk.collocation.task import Task
 from fastfk.control.guards import rounding
 
 _ROUNDING = 1e-13  # of the solution: an error up to this needs no cause but the arithmetic
-_SHORT = 1e-6  # of the time. Steps that are shorter are closing in on the end of a run
-_GROWN = 1.3  # over those steps. Even a logarithmic blow-up does so
+_GROWN = 1.3  # while the steps close in on the end. Even a logarithmic blow-up does so
 
 
 class Failure(Exception):

@@ -57,6 +57,10 @@ class Run(ABC):
     def follow(self, steps: Array, guide: Array | None) -> Pieces:
         """As many of these steps as can be solved. `guide` has the leader's coefficients."""
 
+    def confirm_calls(self, pieces: Pieces) -> bool:
+        """Whether the way in which it calls the reaction has proved right, at these steps."""
+        return True
+
     @property
     @abstractmethod
     def refusal(self) -> Exception | None:

@@ -48,7 +48,8 @@ def solve_adaptively(task: Task) -> Result:
             if _is_good(attempt):
                 return result_of(attempt, points, scout.survey)
             if failure := _failure(attempt, earlier):
-                failure.result = result_of(attempt, points, scout.survey, is_partial=True)
+                if isinstance(failure, failures.Failure):
+                    failure.result = result_of(attempt, points, scout.survey, is_partial=True)
                 raise failure
             effort, earlier = _tightened(attempt), _Summary(attempt)
 
@@ -86,7 +87,7 @@ def _may_have_crossed(attempt: Attempt) -> bool:
     return meets_barrier(model, visited, attempt.task.t_end, not attempt.is_finished)
 
 
-def _failure(attempt: Attempt, earlier: _Summary | None) -> failures.Failure | None:
+def _failure(attempt: Attempt, earlier: _Summary | None) -> Exception | None:
     """If a tighter attempt would not help."""
     if attempt.is_crawling:
         return failures.too_fast(attempt.task, attempt)

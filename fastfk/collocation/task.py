@@ -1,7 +1,7 @@
 """What is asked of the adaptive method, and how hard one attempt tries."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -11,7 +11,6 @@ from fastfk.collocation.allowance import EPSILON
 from fastfk.collocation.small.run import MOST_REALS
 from fastfk.collocation.tableau import MOST_STAGES
 from fastfk.control.model import Model
-from fastfk.control.resolution import operator_noise
 from fastfk.inputs.observer import Observer
 from fastfk.operators.diagonal import DiagonalOperator
 from fastfk.runtime.arrays import Array

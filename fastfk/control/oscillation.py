@@ -42,8 +42,8 @@ class Lasting(NamedTuple):
     def of(cls, equations: Equations, times: Array) -> "Lasting":
         if not times.any():
             return cls(np.empty(0, complex), 1.0)
-        is_driven, times = equations.reaction is not None, np.sort(times[times > 0])
-        found = np.concatenate([_exponents(p, times, is_driven) for p in equations.components])
+        times = np.sort(times[times > 0])
+        found = np.multiply(*lasting_poles(equations, times))
         return cls(thinned(found) if len(found) else found, times[-1])
 
     @property
@@ -58,6 +58,13 @@ class Lasting(NamedTuple):
             return True
         lost = self.exponents.real - steps * step_growth(order, self.exponents / steps)
         return bool(lost.max() <= _MOST_LOST)
+
+
+def lasting_poles(equations: Equations, times: Array) -> tuple[Array, Array]:
+    """Those of A that turn or grow, and the last of these ascending times that each lives to see."""
+    is_driven = equations.reaction is not None
+    poles, lives = np.hstack([_exponents(p, times, is_driven) for p in equations.components])
+    return poles, lives.real
 
 
 def tempering_rate(equations: Equations) -> float:
@@ -137,9 +144,9 @@ def _exponents(problem: Problem, times: Array, is_driven: bool) -> Array:
         return of_waves
     search = partial(eigenvalues_above, operator, kernel.symbol(_SEEN / t_end))
     found = lasting(*_poles_and_doubts(problem, t_end, search()))
-    if abs(found).max(initial=0) > 2 * _MANY_STEPS:
+    if abs(found.prod(axis=0)).max(initial=0) > 2 * _MANY_STEPS:
         found = lasting(*_poles_and_doubts(problem, t_end, search(1 / kernel.scale(times[0]))))
-    return np.append(found, of_waves)
+    return np.hstack([found, of_waves])
 
 
 def _poles_and_doubts(
@@ -156,8 +163,9 @@ def _poles_and_doubts(
 def _lasting(
     problem: Problem, times: Array, is_driven: bool, s: Array, doubts: Array | float
 ) -> Array:
+    """Two rows: the poles, and their lives."""
     if not len(s):
-        return s
+        return np.empty((2, 0), complex)
     # With waves, a complex eigenvalue grows even where a walk's could not.
     may_grow = problem.memory_kernel.has_waves or not batched(problem.operator).cannot_grow
     with np.errstate(all="ignore"):
@@ -168,4 +176,4 @@ def _lasting(
         spans = np.append(0, times)[times.searchsorted(lives, "right")]
         if is_driven:  # then a mode can be struck at any time
             spans[abs(s.imag) > _RINGING * damping] = times[-1]
-        return (s * spans)[_turns(s) | grows]
+        return np.array([s, spans])[:, _turns(s) | grows]

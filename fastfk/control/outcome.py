@@ -16,3 +16,5 @@ class Outcome(NamedTuple):
     past: Past | None = None
     rows: Array | None = None  # of the saved times, if the values are not yet for all
     doubt: str | None = None  # why the values may be far off, and the remedy
+    times: Array | None = None  # if the method has chosen them
+    coefficients: Array | None = None  # of a dense result

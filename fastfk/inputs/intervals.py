@@ -24,7 +24,7 @@ TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, DEGREE))
 _TAIL = TO_COEFFICIENTS[-3:]
 _DEGREES = np.arange(2, DEGREE + 1)
 _FACTORIALS = np.cumprod(_DEGREES, dtype=float)
-_RADIANS = 2.7  # of a wave, that one interval resolves
+RADIANS = 2.7  # of a wave, that one interval resolves
 # No round fractions: a kink on the border of two intervals would show in neither.
 _SPLITS = np.array([0, 0.2437, 0.5113, 0.7591, 1])
 _NOISE = 1e-6  # a smaller misfit that splitting does not reduce is the function's own rounding
@@ -189,4 +189,4 @@ def _time_scales(values: Array, widths: Array, size: Array, resolved: float = RE
     coefficients[coefficients < 10 * resolved] = 0
     used = coefficients.any(axis=0)
     turns = 4 * (coefficients[:, used] * _FACTORIALS[used] / 2) ** (1 / _DEGREES[used])
-    return widths * np.maximum(_RADIANS / turns.max(axis=1, initial=1e-200), 1)
+    return widths * np.maximum(RADIANS / turns.max(axis=1, initial=1e-200), 1)

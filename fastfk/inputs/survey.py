@@ -46,6 +46,8 @@ class Survey:
     margins: Array | float = 0.0  # by which each kink may be off
     allows_shields: bool = True  # see `marching/shields.py`
     samples: float = math.inf  # over the whole span, at the lowest density that it was sampled with
+    # For each function: the borders of its intervals, and the time scale on each that no break explains.
+    scales: tuple[tuple[Array, Array], ...] = ()
 
     def with_late_kinks(self) -> "Survey":
         """Each at the latest place where it may be, so that a time on it is not after it."""
@@ -94,7 +96,10 @@ def survey(
             is_smooth_at_start = is_smooth_at_start and (right[0] > t_end / 64 or is_smooth(t_end))
             if is_smooth_at_start:
                 shortest, is_blank = float(found.time_scales.min()), not found.size.any()
-                return Survey(t_end, shortest_scale=shortest, is_blank=is_blank, samples=density)
+                scales = ((np.append(0, found.right), found.time_scales),)
+                return Survey(
+                    t_end, shortest_scale=shortest, is_blank=is_blank, samples=density, scales=scales
+                )
 
         # A suspect at either end is no break.
         suspects = found.suspects[found.suspects[:, 0] > left[0]]
@@ -109,7 +114,7 @@ def survey(
 
     is_rough_at_end = not is_smooth_at_end or t_end - found.left[-1] < 1e-9 * t_end
     ends = [0] * (not is_smooth_at_start) + [t_end] * bool(is_rough_at_end)
-    spikes, shortest = _smooth_scales(found, breaks, np.append(ends, breaks[singular > 0]), t_end)
+    spikes, shortest, unexplained = _smooth_scales(found, breaks, np.append(ends, breaks[singular > 0]), t_end)
     ascending = np.append(breaks, spikes[:, 0]).argsort()
     breaks, jumps, singular, margins = (
         np.append(known, added)[ascending]
@@ -132,14 +137,15 @@ def survey(
         is_complete=found.is_complete,
         spikes=spikes,
         margins=margins,
+        scales=((np.append(0, found.right), unexplained),),
         samples=density,
     )
 
 
 def _smooth_scales(
     found: intervals.Intervals, breaks: Array, rough: Array, t_end: float
-) -> tuple[Array, float]:
-    """The isolated spikes among these intervals, and the shortest scale that is left."""
+) -> tuple[Array, float, Array]:
+    """The isolated spikes, the shortest scale that is left, and each interval's scale with them."""
     left, right, scales = found.left, found.right, found.time_scales
 
     def unexplained(points: Array, reach: Array = _SELF_SIMILAR * scales) -> Array:
@@ -165,7 +171,7 @@ def _smooth_scales(
         widths = np.maximum(widths, beside)
     if widths.min(initial=np.inf) < _SPIKE * t_end:
         spikes, widths = spikes[:0], plain
-    return spikes, float(widths.min(initial=np.inf))
+    return spikes, float(widths.min(initial=np.inf)), plain
 
 
 def merge(surveys: Sequence[Survey]) -> Survey:
@@ -189,6 +195,7 @@ def merge(surveys: Sequence[Survey]) -> Survey:
         all(each.is_complete for each in surveys),
         np.concatenate([each.spikes for each in surveys]),
         samples=min(each.samples for each in surveys),
+        scales=tuple(own for each in surveys for own in each.scales),
     )
 
 

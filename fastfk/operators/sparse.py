@@ -122,13 +122,17 @@ class SparseOperator(BuiltinResolvent):
             return partial(self._on_batch, _recycling(self._pencil, shift, slack), "b")
         return self.resolvent(shift)
 
+    def _with_diagonal(self, diagonal: Array | float) -> Map:
+        """The resolvent at α = 2, with a shift for each node."""
+        found = self._pair.factorised(diagonal)
+        return lambda b: found.solve(self.mass @ b.T).T
+
     def _resolvent(self, shift: float) -> Map:
         if self._dense:
             return resolvent_of(self._dense, shift)
         if self._pencil:
             return _recycling(self._pencil, shift, lambda: 0.0)
-        found = self._pair.factorised(shift)
-        return lambda b: found.solve(self.mass @ b.T).T
+        return self._with_diagonal(shift)
 
 
 def _recycling(pencil: Pencil, shift: float, slack: Slack) -> Recycling:

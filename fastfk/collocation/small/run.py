@@ -10,6 +10,7 @@ from fastfk.collocation.small.march import Batch, Parts, march
 from fastfk.collocation.small.newton import Newton
 from fastfk.collocation.tableau import MOST_STAGES
 from fastfk.control.model import Model
+from fastfk.inputs.blocks import telling_columns
 from fastfk.inputs.looped import Looped
 from fastfk.operators.diagonal import DiagonalOperator
 from fastfk.operators.resolvent import matrix_of
@@ -17,6 +18,7 @@ from fastfk.runtime.arrays import Array
 
 MOST_REALS = 24  # Newton's matrix costs their cube, and beyond this whole arrays are cheaper
 _BATCH_ENTRIES, _MOST_STEPS = 2**13, 512  # so that Ctrl-C and checkpoints need not wait
+_CANCELLING = 100  # a reaction's terms may be so much larger than its slopes suggest
 _AFTER_A_VETO = 8  # steps, after which the guards may lift their limit
 
 
@@ -52,6 +54,21 @@ class SmallRun(Run):
     @property
     def refusal(self) -> Exception | None:
         return self._python.refusal if self._python else None
+
+    def confirm_calls(self, pieces: Pieces) -> bool:
+        calls, course = self.setup.model.calls, self.setup.controller.course
+        if calls is None or calls.are_single or self._parts.calls.compiled:
+            return True
+        states = pieces.coefficients.sum(axis=1).T
+        times = np.minimum(pieces.steps["end"], course.latest[pieces.steps["segment"]])
+        columns, values = telling_columns(states), calls(times.copy(), states)
+
+        def terms() -> Array:
+            slopes = abs(self._parts.newton.jacobians[-1, :: self._reals // len(states)])
+            sizes = abs(states).max(axis=1).repeat(self._reals // len(states))
+            return _CANCELLING * (abs(values).max(axis=1) + slopes @ sizes)
+
+        return calls.confirm(times[columns], states[:, columns], values[:, columns], terms)
 
     def lead(self, guard: Guard) -> Pieces:
         state = self.setup.controller.state

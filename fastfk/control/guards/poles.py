@@ -24,11 +24,12 @@ from fastfk.operators.resolvent import Map, matrix_of, resolvent_of, spreads_rou
 from fastfk.problem import Problem
 from fastfk.runtime.arrays import Array
 
-_DENSE_REALS, _DENSE_ODES = 24, 128
+_DENSE_REALS, DENSE_ODES = 24, 128
 _SLOW = 4  # radians or e-foldings in a whole run, which can hide nothing
 _STILL = 0.05  # an unknown's speed, over what it would be if it were the growing disturbance itself
 _SAMPLED_NODES = 32
 _ALIKE = 0.25  # the most by which the Jacobians in one region differ, relative
+_NEUTRAL = 1e-3  # as Re s over Im s
 _SHIFT_RATIO = 16.0  # between the resolvents that are kept
 
 
@@ -49,10 +50,10 @@ def path_poles(model: Model, trail: Trail) -> PathPoles | None:
         return None
     reals = model.initial.size * trail.dtype.itemsize // 8
     has_grid = bool(model.equations.components[0].operator.shape)
-    is_dense = reals <= (_DENSE_REALS if has_grid else _DENSE_ODES)
+    is_dense = reals <= (_DENSE_REALS if has_grid else DENSE_ODES)
     found = None
     with suppress(*OUT_OF_DOMAIN):  # a nudge may leave the reaction's domain
-        found = _dense_poles(model, trail) if is_dense else _Regions(model, trail).poles()
+        found = _dense_poles(model, trail) if is_dense else _poles_on_grid(model, trail)
     if found is None:
         return None
     times, taus = np.array([snapshot[:2] for snapshot in trail.snapshots]).T
@@ -78,7 +79,7 @@ def rounding_sizes(model: Model, u: Array) -> Array:
 def _dense_poles(model: Model, trail: Trail) -> tuple[Array, Array] | None:
     pair = trail.dtype.itemsize // 8
     equations = model.equations.components  # each ODE has its own here, even in a field of many
-    kernels = _kernels(equations, model.initial.size // len(equations) * pair)
+    kernels = kernels_by_row(equations, model.initial.size // len(equations) * pair)
     matrices = _dense_jacobians(model, trail)
     if _is_slow(abs(matrices).sum(axis=2), kernels, trail):
         return None
@@ -87,7 +88,7 @@ def _dense_poles(model: Model, trail: Trail) -> tuple[Array, Array] | None:
         if not isinstance(problem.operator, Immobile):
             own = slice(c * size, (c + 1) * size)
             matrices[:, own, own] -= np.kron(matrix_of(problem.operator), np.eye(pair))
-    matrices = _among(matrices, trail.has_moved.repeat(pair))
+    matrices = among(matrices, trail.has_moved.repeat(pair))
     span = trail.snapshots[-1].time
     poles = matrix_poles(matrices, kernels, span)
     hidden = np.full_like(poles, -np.inf)
@@ -95,7 +96,7 @@ def _dense_poles(model: Model, trail: Trail) -> tuple[Array, Array] | None:
         _, _, values, speeds = map(np.array, zip(*trail.snapshots, strict=True))
         is_still = _is_still(_paces(model, values.T, speeds.T).T, poles)
         if (some := is_still.any(axis=1)).any():
-            hidden[some] = matrix_poles(_among(matrices[some], is_still[some]), kernels, span)
+            hidden[some] = matrix_poles(among(matrices[some], is_still[some]), kernels, span)
     return poles, hidden
 
 
@@ -113,47 +114,63 @@ def _dense_jacobians(model: Model, trail: Trail) -> Array:
     return _finite((values[:, 1:] - values[:, :1]) / nudges[..., None]).swapaxes(1, 2)
 
 
-class _Regions:
+def _poles_on_grid(model: Model, trail: Trail) -> tuple[Array, Array] | None:
+    snapshots, pair, has_moved = trail.snapshots, trail.dtype.itemsize // 8, trail.has_moved
+    regions = Regions(model, pair, snapshots[-1].time)
+    few = (_blocks_at(model, snapshots[i]) for i in (0, -min(8, len(snapshots)), -1))
+    if all(_is_slow(abs(each).sum(axis=2), regions.kernels, trail) for each in few):
+        return None
+    found = []
+    for snapshot in snapshots:
+        paces = _paces(model, snapshot.value, snapshot.speed)[::pair]
+        found.append(regions.growing(_blocks_at(model, snapshot), has_moved, paces))
+    poles, hidden = np.array(found).swapaxes(0, 1)
+    return poles, hidden
+
+
+def _blocks_at(model: Model, snapshot: Snapshot) -> Array:
+    reaction, u = model.reaction, snapshot.value.reshape(model.initial.shape)
+
+    def r(v: Array) -> Array:
+        assert reaction is not None
+        return reaction(snapshot.time, v.copy()).astype(u.dtype)
+
+    nudges = magnitudes.Magnitudes(model.components).nudges(u)
+    return np.moveaxis(_finite(jacobians.pointwise_blocks(r, u, r(u), nudges)), 2, 0)
+
+
+class Regions:
     """The poles of a reaction on a grid. Matrices are by node, with a row for each real."""
 
-    def __init__(self, model: Model, trail: Trail) -> None:
-        self._model, self._trail, self._pair = model, trail, trail.dtype.itemsize // 8
-        self._kernels = _kernels(model.components, self._pair)
-        self._has_moved = self._by_node(trail.has_moved)
-        self._spread = np.linspace(0, len(self._has_moved) - 1, _SAMPLED_NODES).astype(int)
+    def __init__(self, model: Model, pair: int, span: float) -> None:
+        self._model, self._pair, self._span = model, pair, span
+        self.kernels = kernels_by_row(model.components, pair)
+        self._spread = np.linspace(0, model.initial.shape[1] - 1, _SAMPLED_NODES).astype(int)
         self._resolvents = functools.cache(functools.partial(_resolvents, model))
 
-    def poles(self) -> tuple[Array, Array] | None:
-        snapshots = self._trail.snapshots
-        few = (self._jacobians(snapshots[i]) for i in (0, -min(8, len(snapshots)), -1))
-        if all(_is_slow(abs(each).sum(axis=2), self._kernels, self._trail) for each in few):
-            return None
-        poles, hidden = np.array([self._at(snapshot) for snapshot in snapshots]).swapaxes(0, 1)
-        return poles, hidden
+    def growing(self, blocks: Array, has_moved: Array, paces: Array) -> tuple[Array, Array]:
+        """The fastest poles: of all unknowns, and of those that look still."""
+        matrices = self._moving(blocks, has_moved)
+        local, poles = self._fastest(matrices)
+        if not local.real.max() > 0:
+            return poles, poles
+        is_still = _is_still(self._by_node(paces), local)
+        return poles, poles if is_still.all() else self._fastest(among(matrices, is_still))[1]
 
-    def _at(self, snapshot: Snapshot) -> tuple[Array, Array]:
-        matrices = self._jacobians(snapshot)
+    def lasting(self, blocks: Array, has_moved: Array) -> Array:
+        """The fastest that grow, and a sample of those that do not."""
+        matrices = self._moving(blocks, has_moved)
+        sample = self._poles_at(self._spread, matrices[self._spread]).ravel()
+        is_calm = sample.real <= _NEUTRAL * abs(sample.imag)
+        return np.append(self._fastest(matrices)[1], sample[is_calm])
+
+    def _moving(self, blocks: Array, has_moved: Array) -> Array:
+        matrices = among(blocks, self._by_node(has_moved))
         for c, problem in enumerate(self._model.components):
             if isinstance(problem.operator, DiagonalOperator):
                 own = range(c * self._pair, (c + 1) * self._pair)
                 matrices[:, own, own] -= problem.operator.eigenvalues.reshape(-1, 1)
-        matrices = _among(matrices, self._has_moved)
-        local, poles = self._fastest(matrices)
-        if not local.real.max() > 0:
-            return poles, poles
-        paces = self._by_node(_paces(self._model, snapshot.value, snapshot.speed)[:: self._pair])
-        is_still = _is_still(paces, local)
-        return poles, poles if is_still.all() else self._fastest(_among(matrices, is_still))[1]
-
-    def _jacobians(self, snapshot: Snapshot) -> Array:
-        reaction, u = self._model.reaction, snapshot.value.reshape(self._model.initial.shape)
-
-        def r(v: Array) -> Array:
-            assert reaction is not None
-            return reaction(snapshot.time, v.copy()).astype(u.dtype)
-
-        nudges = magnitudes.Magnitudes(self._model.components).nudges(u)
-        return np.moveaxis(_finite(jacobians.pointwise_blocks(r, u, r(u), nudges)), 2, 0)
+        return matrices
 
     def _fastest(self, matrices: Array) -> tuple[Array, Array]:
         """The poles of the node that grows fastest: by itself, and with its region's loss."""
@@ -169,8 +186,8 @@ class _Regions:
         return local, self._poles_at(nodes[[best]], matrix[None] - np.diag(losses))[0]
 
     def _poles_at(self, nodes: Array, matrices: Array) -> Array:
-        kernels = [kernel.of(nodes) for kernel in self._kernels]
-        return matrix_poles(matrices, kernels, self._trail.snapshots[-1].time)
+        kernels = [kernel.of(nodes) for kernel in self.kernels]
+        return matrix_poles(matrices, kernels, self._span)
 
     def _losses(self, region: Array, rate: float) -> list[float]:
         """For each component, the λ whose 1 / (rate + λ) is the region's mean of (rate + A)⁻¹."""
@@ -194,7 +211,7 @@ def _resolvents(model: Model, shift: float) -> dict[int, Map]:
     return {c: resolvent_of(operator, shift) for c, operator in moving}
 
 
-def _kernels(components: Sequence[Problem], rows: int) -> Kernels:
+def kernels_by_row(components: Sequence[Problem], rows: int) -> Kernels:
     """For each row of a matrix in which each component has this many."""
     return [problem.memory_kernel for problem in components for _ in range(rows)]
 
@@ -215,7 +232,7 @@ def _is_still(paces: Array, poles: Array) -> Array:
     return paces < _STILL * growing.max(axis=-1, keepdims=True)
 
 
-def _among(matrices: Array, is_kept: Array) -> Array:
+def among(matrices: Array, is_kept: Array) -> Array:
     """With the other unknowns held."""
     return matrices * is_kept[..., :, None] * is_kept[..., None, :]
 

@@ -98,12 +98,12 @@ class SparsePair:
     def _factoriser(self) -> Factoriser:
         return Factoriser("stiffness")
 
-    def factorised(self, shift: float) -> Factors:
-        """Of shift · mass + stiffness. Let them go on the thread that asked for them."""
-        found = self._factoriser.factorise(shift * self.mass + self.stiffness)
+    def factorised(self, shift: float | Array) -> Factors:
+        """Of mass · shift + stiffness. Let them go on the thread that asked for them."""
+        found = self._factoriser.factorise(sparse.csr_array(self.mass * shift) + self.stiffness)
         if found is None:
             raise ConvergenceError(
-                f"stiffness + {shift:g} · mass is singular, so steps of this length cannot be "
+                f"stiffness + {np.min(shift):g} · mass is singular, so steps of this length cannot be "
                 "solved for; take more steps"
             )
         return found

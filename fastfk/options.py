@@ -1,0 +1,175 @@
+"""Check the options of `solve`: each by itself, and then which go together."""
+
+import reprlib
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from fastfk.collocation.steps import Steps
+from fastfk.collocation.task import Tolerance
+from fastfk.control.planning import output_bytes
+from fastfk.errors import InputError
+from fastfk.history.past import Past
+from fastfk.inputs import checks
+from fastfk.marching.method import Corrected
+from fastfk.runtime import memory
+from fastfk.runtime.arrays import Array
+from fastfk.solution import Solution, inside_of
+from fastfk.system import Equations, System
+
+MAX_STEPS = 10**12
+MAX_DIRECT_STEPS = 2**22
+
+# What only the adaptive method can do.
+ADAPTIVE = ("rtol", "a list for tol", "dense=True", "t_eval='all' with a tolerance")
+ADAPTIVE += ("checkpoint with a tolerance",)
+# Whatever is given of these asks for the paper's scheme.
+UNIFORM = ("method='bdf'", "order", "history", "corrected")
+
+
+class _Conflict(NamedTuple):
+    """None of the first options goes with any of the second."""
+
+    first: tuple[str, ...]
+    second: tuple[str, ...]
+    message: str
+
+
+_CONFLICTS = (
+    _Conflict(
+        ("refine=True",),
+        ("steps", "a Steps"),
+        "{0} chooses the grids to meet a tol; give tol instead of steps",
+    ),
+    _Conflict(
+        ("observe", "resumable", "after", "checkpoint", "dense=True"),
+        ("refine=True",),
+        "{0} needs the operator's own grid, and {1} takes others; leave one out",
+    ),
+    _Conflict(
+        ("refine=True",),
+        ADAPTIVE,
+        "{0} takes one number for tol, and a list of times; leave out {1}",
+    ),
+    _Conflict(
+        ("dense=True",),
+        ("observe",),
+        "{0} keeps every field, which {1} is there to avoid; leave one out",
+    ),
+    _Conflict(
+        ("method='radau'", "dense=True"),
+        ("steps",),
+        "{0} needs adaptive steps; give tol or rtol instead of a number of steps, or the "
+        "stats.steps of such a run",
+    ),
+    _Conflict(
+        ("method='radau'", *ADAPTIVE),
+        UNIFORM,
+        "{0} is for adaptive steps, and {1} for the paper's uniform ones; leave one out",
+    ),
+)
+
+
+def require_compatible(given: set[str]) -> None:
+    for first, second, message in _CONFLICTS:
+        if not (given.isdisjoint(first) or given.isdisjoint(second)):
+            names = (next(name for name in group if name in given) for group in (first, second))
+            raise InputError(message.format(*names))
+
+
+def checked_tolerance(tol: Any, rtol: Any, equations: Equations) -> Tolerance | None:
+    if tol is None and rtol is None:
+        return None
+    relative = 0.0 if rtol is None else checks.positive("rtol", rtol)
+    if relative >= 1:
+        raise InputError(f"rtol must be below 1, got {relative:g}; for 1% give 0.01")
+    if tol is None or (relative and np.isscalar(tol) and tol == 0):
+        return Tolerance(0.0, relative)
+    if not (isinstance(tol, list | tuple) or np.ndim(tol)):
+        return Tolerance(checks.positive("tol", tol), relative)
+    if not isinstance(equations, System):
+        raise InputError(f"tol must be one number for a Problem, got {reprlib.repr(tol)}")
+    each, count = checks.finite_real("tol", tol), len(equations.components)
+    if each.shape != (count,) or not (each >= 0 if relative else each > 0).all():
+        raise InputError(
+            f"tol must be a positive number, or list one for each of the {count} components; "
+            f"got {reprlib.repr(tol)}"
+        )
+    return Tolerance(each.copy(), relative)
+
+
+def checked_steps(steps: Any, history: str) -> int:
+    count = steps if isinstance(steps, Steps) else checks.whole("steps", steps)
+    if count > MAX_STEPS:
+        raise InputError(
+            f"steps={count} is past the limit of 10^12; use fewer, or give tol instead"
+        )
+    if history == "direct" and count > MAX_DIRECT_STEPS:
+        raise InputError(
+            f"steps={count} is past the limit of {MAX_DIRECT_STEPS} for history='direct'; "
+            "use history='auto'"
+        )
+    return count
+
+
+def checked_corrected(corrected: Any) -> Corrected:
+    if not isinstance(corrected, str):
+        return checks.flag("corrected", corrected)
+    if corrected != "paper":
+        raise InputError(f"corrected must be True, False or 'paper', got {reprlib.repr(corrected)}")
+    return "paper"
+
+
+def checked_past(after: Any, equations: Equations, t_end: float) -> Past:
+    if not isinstance(after, Solution):
+        raise InputError(
+            f"after must be a Solution, as from fastfk.load(path), got {type(after).__name__}"
+        )
+    if after.state is None:
+        raise InputError("after has no state to go on from; make it with resumable=True")
+    after.state.require_fits(equations)
+    past = after.state.past
+    if past.has_seen(np.array(t_end)):
+        raise InputError(
+            f"t_end must be later than t = {past.time!r}, where after ends, got {t_end!r}; it "
+            "counts from 0, and not from there"
+        )
+    inside = inside_of(equations)
+    return past if inside is None else past.confined(inside.ravel())
+
+
+def is_all(t_eval: Any) -> bool:
+    if isinstance(t_eval, str) and t_eval != "all":
+        raise InputError(f"t_eval must be a list of times or 'all', got {t_eval!r}")
+    return isinstance(t_eval, str)
+
+
+def saved_times(
+    t_eval: Any, start: float, t_end: float, steps: int | None, columns: int, itemsize: int
+) -> Array | Literal["all"]:
+    """They are not yet known if they are the ends of adaptive steps."""
+
+    def require_room(count: int, request: str) -> None:
+        results = 1 if steps else 2  # to meet a tol, each is compared with the one before
+        size = output_bytes(count, results * columns, itemsize)
+        memory.require(size, request, "list fewer times in t_eval")
+
+    if is_all(t_eval):
+        if steps is None or isinstance(steps, Steps):
+            return "all"
+        require_room(steps + 1, f"t_eval='all' with steps={steps}")
+        return np.append(start + (t_end - start) * (np.arange(steps) / steps), t_end)
+    if t_eval is None:
+        return np.array([t_end])
+    times = checks.times("t_eval", t_eval)
+    require_room(len(times), f"t_eval with {len(times)} times")
+    # Times built in single precision overshoot by that much more.
+    rounding = 2e-7 if np.asarray(t_eval).dtype.char == "f" else 1e-10
+    if times.max() > t_end * (1 + rounding):
+        raise InputError(f"t_eval must not pass t_end={t_end}, got {times.max()}; raise t_end")
+    if times.min() < start * (1 - rounding):
+        raise InputError(
+            f"t_eval must not lie before t = {start!r}, where after ends, got {times.min()}; "
+            "save such times in the earlier run"
+        )
+    return np.clip(times, start, t_end)
