@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastfk.runtime.arrays import Array
-from fastfk.runtime.jit import inline, kernel
+from fastfk.runtime.jit import inline, kernel, shared
 
 EPSILON = float(np.finfo(float).eps)
 _ROUNDINGS = 12  # of a group's size: what rounding alone puts into the last coefficients
@@ -44,7 +44,7 @@ def new_allowance(
     return Allowance(absolute, relative, least_relative, of_excursion, initial, *by_group)
 
 
-@kernel
+@shared
 def measure(allowance: Allowance, values: Array, increments: Array) -> None:
     """Set what is allowed for the step with these increments."""
     groups, largest = len(allowance.sizes), 0.0
@@ -67,7 +67,7 @@ def measure(allowance: Allowance, values: Array, increments: Array) -> None:
         allowance.allowed[g] = max(min(reachable, of_seed), rounding(allowance, g))
 
 
-@kernel
+@shared
 def local_error(allowance: Allowance, coefficients: Array, defects: Array) -> float:
     """Over the one allowed. `defects` are errors that the polynomial does not show."""
     worst, width = 0.0, len(defects) // len(allowance.allowed)

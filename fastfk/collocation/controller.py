@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastfk.collocation.pieces import STEP, Step
+from fastfk.collocation.pieces import STEP, Step, count_up_to
 from fastfk.runtime.arrays import Array
-from fastfk.runtime.jit import inline, kernel
+from fastfk.runtime.jit import inline, kernel, shared
 
 KINK, SHARP, ROUGH = range(3)  # how a segment opens. A rough one has data that are singular too
 
@@ -77,7 +77,7 @@ def new_controller(course: Course, stages: int, order: float, opening_share: flo
     return Controller(course, state, np.zeros(1, STEP), stages, order, float(stages))
 
 
-@kernel
+@shared
 def propose(controller: Controller) -> bool:
     """Fill in the step to try next. False at the end, or if the steps have come to nothing."""
     course, state, step = controller.course, controller.state[0], controller.step[0]
@@ -102,7 +102,7 @@ def propose(controller: Controller) -> bool:
     return True
 
 
-@kernel
+@shared
 def judge(controller: Controller, local_error: float, stiffness: float) -> bool:
     """Whether the step will do. `local_error` is over the one allowed, and NaN if it has failed."""
     state, step = controller.state[0], controller.step[0]
@@ -115,7 +115,7 @@ def judge(controller: Controller, local_error: float, stiffness: float) -> bool:
     return False
 
 
-@kernel
+@shared
 def move_on(controller: Controller) -> None:
     """Past the step that was judged good."""
     course, state, step = controller.course, controller.state[0], controller.step[0]
@@ -146,7 +146,7 @@ def move_on(controller: Controller) -> None:
         state.time = step.end
 
 
-@kernel
+@shared
 def weight(controller: Controller, step: Step, stiffness: float) -> float:
     """How much of an error e in this step is left at the next saved time.
 
@@ -184,7 +184,7 @@ def set_stage_times(course: Course, step: Step, nodes: Array, times: Array) -> N
 @inline
 def _horizon(course: Course, segment: int, time: float, age: float) -> float:
     """From the segment's start to the first time after this that is saved, or ends it."""
-    following = min(np.searchsorted(course.saved, time, side="right"), len(course.saved) - 1)
+    following = min(count_up_to(course.saved, time), len(course.saved) - 1)
     end = min(course.saved[following], course.breaks[segment + 1])
     return min(end - course.breaks[segment], max(course.dense_after, age))
 
@@ -203,7 +203,7 @@ def _paced(controller: Controller, time: float) -> float:
 
 @inline
 def _interpolated(xs: Array, ys: Array, x: float) -> float:
-    upper = min(np.searchsorted(xs, x, side="right"), len(xs) - 1)
+    upper = min(count_up_to(xs, x), len(xs) - 1)
     share = (x - xs[upper - 1]) / (xs[upper] - xs[upper - 1])
     return ys[upper - 1] + share * (ys[upper] - ys[upper - 1])
 

@@ -5,13 +5,13 @@ import numpy as np
 from fastfk.collocation.allowance import Allowance, rounding
 from fastfk.marching.implicit.magnitudes import NOISE
 from fastfk.runtime.arrays import Array
-from fastfk.runtime.jit import kernel
+from fastfk.runtime.jit import shared
 
 GOING, CONVERGED, FAILED = range(3)
 _STALLED = 0.5  # of the last update
 
 
-@kernel
+@shared
 def update_size(allowance: Allowance, changes: Array) -> tuple[float, bool]:
     """For changes by stage and real. Also whether they may be the reaction's own rounding."""
     width, size, may_be_noise = changes.shape[1] // len(allowance.allowed), 0.0, True
@@ -28,7 +28,7 @@ def update_size(allowance: Allowance, changes: Array) -> tuple[float, bool]:
     return size, may_be_noise
 
 
-@kernel
+@shared
 def verdict(size: float, rate: float, goal: float, may_be_noise: bool, is_last: bool) -> int:
     """`rate` is the share of this update that the next is expected to be."""
     if size == np.inf:

@@ -16,12 +16,11 @@ A rate far beyond 1 / h has Y_q = u' / s_q, and R_q = B⁻¹ / x - B⁻² / x².
 
 from typing import NamedTuple
 
-import numpy as np
-
+from fastfk.collocation.pieces import count_up_to
 from fastfk.collocation.tableau import Tableau
 from fastfk.quadrature.decays import SLOW
 from fastfk.runtime.arrays import Array
-from fastfk.runtime.jit import inline, inline_sum, kernel
+from fastfk.runtime.jit import inline, shared, vectorised
 
 KNOWN, UNSETTLED = 0, 1  # in `counts`: the rates that have sums, and those not yet u' / s_q
 
@@ -50,24 +49,24 @@ class Memory(NamedTuple):
     matrices: Array  # M, for each kind
     # Room to work in.
     basis: Array  # b_k(x_q), by k and rate
-    by_rate: Array  # two rows
-    by_layer: Array  # Σ w_q R_q
+    by_rate: Array  # two rows, and one of ones
+    by_layer: Array  # Σ w_q R_q, flat
     pushes: Array  # P, by layer
     by_stage: Array  # two rows
 
 
-@kernel
+@shared
 def active_rates(memory: Memory, h: float) -> int:
     """How many need sums in a step of this length."""
     return max(_before_tail(memory, h), memory.counts[UNSETTLED])
 
 
-@kernel
+@shared
 def prepare(memory: Memory, tableau: Tableau, h: float, values: Array, history: Array) -> None:
     """Set M in `memory.matrices`, and H in `history`, by stage and unknown."""
     count, stages, layers = active_rates(memory, h), len(tableau.nodes), len(memory.sums)
     _leave_tail(memory, count)
-    increments, weighted = memory.by_stage[0], memory.by_rate[0]
+    increments, moments = memory.by_stage[0], memory.by_stage[1]
     for kind in range(len(memory.sigmas)):
         sigma, own = memory.sigmas[kind], memory.kernels[kind]
         _set_basis(memory, tableau, h, sigma, count)
@@ -81,33 +80,27 @@ def prepare(memory: Memory, tableau: Tableau, h: float, values: Array, history: 
                     history[i, a] = _of_pushes(memory, i)
             for layer in range(layers):
                 weights, sums = memory.exponentials.weights[own, layer], memory.sums[layer, a]
-                for q in range(count):
-                    weighted[q] = weights[q] * sums[q]
-                for k in range(stages):
-                    moment = _dot(memory.basis[k], weighted, count)
-                    for i in range(stages):
-                        increments[i] += moment * tableau.of_constant[k, i]
-                # B⁻¹ 1 is G_{m-1} 1, over d_m / d_{m-1}.
+                _set_moments(memory.basis, weights, sums, count, moments)
+                # The tail has B⁻¹ 1, which is G_{m-1} 1 over d_m / d_{m-1}.
                 of_tail = memory.exponentials.tails[own, layer, count, 1] / (h * tableau.ratios[-1])
+                moments[-1] += of_tail * memory.tail_slopes[layer, a]
                 for i in range(stages):
-                    increments[i] += (
-                        of_tail * memory.tail_slopes[layer, a] * tableau.of_constant[-1, i]
-                    )
-            for i in range(stages):
-                history[i, a] += increments[i]
+                    history[i, a] += _short_dot(tableau.of_constant[i], moments)
 
 
-@kernel
+@shared
 def advance(memory: Memory, tableau: Tableau, h: float, values: Array, increments: Array) -> None:
     """Take in the step that was last prepared. `values` are still those at its start."""
     count, stages = active_rates(memory, h), len(tableau.nodes)
-    lost, gained, own = memory.by_rate[0], memory.by_rate[1], memory.by_stage[0]
+    lost, change, own = memory.by_rate[0], memory.by_rate[1], memory.by_stage[0]
     for kind in range(len(memory.sigmas)):
         sigma = memory.sigmas[kind]
         if len(memory.sigmas) > 1:  # or else it is still there
             _set_basis(memory, tableau, h, sigma, count)
         # What a slow rate loses is summed by itself, as 1 minus what it keeps would cancel.
-        _combine(memory.basis, tableau.losses, stages + 1, count, lost)
+        for q in range(count):
+            lost[q] = 0
+        _add_rows(memory.basis, tableau.losses, count, lost)
         for a in range(memory.bounds[kind], memory.bounds[kind + 1]):
             for i in range(stages):
                 own[i] = increments[i, a]
@@ -115,10 +108,8 @@ def advance(memory: Memory, tableau: Tableau, h: float, values: Array, increment
             for layer in range(len(memory.sums)):
                 pushes, sums = memory.pushes[layer], memory.sums[layer, a]
                 for k in range(stages):
-                    own[k] = _short_dot(tableau.resolvents[k, -1], pushes)
-                _combine(memory.basis, own, stages, count, gained)
-                for q in range(count):
-                    sums[q] += gained[q] - lost[q] * sums[q]
+                    own[k] = _short_dot(pushes, tableau.resolvents[k, -stages:])
+                _renew(memory.basis, own, lost, count, change, sums)
                 memory.tail_slopes[layer, a] = _short_dot(tableau.derivative[-1], pushes) / h
             memory.slopes[a] = memory.tail_slopes[0, a]
     memory.counts[KNOWN], memory.counts[UNSETTLED] = count, _before_tail(memory, h)
@@ -127,7 +118,7 @@ def advance(memory: Memory, tableau: Tableau, h: float, values: Array, increment
 @inline
 def _before_tail(memory: Memory, h: float) -> int:
     first = memory.exponentials.reach * max(1 / h, memory.largest_sigma)
-    return max(SLOW, np.searchsorted(memory.exponentials.rates, first))
+    return max(SLOW, count_up_to(memory.exponentials.rates, first))
 
 
 @inline
@@ -144,21 +135,25 @@ def _leave_tail(memory: Memory, count: int) -> None:
 @inline
 def _set_basis(memory: Memory, tableau: Tableau, h: float, sigma: complex, count: int) -> None:
     rates, x, totals = memory.exponentials.rates, memory.by_rate[0], memory.by_rate[1]
-    first = memory.basis[0]
-    for q in range(count):
+    _fill_basis(rates[:count], h, sigma, tableau.ratios, x, totals, memory.basis)
+
+
+@vectorised
+def _fill_basis(
+    rates: Array, h: float, sigma: complex, ratios: Array, x: Array, totals: Array, basis: Array
+) -> None:
+    for q in range(len(rates)):
         x[q] = h * (rates[q] + sigma)
-        first[q] = totals[q] = 1
-    for k in range(len(tableau.nodes)):
-        ratio, lower, higher = tableau.ratios[k], memory.basis[k], memory.basis[k + 1]
-        for q in range(count):
-            higher[q] = ratio * x[q] * lower[q]
-            totals[q] += higher[q]
-    for q in range(count):
+        basis[0, q] = totals[q] = 1
+    for k in range(len(ratios)):
+        for q in range(len(rates)):
+            basis[k + 1, q] = ratios[k] * x[q] * basis[k, q]
+            totals[q] += basis[k + 1, q]
+    for q in range(len(rates)):
         totals[q] = 1 / totals[q]
-    for k in range(len(tableau.nodes) + 1):
-        terms = memory.basis[k]
-        for q in range(count):
-            terms[q] *= totals[q]
+    for k in range(len(basis)):
+        for q in range(len(rates)):
+            basis[k, q] *= totals[q]
 
 
 @inline
@@ -169,20 +164,18 @@ def _set_matrix(memory: Memory, tableau: Tableau, h: float, kind: int, count: in
         first, second = (tail[0] - sigma * tail[1]) / h, tail[1] / h / h
         for i in range(stages):
             for j in range(stages):
-                total[i, j] = (
+                total[i * stages + j] = (
                     first * tableau.derivative[i, j] - second * tableau.second_derivative[i, j]
                 )
-        for k in range(stages):
-            moment = _dot(memory.basis[k], memory.exponentials.weights[own, layer], count)
-            for i in range(stages):
-                for j in range(stages):
-                    total[i, j] += moment * tableau.resolvents[k, i, j]
+        weights, moments = memory.exponentials.weights[own, layer], memory.by_stage[1]
+        _set_moments(memory.basis, weights, memory.by_rate[2], count, moments)
+        _add_rows(tableau.resolvents, moments, stages * stages, memory.by_layer[layer])
 
     matrix, unit = memory.matrices[kind], memory.by_stage[0]
     for j in range(stages):
         if len(memory.sums) == 1 and sigma == 0:  # then P is Z
             for i in range(stages):
-                matrix[i, j] = memory.by_layer[0, i, j]
+                matrix[i, j] = memory.by_layer[0, i * stages + j]
             continue
         for i in range(stages):
             unit[i] = i == j
@@ -224,28 +217,41 @@ def _integrate_slope(
 
 @inline
 def _of_pushes(memory: Memory, stage: int) -> complex:
-    total = _short_dot(memory.by_layer[0, stage], memory.pushes[0])
-    if len(memory.sums) > 1:
-        total += _short_dot(memory.by_layer[1, stage], memory.pushes[1])
+    stages, total = memory.pushes.shape[1], 0 * memory.pushes[0, 0]
+    for layer in range(len(memory.sums)):
+        total += _short_dot(memory.pushes[layer], memory.by_layer[layer, stage * stages :])
     return total
 
 
-@inline
-def _combine(basis: Array, factors: Array, rows: int, count: int, out: Array) -> None:
-    for q in range(count):
-        out[q] = 0
-    for k in range(rows):
-        factor, terms = factors[k], basis[k]
+@vectorised
+def _add_rows(rows: Array, factors: Array, count: int, total: Array) -> None:
+    """Add Σ factors[k] · rows[k] to the first `count` entries of `total`."""
+    for k in range(len(factors)):
+        factor, row = factors[k], rows[k]
         for q in range(count):
-            out[q] += factor * terms[q]
+            total[q] += factor * row[q]
 
 
-@inline_sum
-def _dot(a: Array, b: Array, count: int) -> complex:
-    total = 0 * a[0] * b[0]
+@vectorised
+def _set_moments(basis: Array, weights: Array, sums: Array, count: int, moments: Array) -> None:
+    """Σ_q b_k(x_q) w_q Y_q"""
+    for k in range(len(moments)):
+        total, row = 0 * basis[0, 0], basis[k]
+        for q in range(count):
+            total += row[q] * (weights[q] * sums[q])
+        moments[k] = total
+
+
+@vectorised
+def _renew(basis: Array, gains: Array, lost: Array, count: int, change: Array, sums: Array) -> None:
     for q in range(count):
-        total += a[q] * b[q]
-    return total
+        change[q] = -lost[q] * sums[q]
+    for k in range(len(gains)):
+        gain, row = gains[k], basis[k]
+        for q in range(count):
+            change[q] += gain * row[q]
+    for q in range(count):
+        sums[q] += change[q]
 
 
 @inline

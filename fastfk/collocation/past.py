@@ -73,8 +73,8 @@ def new_memory(
         counts=np.array([SLOW, SLOW]),
         matrices=np.empty((len(firsts), stages, stages), dtype),
         basis=np.empty((stages + 1, rates), dtype),
-        by_rate=np.empty((2, rates), dtype),
-        by_layer=np.empty((layers, stages, stages), dtype),
+        by_rate=np.ones((3, rates), dtype),
+        by_layer=np.empty((layers, stages * stages), dtype),
         pushes=np.empty((layers, stages), dtype),
         by_stage=np.empty((2, stages), dtype),
     )

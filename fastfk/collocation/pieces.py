@@ -44,6 +44,16 @@ class Pieces(NamedTuple):
 
 
 @inline
+def count_up_to(ascending: Array, x: float) -> int:
+    """How many are at most x. NumPy's `searchsorted` takes a second to compile."""
+    low, high = 0, len(ascending)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if ascending[middle] <= x else (low, middle)
+    return low
+
+
+@inline
 def next_legendre(degree: int, x: float, latest: float, before: float) -> float:
     """P_{degree + 1}(x), from P_degree and the one before."""
     return ((2 * degree + 1) * x * latest - degree * before) / (degree + 1)

@@ -7,7 +7,7 @@ import numpy as np
 from fastfk.collocation.allowance import Allowance
 from fastfk.collocation.tableau import Tableau
 from fastfk.runtime.arrays import Array
-from fastfk.runtime.jit import kernel
+from fastfk.runtime.jit import shared
 
 
 class Position(NamedTuple):
@@ -27,7 +27,7 @@ def new_position(values: Array, stages: int) -> Position:
     return Position(values.copy(), zeros[0], real.copy(), real.copy(), zeros[1], coefficients, np.zeros(2))
 
 
-@kernel
+@shared
 def set_polynomial(position: Position, tableau: Tableau, h: float, increments: Array) -> None:
     """Of a step that is solved, and may yet be rejected."""
     for degree in range(len(position.coefficients)):
@@ -43,7 +43,7 @@ def set_polynomial(position: Position, tableau: Tableau, h: float, increments: A
     position.placement[0], position.placement[1] = 0, h
 
 
-@kernel
+@shared
 def take_step(position: Position, allowance: Allowance, increments: Array, rates: Array) -> None:
     values, carry = position.values, position.carry
     for i in range(len(increments)):

@@ -2,10 +2,10 @@
 
 from fastfk.collocation.pieces import next_legendre
 from fastfk.runtime.arrays import Array
-from fastfk.runtime.jit import inline, kernel
+from fastfk.runtime.jit import inline, shared
 
 
-@kernel
+@shared
 def predict(
     known: Array, offset: float, ratio: float, nodes: Array, table: Array, increments: Array
 ) -> None:

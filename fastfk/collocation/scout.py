@@ -15,7 +15,7 @@ from fastfk.control.drive import (
 )
 from fastfk.control.model import Model
 from fastfk.control.oscillation import lasting_poles
-from fastfk.inputs.breaks import AFTER, blur
+from fastfk.inputs.breaks import AFTER, BEFORE, blur
 from fastfk.inputs.intervals import RADIANS
 from fastfk.inputs.survey import Survey, merge
 from fastfk.runtime.arrays import Array
@@ -106,7 +106,7 @@ def _segments(survey: Survey, times: Array, epoch: float) -> tuple[Array, Array,
     first = blur(epoch) if epoch else 0.0
     if not len(survey.breaks):
         return np.array([0, t_end]), np.array([first_kind]), np.array([first]), np.array([last])
-    kinds = np.where(survey.singular & AFTER, ROUGH, np.where(survey.is_sharp, SHARP, KINK))
+    kinds = np.where(survey.singular % BEFORE == AFTER, ROUGH, np.where(survey.is_sharp, SHARP, KINK))
     breaks = np.where(kinds == KINK, _onto_saved(survey.breaks, times), survey.breaks)
     same = _SAME * (epoch + breaks)
     is_kept = (same < breaks) & (breaks < t_end - same) & ~np.isin(breaks, survey.spikes[:, 0])

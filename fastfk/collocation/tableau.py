@@ -32,8 +32,8 @@ class Tableau(NamedTuple):
     derivative: Array  # B⁻¹
     second_derivative: Array  # B⁻²
     ratios: Array  # d_{k+1} / d_k
-    resolvents: Array  # G_k
-    of_constant: Array  # G_k 1
+    resolvents: Array  # G_k, each flat
+    of_constant: Array  # G_k 1, as columns
     losses: Array  # 1 - (G_k 1)_m for k ≤ m, with G_m = 0
     to_legendre: Array  # from increments to the m + 1 coefficients, on the step
     to_start: Array  # from m values at the stages to that of their own polynomial at 0
@@ -53,8 +53,9 @@ def radau(stages: int) -> Tableau:
         derivative = (powers[:, :-1] * degrees) @ with_start[1:, 1:]
         resolvents, ratios = _faddeev_leverrier(integral)
         of_constant = resolvents.sum(axis=2)
+        flat = resolvents.reshape(stages, -1)
         losses = np.append(1 - of_constant[:, -1], 1)
-        tables = integral, derivative, derivative @ derivative, ratios, resolvents, of_constant
+        tables = integral, derivative, derivative @ derivative, ratios, flat, of_constant.T
     to_legendre = np.linalg.inv(legendre.legvander(np.append(-1, 2 * nodes - 1), stages))[:, 1:]
     rounded = (np.array(x, float, order="C") for x in (*tables, losses, to_legendre, of_stages[0]))
     return Tableau(nodes, *rounded)

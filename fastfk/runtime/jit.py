@@ -1,5 +1,6 @@
 """The one place that sets Numba's options."""
 
+import functools
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NoReturn, TypeVar, cast
@@ -13,7 +14,7 @@ from numba.extending import overload
 from fastfk.errors import InputError
 from fastfk.runtime import compilation, forks
 from fastfk.runtime.cache import KernelCache
-from fastfk.runtime.pipelines import HelperCompiler, KernelCompiler
+from fastfk.runtime.pipelines import ApartCompiler, CompactCompiler, HelperCompiler, KernelCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -40,9 +41,37 @@ with suppress(AttributeError):
 
 def kernel(function: Function) -> Function:
     """Compile on first use, and keep the result on disk where a directory is writable."""
+    return _cached(function, _OPTIONS)
+
+
+def compact_kernel(function: Function) -> Function:
+    """As `kernel`, for one with many short loops. It compiles far sooner, as none is vectorised.
+
+    Its long loops belong in `vectorised` helpers.
+    """
+    return _cached(function, _OPTIONS | {"pipeline_class": CompactCompiler})
+
+
+def shared(function: Function) -> Function:
+    """A kernel when Python calls it, and an `inline` helper when a kernel does.
+
+    Each is then compiled only if it is needed.
+    """
+    dispatcher = kernel(function)
+
+    @functools.wraps(function)
+    def either(*arguments: Any) -> Any:
+        return dispatcher(*arguments)
+
+    options = _INTERNAL | {"forceinline": True}
+    overload(either, jit_options=options, strict=False)(lambda *_: function)
+    return cast(Function, either)
+
+
+def _cached(function: Function, options: dict[str, Any]) -> Function:
     if numba.config.DISABLE_JIT:
         return cast(Function, _refuse_to_interpret)
-    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher = numba.njit(**options)(function)
     with suppress(OSError):
         dispatcher._cache = KernelCache(function)
     return dispatcher
@@ -64,6 +93,12 @@ def inline_sum(function: Function) -> Function:
     """As `inline`, for a plain sum whose terms may be added in any order, and so in vectors."""
     options = _INTERNAL | {"fastmath": {"contract", "reassoc"}}
     return numba.njit(forceinline=True, **options)(function)
+
+
+def vectorised(function: Function) -> Function:
+    """A helper that stays a function of its own. Its sums may be added in any order."""
+    options = {"fastmath": {"contract", "reassoc"}, "pipeline_class": ApartCompiler}
+    return numba.njit(forceinline=False, **_INTERNAL | options)(function)
 
 
 def inline_view(function: Function) -> Function:

@@ -35,6 +35,24 @@ class _HelperLibrary(_KernelLibrary):
         _set_linkage(self._final_module, "available_externally")  # for which LLVM emits nothing
 
 
+class _CompactLibrary(_KernelLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        super()._optimize_functions(module)
+        _set_attribute(module, "optsize")
+
+
+class _ApartLibrary(_HelperLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        super()._optimize_functions(module)
+        _set_attribute(module, "noinline")
+
+
+def _set_attribute(module: Any, attribute: str) -> None:
+    for function in module.functions:
+        if not function.is_declaration:
+            function.add_function_attribute(attribute)
+
+
 def _set_linkage(module: Any, linkage: str) -> None:
     for function in module.functions:
         if not function.is_declaration and function.linkage.name != "internal":
@@ -61,3 +79,11 @@ class KernelCompiler(Compiler):
 
 class HelperCompiler(KernelCompiler):
     library = _HelperLibrary
+
+
+class CompactCompiler(KernelCompiler):
+    library = _CompactLibrary
+
+
+class ApartCompiler(KernelCompiler):
+    library = _ApartLibrary

@@ -1,10 +1,10 @@
 """Gaussian elimination in place. For some dozens of rows, a call of LAPACK costs more than this."""
 
 from fastfk.runtime.arrays import Array
-from fastfk.runtime.jit import inline, inline_sum
+from fastfk.runtime.jit import inline_sum, vectorised
 
 
-@inline
+@vectorised
 def factorise(matrix: Array, pivots: Array) -> None:
     size = len(matrix)
     for k in range(size):
@@ -24,7 +24,7 @@ def factorise(matrix: Array, pivots: Array) -> None:
                     row[j] -= factor * pivot_row[j]
 
 
-@inline
+@vectorised
 def substitute(matrix: Array, pivots: Array, x: Array) -> None:
     """x is the right side, and becomes the solution."""
     for i in range(len(x)):

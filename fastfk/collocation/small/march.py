@@ -19,7 +19,7 @@ from fastfk.collocation.small.newton import Newton, row_sum, solve_step, stiffne
 from fastfk.collocation.tableau import Tableau
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.callbacks import call_python
-from fastfk.runtime.jit import inline, kernel
+from fastfk.runtime.jit import compact_kernel, inline
 
 NOT_A_NUMBER = float("nan")
 
@@ -48,7 +48,7 @@ class Batch(NamedTuple):
     jacobians: Array  # J - A
 
 
-@kernel
+@compact_kernel
 def march(parts: Parts, batch: Batch) -> int:
     """Returns how many steps were taken."""
     tableau, controller, memory, allowance, position, newton = parts[:6]
@@ -97,7 +97,8 @@ def _guess(parts: Parts, batch: Batch, index: int) -> None:
         known, offset, length = batch.guides[index], 0.0, step.length
     if length == 0 or (offset and step.age == step.length):  # nothing holds across a break
         for i in range(len(increments)):
-            increments[i, :] = 0
+            for a in range(increments.shape[1]):
+                increments[i, a] = 0
     else:
         predict(known, offset, step.length / length, parts.tableau.nodes, parts.table, increments)
 

@@ -188,7 +188,8 @@ def _factorise(newton: Newton, memory: Memory) -> None:
             a = y // pair
             for i in range(stages):
                 row = matrix[y * stages + i]
-                row[:] = 0
+                for column in range(len(row)):
+                    row[column] = 0
                 for p in range(pair):
                     for j in range(stages):
                         entry = _part(memory.matrices[kind, i, j] * newton.parts[p], y % pair)
