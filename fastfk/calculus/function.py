@@ -43,7 +43,19 @@ class Function:
 
     def __call__(self, lags: Array) -> Array:
         after = np.nextafter(self._start, math.inf)  # a singular start is not called by rounding
-        return self.at(np.clip(self._start + lags, np.where(lags > 0, after, -np.inf), self._end))
+        times = np.clip(self._start + lags, np.where(lags > 0, after, -np.inf), self._end)
+        return self._beside_poles(times)
+
+    def _beside_poles(self, times: Array) -> Array:
+        """The search for a point where y is infinite may hit it. The time before it will do."""
+        try:
+            return self.at(times)
+        except InputError:
+            if len(times) == 1 and times[0] <= np.nextafter(self._start, math.inf):
+                raise
+        if len(times) == 1:
+            return self.at(np.nextafter(times, -np.inf))
+        return np.concatenate([self._beside_poles(half) for half in np.array_split(times, 2)])
 
     def column(self, lags: Array) -> Array:
         """As a `Sampler`."""
@@ -57,24 +69,27 @@ class Function:
         first, later = abs(self(np.array([unseen, lag])))
         return float(unseen * first / (lag * max(later, self.size) or 1))
 
-    def starts_smoothly(self, end: float, size: float, resolved: float) -> bool:
-        """Whether the misfit on ever shorter first intervals ends faster than a power lets it."""
+    def smooth_reach(self, end: float, size: float, resolved: float) -> float:
+        """How far from the start it is one polynomial, or 0 if the start is rough.
+
+        It is smooth if the misfit on ever shorter intervals ends faster than a power lets it.
+        """
         right = end * 0.25 ** np.arange(_FIRST_INTERVALS)
         left = np.zeros(len(right))
         try:
             values = intervals.sample_intervals(self.column, left, right)
         except (ValueError, ArithmeticError):  # it has no value at the start
-            return False
+            return 0.0
         # The jitter of a misfit comes from the rounding of the time itself, not of the lag.
         right = np.maximum(right, np.spacing(abs(self._start)))
         offset = abs(self._start)
         misfits = intervals.misfits(values, left + offset, right + offset, np.array([size]))
         rough = np.flatnonzero(misfits > resolved)
         if not len(rough):
-            return True
+            return end
         earlier, last = np.append(np.inf, misfits)[rough[-1] : rough[-1] + 2]
         is_sudden = last * _SMOOTH_DECAY > resolved or last < _SMOOTH_DECAY * earlier
-        return bool(is_sudden and rough[-1] < len(right) - 1)
+        return right[rough[-1] + 1] if is_sudden and rough[-1] < len(right) - 1 else 0.0
 
     def start_power(self, end: float) -> float:
         """The integral up to a time well before `end` is at most about that time to this power."""

@@ -41,9 +41,8 @@ class Panels:
             breaks, margins, end = _breaks(function, scouts, knots)
             self.size = max(function.size, float(abs(function(_just_before(lags))).max()))
             first_end = breaks[0] - margins[0] if len(breaks) else end
-            self.is_smooth_at_start = function.starts_smoothly(
-                first_end, self.size, scouts[0].resolved
-            )
+            smooth = function.smooth_reach(first_end, self.size, scouts[0].resolved)
+            self.is_smooth_at_start = smooth > 0
             self._start_power = 1.0 if self.is_smooth_at_start else function.start_power(first_end)
             if self._start_power < _LEAST_POWER:
                 raise InputError(_too_singular(self._start_power - 1))
@@ -52,6 +51,8 @@ class Panels:
         self.are_complete = all(each.is_complete for each in (*scouts, found))
         self._breaks = breaks
         inner = found.right[:-1][found.right[:-1] == found.left[1:]]
+        # Those in a smooth start come from a search that took it for rough, and would spoil y'(0).
+        inner = inner[inner >= min([smooth, *borders[:1]]) / 2]
         borders = np.unique([0, *inner, *breaks, span])
         self.left, self.right = borders[:-1], borders[1:]
 
@@ -123,7 +124,10 @@ def _breaks(
 ) -> tuple[Array, Array, float]:
     """With how far to stay from each, and the last time before any jump at the end."""
     span, suspects = function.span, np.concatenate([scout.suspects for scout in scouts])
-    located, widths = locate(function.column, suspects[suspects[:, 0] > ALMOST_ZERO * span], span)
+    # A break too faint to be placed well is better left for the panels to close in on.
+    left, right = suspects.T
+    is_placed = (left > ALMOST_ZERO * span) & (right - left < _NARROW * right)
+    located, widths = locate(function.column, suspects[is_placed], span)
     end = span - float(blur(span)) * (located >= span - 2 * blur(span)).any()
     breaks, widths = distinct(knots, located, widths, span)
     jumps, singular = classify(function.column, breaks, widths, span, scouts[0].size)

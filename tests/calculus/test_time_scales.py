@@ -121,3 +121,35 @@ def test_the_work_for_a_time_grows_as_the_logarithm_of_the_span(monkeypatch):
         found = fk.derivative(np.sin, t, 0.5)
         assert_allclose(found[1::57], of_exponential(1j, 0.5, t[1::57]).imag, atol=3e-12)
     assert cells[1] < 25 * cells[0]
+
+
+@pytest.mark.parametrize("first", range(0, 45, 15))
+def test_faint_and_strong_breaks_of_any_power(first):
+    """The first is soon after the start, which is smooth all the same."""
+    warned = 0
+    for seed in range(first, first + 15):
+        rng = np.random.default_rng(seed)
+        gamma, start = rng.choice([0.5, 1.5]), rng.choice([0, -3, 7])
+        lags = np.append(0, np.sort(rng.uniform(0, 10, 12)))
+        places = np.append(10 ** rng.uniform(-2, -1), rng.uniform(0, 10, 3))
+        powers, sizes = rng.choice([1, 1.5, 2, 2.5, 3], 4), 10 ** rng.uniform(-4, 1, 4)
+        terms = list(zip(sizes, places, powers, strict=True))
+
+        def y(t, start=start, terms=terms):
+            return np.sin(t - start) + sum(
+                c * np.maximum(t - start - b, 0) ** p for c, b, p in terms
+            )
+
+        answer = of_exponential(1j, gamma, lags[1:]).imag
+        answer += sum(c * of_power(p, gamma, lags[1:] - b) for c, b, p in terms)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            found = fk.derivative(y, start + lags, gamma)
+        assert abs(found[1:] - answer).max() < 1e-6 * abs(answer).max(), seed
+        warned += bool(caught)
+    assert warned <= 2
+
+
+@pytest.mark.parametrize("pole", [0.3, 1, 1.5])
+def test_an_integrable_pole(pole):
+    found = fk.derivative(lambda t: abs(t - pole) ** -0.3, [0, 0.5, 1, 2], -1)
+    assert_allclose(0.7 * found[-1], pole**0.7 + (2 - pole) ** 0.7, rtol=1e-10)
