@@ -21,9 +21,12 @@ from fastfk.inputs.observer import Observer
 from fastfk.inputs.windows import Window
 from fastfk.marching.method import Corrected, Method
 from fastfk.runtime.arrays import Array
+from fastfk.runtime.threads import Team
 from fastfk.solution import Solution, Stats, describe_run, inside_of
 from fastfk.state import State
 from fastfk.system import Equations, System, value_shape
+
+_SUMMED = 1e-11  # relative
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,7 @@ class Job:
         return model, np.where(self.past.has_seen(times), 0, times - start) if self.past else times
 
     def outcome_of(self, result: Result) -> Outcome:
+        self.tally.team = Team(result.workers)
         self.tally.history, self.tally.points = "exponential", self.tally.points + result.points
         values, steps = result.values, result.steps
         if not self.observer:
@@ -97,7 +101,7 @@ class Job:
             metadata["t_start"] = self.start
         is_system = isinstance(problem, System) and not self.observer
         past = outcome.past
-        if past and outcome.rows is None:  # its time is a sum of spans, and so rounded
+        if past and outcome.rows is None and abs(past.time - self.t_end) <= _SUMMED * self.t_end:  # its time is a sum of spans, and so rounded
             past = past._replace(time=self.t_end)
         times, dense = self.times if outcome.times is None else outcome.times, None
         if outcome.coefficients is not None:

@@ -11,10 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastfk import options
+from fastfk.checkpoints import adaptive
 from fastfk.checkpoints.solving import solve_with_checkpoints
 from fastfk.collocation.failures import Failure
+from fastfk.collocation.replay import solve_with_given_steps, tolerance_of
 from fastfk.collocation.solving import solve_adaptively
 from fastfk.collocation.steps import Steps
+from fastfk.collocation.task import Tolerance
 from fastfk.control.given_steps import solve_with_steps
 from fastfk.control.marches import Tally
 from fastfk.control.model import Model
@@ -235,8 +238,7 @@ def solve(
         started,
         bool(dense),
     )
-    described = {"tol": tolerance and (np.asarray(tolerance.absolute).tolist() or None)}
-    described |= {"rtol": tolerance.relative} if tolerance and rtol is not None else {}
+    described = tolerance.described if tolerance else {"tol": None}
     described |= {"refine": True} if refine else {}
     try:
         with tally.progress:
@@ -285,8 +287,17 @@ def is_adaptive(job: Job, given: set[str]) -> bool:
     return True
 
 
-def _adaptively(job: Job, asked: Any, refine: bool, checkpoint: Any, seconds: float) -> Outcome:
-    return job.outcome_of(solve_adaptively(job.task(asked)))
+def _adaptively(
+    job: Job, asked: Tolerance | Steps, refine: bool, checkpoint: Any, seconds: float
+) -> Outcome:
+    tolerance = tolerance_of(asked) if isinstance(asked, Steps) else asked
+    if checkpoint is not None:
+        return adaptive.solve_with_checkpoints(job, tolerance, checkpoint, seconds)
+    if isinstance(asked, Steps):
+        task = replace(job.task(tolerance), t_end=min(asked.times[-1], job.t_end) - job.start)
+        is_covered = task.t_end >= job.task(tolerance).t_end
+        return job.outcome_of(solve_with_given_steps(task if is_covered else job.task(tolerance), asked))
+    return job.outcome_of(solve_adaptively(job.task(tolerance)))
 
 
 def _to_tolerance(job: Job, tol: float, refine: bool) -> Outcome:

@@ -18,10 +18,12 @@ class Evidence:
     Older files have only the `identity`, and are judged by that.
     """
 
-    def __init__(self, job: Job, steps: int) -> None:
-        self.identity = identity(job, steps)
+    def __init__(self, job: Job, steps: int, options: Identity | None = None) -> None:
+        """With a tolerance, `steps` is 0, and the `options` have that."""
+        listed = replace(job, times=np.empty(0)) if isinstance(job.times, str) else job
+        self.identity = identity(listed, steps) | (options or {})
         with np.errstate(all="ignore"):
-            self._details = details(job, probed_times(job, steps))
+            self._details = details(listed, probed_times(listed, steps))
         self._observer = observer = RememberingObserver(job.observer) if job.observer else None
         self.job = replace(job, observer=observer)
         self._callables: dict[str, Evaluate] = {}

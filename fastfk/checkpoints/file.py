@@ -2,7 +2,9 @@
 
 import os
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from fastfk.checkpoints.evidence import Evidence
@@ -20,6 +22,7 @@ class Saved(NamedTuple):
     steps_left: int
     doubt: str | None
     trail: Trail | None = None  # of the run that writes it
+    entries: Mapping[str, Any] = MappingProxyType({})  # any others
 
 
 class CheckpointFile:
@@ -41,7 +44,7 @@ class CheckpointFile:
         identity = self._evidence.identity
         own = {"steps_left": saved.steps_left, "doubt": saved.doubt, "identity": identity}
         try:
-            arrays |= self._evidence.arrays(saved.trail)
+            arrays |= {**self._evidence.arrays(saved.trail), **saved.entries}
             storage.write(self._path, arrays, {**header, "checkpoint": own})
         except (OSError, InputError, MemoryError) as error:
             reason = getattr(error, "strerror", None) or error
@@ -64,7 +67,7 @@ class CheckpointFile:
         try:
             own = header["checkpoint"]
             differing = self._evidence.differences(own["identity"], arrays)
-            saved = Saved(solution, int(own["steps_left"]), own["doubt"])
+            saved = Saved(solution, int(own["steps_left"]), own["doubt"], entries=arrays)
             if saved.steps_left and not solution.state:
                 raise ValueError("it has no state")
         except (KeyError, TypeError, ValueError) as error:

@@ -61,7 +61,7 @@ def differences(stored: Identity, new: Identity) -> list[str]:
     return [
         name
         for name in new
-        if not _agree(np.array(stored[name], float), np.array(new[name], float))
+        if not _agree(np.array(stored.get(name, []), float), np.array(new[name], float))
     ]
 
 

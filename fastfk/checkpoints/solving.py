@@ -59,7 +59,7 @@ def _solve(job: Job, steps: int, pauses: Pauses, seconds: float) -> Outcome:
 
 
 def _as_outcome(job: Job, saved: Saved) -> Outcome:
-    solution, steps_left, doubt, _ = saved
+    solution, steps_left, doubt, *_ = saved
     past = solution.state.past if solution.state else None
     rows = np.sort(job.times.argsort(kind="stable")[: len(solution.t)]) if steps_left else None
     method = Method(solution.stats.order, solution.metadata["corrected"], solution.u.dtype)

@@ -52,9 +52,10 @@ class Comparison:
         self._order = times.argsort(kind="stable")
         self._times = on_breaks(times[self._order], course.breaks, task.model.epoch)
         self._read = int(self._times.searchsorted(0, "right"))
-        self.rows = [self._observed(initial[None]).repeat(self._read if len(times) else 1, axis=0)]
+        at_start = self._read if len(times) else 1
+        self.rows = [self._observed(initial[None]).repeat(at_start, axis=0)] if at_start else []
         self.pieces: list[Pieces] = []  # with coefficients only if the result is dense
-        self.error = self.excess = self._local = 0.0
+        self.error = self.excess = self.local = 0.0
         self.have_parted = False
         self.sizes = task.sizes(initial)
         self.reached = Reached(0, initial, 0.0)
@@ -66,7 +67,7 @@ class Comparison:
         last = int(self._times.searchsorted(steps["end"][-1], "right"))
         times, self._read = self._times[self._read : last], last
         if task.times is None:
-            times = steps["end"][listed(steps, self._course)]
+            times = steps["end"][self._listed(steps)]
         holding = following.holding(times)
         rows = self._values(following, times, holding)
         self._keep(following, rows)
@@ -79,15 +80,15 @@ class Comparison:
         self.sizes = np.maximum(self.sizes, gaps.sizes.max(axis=0))
         self.have_parted |= bool((weights * gaps.errors > _PARTED * excursions + allowed).any())
         # A local error that both runs make, as at a kink, is in no gap.
-        self._local = max(self._local, min(float((weights * gaps.local / allowed).max()), 1))
-        errors = np.maximum(_MARGIN * gaps.errors + _ROUNDING * gaps.sizes, self._local * allowed)
+        self.local = max(self.local, min(float((weights * gaps.local / allowed).max()), 1))
+        errors = np.maximum(_MARGIN * gaps.errors + _ROUNDING * gaps.sizes, self.local * allowed)
         excesses = (errors / allowed).max(axis=1)
         counts = np.zeros(len(steps), bool)
         if task.observer:
             self._judge_observed(leading, following, times, holding, rows)
         else:
             counts[holding] = True
-            counts |= task.is_dense & listed(steps, self._course)
+            counts |= task.is_dense & self._listed(steps)
         if task.keeps_past and steps["end"][-1] == task.t_end:
             eased = allowed[-1] + bool(task.observer) * _OBSERVED_STATE * gaps.sizes[-1]
             self.excess = max(self.excess, float((errors[-1] / eased).max()))
@@ -97,14 +98,35 @@ class Comparison:
             self.excess = max(self.excess, float(excesses[counts].max()))
         self._count += len(steps)
 
+    def ascending_values(self) -> Array:
+        """At the saved times that have been reached."""
+        return np.concatenate(self.rows) if self.rows else self.reached.value[None][:0]
+
     def values(self) -> Array:
         """In the order of the task's times, of which all must have been reached."""
-        rows = np.concatenate(self.rows)
+        rows = self.ascending_values()
         if self._task.times is None:
             return rows
         values = np.empty_like(rows)
         values[self._order] = rows
         return values
+
+    def ends(self, steps: Array | None = None) -> Array:
+        """The user's times of the start, and of each step's end; by default of all so far."""
+        steps = Pieces.joined(self.pieces).steps if steps is None else steps
+        return self._task.model.epoch + np.append(0, steps["end"][self._listed(steps)])
+
+    def go_on_from(self, pieces: Pieces, rows: Array) -> None:
+        """As if these had been added."""
+        self.pieces, self.rows, self._count = [pieces], [rows] * bool(len(rows)), len(pieces.steps)
+        self._read = int(self._times.searchsorted(pieces.steps["end"][-1], "right"))
+
+    def _listed(self, steps: Array) -> Array:
+        """The others end too soon after a break to be told from it, or to be trusted."""
+        course, epoch = self._course, self._task.model.epoch
+        ends_segment = steps["end"] == course.breaks[steps["segment"] + 1]
+        is_settled = (steps["age"] >= course.dense_after) | (course.dense_after == np.inf)
+        return (epoch + steps["end"] > epoch + steps["start"]) & (is_settled | ends_segment)
 
     def _note_reached(self, pieces: Pieces, errors: Array, excesses: Array, counts: Array) -> None:
         if self.excess > 1:
@@ -157,16 +179,9 @@ class Comparison:
             np.fmax.at(found, np.append(holding, distinct), by_time)
         allowed = self._task.absolute.min() + self._task.tolerance.relative * sizes[holding]
         errors = _MARGIN * gaps[holding] + _ROUNDING * sizes[holding]
-        errors = np.maximum(errors, self._local * allowed)
+        errors = np.maximum(errors, self.local * allowed)
         self.error = max(self.error, float(errors.max()))
         self.excess = max(self.excess, float((errors / (allowed + np.finfo(float).tiny)).max()))
-
-
-def listed(steps: Array, course: Course) -> Array:
-    """Which steps users see. The others end too soon after a break to be told from it, or trusted."""
-    ends_segment = steps["end"] == course.breaks[steps["segment"] + 1]
-    is_settled = (steps["age"] >= course.dense_after) | (course.dense_after == np.inf)
-    return (steps["end"] > steps["start"]) & (is_settled | ends_segment)
 
 
 def _gaps(leading: Pieces, following: Pieces, groups: int) -> Gaps:

@@ -1,5 +1,6 @@
 """The source at the stages of steps."""
 
+from threading import RLock
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ from fastfk.runtime.arrays import Array
 
 
 class Forcing:
-    def __init__(self, model: Model, course: Course, dtype: np.dtype[Any]) -> None:
-        self._course, self._dtype = course, dtype
+    def __init__(self, model: Model, course: Course, dtype: np.dtype[Any], lock: "RLock") -> None:
+        self._course, self._dtype, self._lock = course, dtype, lock
         self._constant = np.zeros(model.initial.shape, dtype)
         self._varying = {}
         for c, terms in enumerate(problem.source_terms for problem in model.components):
@@ -27,6 +28,7 @@ class Forcing:
         times = stage_times(self._course, steps, nodes).ravel()
         values = np.empty((len(times), *self._constant.shape), self._dtype)
         values[:] = self._constant
-        for c, terms in self._varying.items():
-            values[:, c] = admit(terms(times), self._dtype).reshape(len(times), -1)
+        with self._lock:
+            for c, terms in self._varying.items():
+                values[:, c] = admit(terms(times), self._dtype).reshape(len(times), -1)
         return values.reshape(len(steps), len(nodes), -1)

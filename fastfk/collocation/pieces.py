@@ -32,6 +32,9 @@ class Pieces(NamedTuple):
     def joined(cls, parts: Sequence["Pieces"]) -> "Pieces":
         return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
 
+    def first(self, count: int | None) -> "Pieces":
+        return Pieces(self.steps[:count], self.coefficients[:count])
+
     def holding(self, times: Array) -> Array:
         """The index of each time's step. A time on a border belongs to the step before it."""
         return self.steps["end"][:-1].searchsorted(times)

@@ -5,11 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fastfk.collocation.attempt import Attempt
-from fastfk.collocation.comparison import listed
 from fastfk.collocation.pieces import Pieces
 from fastfk.collocation.steps import Origin, Steps
 from fastfk.history.past import Past
-from fastfk.inputs.survey import Survey
 from fastfk.runtime.arrays import Array
 
 
@@ -21,25 +19,52 @@ class Result(NamedTuple):
     points: int
     coefficients: Array | None  # of a dense result
     past: Past | None
+    workers: int = 1
 
 
-def result_of(attempt: Attempt, points: int, survey: Survey, is_partial: bool = False) -> Result | None:
-    task, comparison, epoch = attempt.task, attempt.comparison, attempt.task.model.epoch
-    count = comparison.reached.steps if is_partial else None
-    if count == 0:
+def whole_result(attempt: Attempt, points: int) -> Result:
+    task, comparison = attempt.task, attempt.comparison
+    steps, coefficients = _steps(attempt, None)
+    past = attempt.makings.past(attempt.follower, task.t_end) if task.keeps_past else None
+    times = steps.times if task.times is None else None
+    others = points, coefficients, past, attempt.workers
+    return Result(comparison.values(), times, steps, comparison.error, *others)
+
+
+def result_so_far(attempt: Attempt) -> Result:
+    """For a checkpoint, with both runs at the same time. Its times are ascending."""
+    comparison, (steps, coefficients) = attempt.comparison, _steps(attempt, None)
+    values = comparison.ascending_values()
+    past = attempt.makings.past(attempt.follower, attempt.time)
+    times = _ascending_times(attempt, steps)[: len(values)]
+    return Result(values, times, steps, comparison.error, 0, coefficients, past, attempt.workers)
+
+
+def trusted_part(attempt: Attempt, points: int) -> Result | None:
+    """Of an attempt that has failed: up to the last time at which it met the tolerance."""
+    task, (count, value, error) = attempt.task, attempt.comparison.reached
+    if not count:
         return None
-    records, coefficients = (each[:count] for each in Pieces.joined(comparison.pieces))
-    ends = epoch + np.append(0, records["end"][listed(records, attempt.course)])
+    steps, coefficients = _steps(attempt, count)
+    times = _ascending_times(attempt, steps)
+    times = times[times < steps.times[-1]]
+    rows = attempt.comparison.ascending_values()[: len(times)]
+    values = np.array([*rows, task.observer(value) if task.observer else value])
+    return Result(values, np.append(times, steps.times[-1]), steps, error, points, coefficients, None)
+
+
+def _ascending_times(attempt: Attempt, steps: Steps) -> Array:
+    times = attempt.task.times
+    return steps.times if times is None else attempt.task.model.epoch + np.sort(times)
+
+
+def _steps(attempt: Attempt, count: int | None) -> tuple[Steps, Array | None]:
+    """The first so many, and their coefficients if the result is dense."""
+    task, comparison = attempt.task, attempt.comparison
+    records, coefficients = Pieces.joined(comparison.pieces).first(count)
+    times = comparison.ends(records)
+    if count is not None:
+        times = np.union1d(times, task.model.epoch + records["end"][-1])
     tol, size = float(task.absolute.min()), float(comparison.sizes.max())
-    steps = Steps(ends, records, Origin(attempt.stages[1], tol, task.tolerance.relative, size))
-    coefficients = coefficients if task.is_dense else None
-    if not is_partial:
-        past = attempt.past(attempt.follower, task.t_end) if task.keeps_past else None
-        times = ends if task.times is None else None
-        return Result(comparison.values(), times, steps, comparison.error, points, coefficients, past)
-    last, (_, value, error) = epoch + records["end"][-1], comparison.reached
-    times = ends if task.times is None else epoch + np.sort(task.times)
-    times = times[times < last]
-    rows = np.concatenate(comparison.rows)[: len(times)]
-    values = np.concatenate([rows, [task.observer(value) if task.observer else value]])
-    return Result(values, np.append(times, last), steps, error, points, coefficients, None)
+    origin = Origin(attempt.stages[1], tol, task.tolerance.relative, size)
+    return Steps(times, records, origin), coefficients if task.is_dense else None

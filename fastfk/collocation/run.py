@@ -28,6 +28,7 @@ class Setup(NamedTuple):
     values: Array  # at the start, of the run's type
     goal: float  # the error that the iteration may leave, over the one allowed
     is_shaken: bool
+    most_steps: int  # at a time
 
 
 class Veto(NamedTuple):
@@ -43,6 +44,8 @@ Guard = Callable[[Pieces, Any], Veto | None]
 
 
 class Run(ABC):
+    batch = 1  # the most steps that it takes at a time
+
     def __init__(self, setup: Setup) -> None:
         self.setup, self.memory = setup, setup.memory
         self.tableau = radau(setup.controller.stages)
@@ -54,8 +57,8 @@ class Run(ABC):
         """Some more steps. None are left at the end, or if the controller has given up."""
 
     @abstractmethod
-    def follow(self, steps: Array, guide: Array | None) -> Pieces:
-        """As many of these steps as can be solved. `guide` has the leader's coefficients."""
+    def follow(self, steps: Array, guide: Array | None, guard: Guard | None = None) -> Pieces:
+        """Those of a batch that can be solved, and pass. `guide` has the leader's coefficients."""
 
     def confirm_calls(self, pieces: Pieces) -> bool:
         """Whether the way in which it calls the reaction has proved right, at these steps."""

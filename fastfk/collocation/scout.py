@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastfk.collocation.controller import KINK, ROUGH, SHARP, Course
+from fastfk.collocation.task import Task
 from fastfk.control.data import examine
 from fastfk.control.drive import (
     is_like_a_source,
@@ -25,6 +26,7 @@ _SPARE_POINTS = 2**14  # of the data, that a survey may take
 _FEWEST_SAMPLES, _MOST_SAMPLES = 96, 2**19
 _MOST_DRIVE_SAMPLES = 2**12  # that are taken merely because they are cheap
 _CLOSER = 8
+_FAINT = 1e-3  # of the expected size: the terms of a made-up state must not drown the drive
 _SAME = 1e-13  # of the time: breaks of several callables that are this close are one
 _ON_KINK = 1e-7  # of its pieces: a kink that is moved by so little changes nothing
 
@@ -32,12 +34,14 @@ Pace = tuple[Array, Array]  # times, and the radians up to each
 
 
 class Scout:
-    """Of one solve. `times` are saved, and the last of them is `t_end`."""
+    """Of one solve, whose solution is expected to have these sizes."""
 
-    def __init__(self, model: Model, times: Array, is_dense: bool) -> None:
+    def __init__(self, task: Task, sizes: Array) -> None:
+        model, times = task.model, task.ascending_times
+        is_dense = task.is_dense or task.times is None
         self._model, self._times, self._t_end = model, times, float(times[-1])
         self._dense_after = DENSE_SHARE * (model.epoch + self._t_end) if is_dense else np.inf
-        self._states = likely_states(model, self._t_end) if may_drive(model) else []
+        self._states = likely_states(model, self._t_end, _FAINT * sizes.max()) if may_drive(model) else []
         self._has_visited = False
         self._paces = _paces_of_poles(model, times, is_dense)
         self._samples = _FEWEST_SAMPLES
@@ -56,7 +60,7 @@ class Scout:
             self._samples = min(calls // 2, _MOST_SAMPLES)
             self._sources = self._survey_sources(self._samples)
         if self._states and (is_closer or not self._has_visited):
-            self._has_visited, states = True, [self._states[-1], *landmarks]
+            self._has_visited, states = True, [*self._states, *landmarks]
             count = self._drive_samples(self._samples)
             if is_closer or not is_like_a_source(self._model, states, self._t_end, count):
                 self._drive = survey_visited(self._model, states, self._t_end, count) or self._drive

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastfk.collocation import failures
 from fastfk.collocation.attempt import MOST_STEPS, Attempt, MixedTimes
-from fastfk.collocation.results import Result, result_of
+from fastfk.collocation.results import Result, trusted_part, whole_result
 from fastfk.collocation.scout import Scout
 from fastfk.collocation.small.run import MOST_REALS
 from fastfk.collocation.task import Effort, Task
@@ -26,12 +26,15 @@ _MORE_STEPS = 1.15
 def solve_adaptively(task: Task) -> Result:
     with np.errstate(all="ignore"):
         task, dtype = prepared(task)
-        scout = Scout(task.model, task.ascending_times, task.is_dense or task.times is None)
         effort, earlier, points = Effort.first(task, dtype), None, 0
+        scout = Scout(task, effort.sizes)
+        if resumed := task.pauses and task.pauses.resumed(task):
+            scout.course, effort = resumed.course, resumed.effort
         while True:
             if scout.course.phases[-1] > MOST_STEPS * effort.stages(task)[0]:
                 raise failures.too_fast(task, None)
-            attempt = Attempt(task, scout.course, effort)
+            attempt = None  # its arrays go before the next one's come
+            attempt, resumed = resumed or Attempt(task, scout.course, effort), None
             try:
                 attempt.run()
             except ComplexData:
@@ -46,10 +49,10 @@ def solve_adaptively(task: Task) -> Result:
                 effort = effort._replace(watches_barriers=True)
                 continue
             if _is_good(attempt):
-                return result_of(attempt, points, scout.survey)
+                return whole_result(attempt, points)
             if failure := _failure(attempt, earlier):
                 if isinstance(failure, failures.Failure):
-                    failure.result = result_of(attempt, points, scout.survey, is_partial=True)
+                    failure.result = trusted_part(attempt, points)
                 raise failure
             effort, earlier = _tightened(attempt), _Summary(attempt)
 

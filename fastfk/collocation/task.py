@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from fastfk.runtime.progress import Progress
 
 _FEWEST_DIGITS, _MOST_DIGITS = 3.0, 15.0
 _USUAL_DIGITS = 8  # that are taken to be asked for, if the data give no hint of the size
+_SHORT = 1e-9, 1e-18  # shares of the whole time
+_PROGRESS_UNITS = 10**6
 _DENSE_MARGIN = 30  # by which the rounding of a dense A must be below the tolerance
 
 
@@ -27,12 +29,30 @@ class Tolerance(NamedTuple):
     absolute: float | Array  # an array has one for each component
     relative: float = 0.0
 
+    @property
+    def described(self) -> dict[str, Any]:
+        """For a solution's metadata."""
+        given = {"tol": np.asarray(self.absolute).tolist() or None}
+        return given | {"rtol": self.relative} if self.relative else given
+
     def __str__(self) -> str:
         given = [f"rtol={self.relative:g}"] if self.relative else []
         if np.any(self.absolute):
             listed = ", ".join(f"{each:g}" for each in np.ravel(self.absolute))
             given.insert(0, f"tol=[{listed}]" if np.ndim(self.absolute) else f"tol={listed}")
         return " with ".join(given)
+
+
+class Pauses(Protocol):
+    """Checkpoints. The objects that it gets and makes are attempts."""
+
+    def resumed(self, task: "Task") -> Any:
+        """That of an earlier call, if there is one."""
+
+    def are_due(self, attempt: Any) -> bool: ...
+
+    def offer(self, attempt: Any) -> None:
+        """With both its runs at the same time."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +68,14 @@ class Task:
     observer: Observer | None = None
     is_dense: bool = False
     keeps_past: bool = False
+    pauses: Pauses | None = None
+
+    def begin_progress(self) -> None:
+        self.progress.begin("adaptive steps", _PROGRESS_UNITS)
+
+    def show_progress(self, start: float, end: float) -> None:
+        units = _PROGRESS_UNITS / self.t_end
+        self.progress.advance(int(end * units) - int(start * units))
 
     @cached_property
     def ascending_times(self) -> Array:
@@ -63,6 +91,15 @@ class Task:
         groups = size if are_odes else len(components)
         return np.full(len(components), self.tolerance.absolute, float).repeat(groups // len(components))
 
+    @cached_property
+    def order(self) -> float:
+        """The highest γ, up to 1. For any other memory it is a mean over short times."""
+        orders = []
+        for kernel in {problem.memory_kernel for problem in self.model.components}:
+            whole = kernel.scale(self.t_end)
+            orders += (np.max(np.log(kernel.scale(s * self.t_end) / whole) / math.log(s)) for s in _SHORT)
+        return min(float(max(orders)), 1.0)
+
     def sizes(self, values: Array) -> Array:
         """By group."""
         return abs(values).reshape(len(self.absolute), -1).max(axis=1)
@@ -73,6 +110,7 @@ class Effort(NamedTuple):
     dtype: np.dtype[Any]
     tightening: float = 1.0  # of the local errors
     watches_barriers: bool = False
+    least_relative: float = 0.0  # a local error that is allowed, whatever the tolerance
 
     @classmethod
     def first(cls, task: Task, dtype: np.dtype[Any]) -> Self:

@@ -5,15 +5,16 @@ import numpy as np
 from fastfk.collocation.pieces import Pieces
 from fastfk.collocation.position import Position
 from fastfk.marching.watchers.trail import Snapshot, Trail
+from fastfk.runtime.arrays import Array
 
 _MOST_SNAPSHOTS = 32
 _FEW_UNKNOWNS = 128  # with more, only the landmarks are kept
 
 
 class Visited(Trail):
-    def __init__(self, position: Position, epoch: float) -> None:
+    def __init__(self, initial: Array, position: Position, epoch: float) -> None:
         self.epoch, self.dtype = epoch, position.values.dtype
-        self.initial, self.low, self.high = position.values.copy(), position.low, position.high
+        self.initial, self.low, self.high = initial, position.low, position.high
         self.snapshots: list[Snapshot] = []
 
     def note(self, pieces: Pieces) -> None:

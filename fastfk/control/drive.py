@@ -22,11 +22,11 @@ def may_drive(model: Model) -> bool:
     return model.reaction is not None and not model.reaction.ignores_time(model.initial.ravel())
 
 
-def likely_states(model: Model, t_end: float) -> list[Array]:
+def likely_states(model: Model, t_end: float, usual: float = 1.0) -> list[Array]:
     """Before any run. u · f(t) hides the drive at u = 0, so there is one with no special values."""
     assert model.reaction is not None
     initial = model.initial.ravel()
-    size = abs(initial).max() or 1.0
+    size = abs(initial).max() or usual or 1.0
     other = np.where(initial == 0, size / 4, initial) * (1.1 - uneven_weights(initial.shape) / 5)
     try:
         model.reaction(t_end / 2, other.copy())

@@ -8,7 +8,7 @@ import copy
 import math
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from functools import partial
 from typing import Any, Self, cast
 
@@ -228,6 +228,22 @@ class Windowed(Reaction):
 
     def block(self, times: Array, u: Array, axis: int, watched: bool) -> Array:
         return self._inner.block(self._window(times), u, axis, watched)
+
+
+class OneAtATime(Reaction):
+    """For several threads, which take turns."""
+
+    def __init__(self, reaction: Reaction, lock: AbstractContextManager[Any]) -> None:
+        self.__dict__.update(reaction.__dict__)
+        self._inner, self._lock = reaction, lock
+
+    def __call__(self, t: float, u: Array) -> Array:
+        with self._lock:
+            return self._inner(t, u).copy()  # it may reuse its result's array
+
+    def block(self, times: Array, u: Array, axis: int, watched: bool) -> Array:
+        with self._lock:
+            return self._inner.block(times, u, axis, watched).copy()
 
 
 class BlockCalls:

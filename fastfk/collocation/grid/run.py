@@ -62,7 +62,7 @@ class GridRun(Run):
             return pieces
         return Pieces(controller.step[:0], coefficients[None][:0])
 
-    def follow(self, steps: Array, guide: Array | None) -> Pieces:
+    def follow(self, steps: Array, guide: Array | None, guard: Guard | None = None) -> Pieces:
         (step,), controller = steps, self.setup.controller
         controller.step[0] = step
         if not (solved := self._solve(None if guide is None else guide[0])):
@@ -70,7 +70,8 @@ class GridRun(Run):
         own = steps.copy()
         own["error"] = solved.error * weight(controller, step, solved.stiffness)
         self._take(solved)
-        return Pieces(own, self.position.coefficients[None].copy())
+        pieces = Pieces(own, self.position.coefficients[None].copy())
+        return pieces.first(0) if guard and guard(pieces, solved.jacobian) else pieces
 
     def _take(self, solved: "_Solved") -> None:
         h, position = self.setup.controller.step[0]["length"], self.position

@@ -17,7 +17,7 @@ from fastfk.operators.resolvent import matrix_of
 from fastfk.runtime.arrays import Array
 
 MOST_REALS = 24  # Newton's matrix costs their cube, and beyond this whole arrays are cheaper
-_BATCH_ENTRIES, _MOST_STEPS = 2**13, 512  # so that Ctrl-C and checkpoints need not wait
+_BATCH_ENTRIES = 2**13  # of the Jacobians of a batch, so that Ctrl-C need not wait
 _CANCELLING = 100  # a reaction's terms may be so much larger than its slopes suggest
 _AFTER_A_VETO = 8  # steps, after which the guards may lift their limit
 
@@ -49,7 +49,7 @@ class SmallRun(Run):
             table=np.empty((stages, MOST_STAGES + 1)),
         )
         self._nothing = np.empty((0, 0, 0), self.dtype)
-        self._count = self._most = min(_BATCH_ENTRIES // reals**2 + 2, _MOST_STEPS)
+        self._count = self.batch = min(_BATCH_ENTRIES // reals**2 + 2, setup.most_steps)
 
     @property
     def refusal(self) -> Exception | None:
@@ -76,7 +76,7 @@ class SmallRun(Run):
             before = [array.copy() for array in self._changing()]
             pieces, jacobians = self._march(np.empty(self._count, STEP))
             if not len(pieces.steps) or not (veto := guard(pieces, jacobians)):
-                self._count = min(2 * self._count, self._most)
+                self._count = min(2 * self._count, self.batch)
                 return pieces
             for array, earlier in zip(self._changing(), before, strict=True):
                 array[...] = earlier
@@ -85,10 +85,12 @@ class SmallRun(Run):
             if veto.index:
                 return pieces
 
-    def follow(self, steps: Array, guide: Array | None) -> Pieces:
+    def follow(self, steps: Array, guide: Array | None, guard: Guard | None = None) -> Pieces:
         forcing = self.setup.forcing
         sources = None if forcing.is_constant else forcing.at(steps, self.tableau.nodes)
-        return self._march(steps.copy(), is_leading=False, guides=guide, sources=sources)[0]
+        pieces, jacobians = self._march(steps.copy(), False, guide, sources)
+        veto = guard(pieces, jacobians) if guard and len(pieces.steps) else None
+        return pieces.first(veto.index) if veto else pieces
 
     def _march(
         self,

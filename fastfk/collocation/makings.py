@@ -1,0 +1,97 @@
+"""Make the runs of one attempt."""
+
+import threading
+from typing import NamedTuple
+
+from fastfk.collocation.allowance import new_allowance
+from fastfk.collocation.controller import Course, new_controller
+from fastfk.collocation.forcing import Forcing
+from fastfk.collocation.grid.operators import Operators
+from fastfk.collocation.grid.run import GridRun
+from fastfk.collocation.guards import PathGuard
+from fastfk.collocation.past import EXACT, Lattice, new_memory, past_of
+from fastfk.collocation.run import Run, Setup
+from fastfk.collocation.small.run import SmallRun
+from fastfk.collocation.task import Effort, Task
+from fastfk.history.past import Past
+from fastfk.inputs.reactions import OneAtATime
+
+_LOCAL_SHARE = 0.5  # of the tolerance, for the last coefficients of a leading step
+_OF_EXCURSION = 1e-3  # a seed is followed to three digits, however loose the tolerance
+_OVERREACH = 1e-3  # of an attempt's precision. Beyond it, more stages are cheaper than more steps
+_SMOOTH_OPENING = 0.25  # the power of the precision, as the first step's share at whole orders
+_STEPS_PER_BATCH, _STEPS_PER_PAUSE = 512, 64
+_THREADED_UNKNOWNS = 2**13  # with fewer, two threads lose more to the GIL than they gain
+
+
+class Role(NamedTuple):
+    """Its errors are shares of the local error that is allowed."""
+
+    iteration_error: float
+    memory_error: float
+    is_shaken: bool = False
+
+
+# Each of the follower's errors is far below the leader's, so that the gap shows that too.
+LEADER = Role(iteration_error=2e-2, memory_error=1e-1, is_shaken=True)
+FOLLOWER = Role(iteration_error=2e-3, memory_error=1e-3)
+# Where an iteration stops would show as noise in a difference of two results.
+SMOOTH = FOLLOWER._replace(iteration_error=0.0)
+
+
+class Makings:
+    """With two `workers`, the runs take their steps at the same time, but their calls in turn."""
+
+    def __init__(self, task: Task, course: Course, effort: Effort) -> None:
+        self._task, self._course, self._effort = task, course, effort
+        self._model, self._precision = task.model, effort.precision(task)
+        self._operators = None if effort.is_small(task) else Operators(task.model)
+        # Factors must be freed by the thread that made them, and recycled solutions have a state.
+        may_share = self._operators is not None and self._operators.are_diagonalised
+        is_large = task.model.initial.size >= _THREADED_UNKNOWNS
+        self.workers = min(task.workers, 2) if may_share and is_large else 1
+        self.calls_lock = threading.RLock()
+        if self.workers > 1 and (reaction := task.model.reaction):
+            self._model = task.model.with_reaction(OneAtATime(reaction, self.calls_lock))
+        self._forcing = Forcing(self._model, course, effort.dtype, self.calls_lock)
+
+    def run(self, stages: int, role: Role, past: Past | None = None) -> Run:
+        """From the task's start, unless it is to go on from this past."""
+        task, model, effort, precision = self._task, self._model, self._effort, self._precision
+        initial, share = model.initial.astype(effort.dtype).ravel(), _LOCAL_SHARE * effort.tightening
+        opening = precision ** (1 / (1 + task.order) if task.order < 1 else _SMOOTH_OPENING)
+        allowance = new_allowance(
+            share * task.absolute,
+            share * task.tolerance.relative,
+            max(_OVERREACH * precision, effort.least_relative),
+            _OF_EXCURSION * effort.tightening,
+            initial,
+        )
+        lattice = self._lattice(role.memory_error)
+        setup = Setup(
+            model,
+            self._forcing,
+            new_controller(self._course, stages, task.order, opening),
+            new_memory(model, past or model.past, lattice, stages, effort.dtype),
+            allowance,
+            past.value.astype(effort.dtype) if past else initial,
+            role.iteration_error,
+            role.is_shaken,
+            _STEPS_PER_PAUSE if task.pauses else _STEPS_PER_BATCH,
+        )
+        return GridRun(setup, self._operators) if self._operators else SmallRun(setup)
+
+    def guard(self, run: Run) -> PathGuard:
+        controller, watches = run.setup.controller, self._effort.watches_barriers
+        return PathGuard(self._model, controller, self._operators, watches)
+
+    def past(self, run: Run, time: float) -> Past:
+        """Of a task that keeps its past, whose runs all have the same rates."""
+        return past_of(run.memory, self._model, self._lattice(1.0).rates, time, run.position.values)
+
+    def _lattice(self, share: float) -> Lattice:
+        task, course = self._task, self._course
+        accuracy = max(share * self._precision, EXACT) if self._operators else EXACT
+        earliest = min(course.saved[0], course.dense_after, course.breaks[1])
+        keeps = task.keeps_past or task.pauses is not None
+        return Lattice.of(task.model, task.t_end, earliest, accuracy, keeps)

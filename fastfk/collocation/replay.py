@@ -1,0 +1,108 @@
+"""Take the steps of an earlier run again, for a like problem."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fastfk.collocation.comparison import Comparison
+from fastfk.collocation.controller import KINK, Course
+from fastfk.collocation.makings import FOLLOWER, SMOOTH, Makings
+from fastfk.collocation.pieces import Pieces
+from fastfk.collocation.results import Result
+from fastfk.collocation.scout import Scout
+from fastfk.collocation.solving import prepared, solve_adaptively
+from fastfk.collocation.steps import Steps
+from fastfk.collocation.task import Effort, Task, Tolerance
+from fastfk.collocation.visited import Visited
+from fastfk.control.guards.crossings import meets_barrier
+from fastfk.inputs.breaks import blur
+from fastfk.marching.signals import ComplexData
+
+# Times the local error that their leader was allowed. A true error is far below that.
+_SUITED = 10.0
+_SAME_KINK = 1e-8  # of the whole time
+
+
+def tolerance_of(steps: Steps) -> Tolerance:
+    return Tolerance(steps._origin.tol, steps._origin.rtol)
+
+
+def solve_with_given_steps(task: Task, steps: Steps) -> Result:
+    """If they do not suit, new ones are chosen for the same relative accuracy."""
+    result, size = replay(task, steps, is_smooth=True)
+    if result:
+        return result
+    tol, rtol = tolerance_of(steps)
+    scale = size / steps._origin.size if size and steps._origin.size else 1.0
+    return solve_adaptively(replace(task, tolerance=Tolerance(tol * min(scale, 1e3), rtol)))
+
+
+def replay(task: Task, steps: Steps, is_smooth: bool) -> tuple[Result | None, float]:
+    """None if they plainly do not suit. With it, the size that the solution had come to."""
+    with np.errstate(all="ignore"):
+        task, dtype = prepared(task)
+        origin = steps._origin
+        effort = Effort(np.full(len(task.absolute), origin.size), dtype)
+        effort = effort._replace(least_relative=origin.tol / origin.size if origin.size else 0.0)
+        scout = Scout(task, effort.sizes)
+        while course := _course_for(steps, task, scout.course):
+            try:
+                result, visited = _run(task, course, effort, steps, is_smooth)
+            except ComplexData:
+                effort = effort._replace(dtype=np.dtype(complex))
+                continue
+            size = float(np.maximum(-visited.low, visited.high).max())
+            if result is None or task.model.reaction is None:
+                return result, size
+            if not effort.watches_barriers and meets_barrier(task.model, visited, task.t_end, False):
+                effort = effort._replace(watches_barriers=True)
+            elif not scout.learns(visited.landmarks, len(steps._records) * steps.stages):
+                return result, size
+    return None, 0.0
+
+
+def _course_for(steps: Steps, task: Task, found: Course) -> Course | None:
+    """With the breaks of these steps, if those include all that were found."""
+    records, epoch = steps._records, task.model.epoch
+    is_first = np.append(True, np.diff(records["segment"]) > 0)
+    breaks = np.append(records["start"][is_first], records["end"][-1])
+    if steps.times[0] != epoch or abs(breaks[-1] - task.t_end) > blur(epoch + task.t_end):
+        return None
+    near = np.where(found.kinds == KINK, _SAME_KINK * task.t_end, blur(epoch + found.breaks[:-1]))
+    own = breaks.searchsorted(found.breaks[:-1] - near)
+    if (abs(breaks[own] - found.breaks[:-1]) > near).any() or own[-1] == len(breaks) - 1:
+        return None
+    radians = np.diff(np.interp(np.append(0, records["end"]), found.phase_times, found.phases))
+    if radians.max() > steps.stages:
+        return None
+    kinds, margins = np.full(len(breaks) - 1, KINK), 2 * blur(epoch + breaks)
+    kinds[own] = found.kinds
+    earliest = np.append(found.earliest[0], (breaks + margins)[1:-1])
+    latest = np.append((breaks - margins)[1:-1], found.latest[-1])
+    return found._replace(breaks=breaks, kinds=kinds, earliest=earliest, latest=latest)
+
+
+def _run(
+    task: Task, course: Course, effort: Effort, steps: Steps, is_smooth: bool
+) -> tuple[Result | None, Visited]:
+    makings, records = Makings(replace(task, workers=1), course, effort), steps._records
+    run = makings.run(steps.stages, SMOOTH if is_smooth else FOLLOWER)
+    guard, initial = makings.guard(run), run.setup.allowance.initial
+    comparison = Comparison(task, course, initial)
+    visited = Visited(initial, run.position, task.model.epoch)
+    task.begin_progress()
+    for first in range(0, len(records), run.batch):
+        given = records[first : first + run.batch]
+        pieces = run.follow(given, None, guard)
+        if len(pieces.steps) < len(given) or pieces.steps["error"].max() > _SUITED:
+            return None, visited
+        if not run.confirm_calls(pieces):
+            return _run(task, course, effort, steps, is_smooth)
+        visited.note(pieces)
+        comparison.add(None, pieces, run.setup.allowance.settled)
+        task.show_progress(given["start"][0], given["end"][-1])
+    coefficients = Pieces.joined(comparison.pieces).coefficients if task.is_dense else None
+    past = makings.past(run, task.t_end) if task.keeps_past else None
+    points = len(records) * steps.stages * initial.size
+    times = comparison.ends() if task.times is None else None
+    return Result(comparison.values(), times, steps, None, points, coefficients, past), visited
