@@ -19,6 +19,8 @@ _UNDERFLOW = 1e-290
 # may be that one's rounding, and the second the far tail of a pulse.
 _OTHERS_ROUNDING, _FAINT = 1e-13, 1e-9
 _NEXT_TO_LAST = 0.08  # its weight, in case the last coefficient happens to vanish
+_KINKS_FALL = 4.0  # over two degrees. Only a faster fall is a sign of smoothness
+_MOST_FALL = 0.03  # that is counted on
 SHAKE = 4 * EPSILON
 
 
@@ -27,6 +29,7 @@ class Allowance(NamedTuple):
 
     absolute: Array  # by group
     relative: float
+    share: float  # of that tolerance
     least_relative: float  # that the number of stages is fit for
     of_excursion: float
     initial: Array  # by unknown
@@ -38,10 +41,10 @@ class Allowance(NamedTuple):
 
 
 def new_allowance(
-    absolute: Array, relative: float, least_relative: float, of_excursion: float, initial: Array
+    absolute: Array, relative: float, share: float, least_relative: float, of_excursion: float, initial: Array
 ) -> Allowance:
     by_group = np.zeros((5, len(absolute)))
-    return Allowance(absolute, relative, least_relative, of_excursion, initial, *by_group)
+    return Allowance(absolute, relative, share, least_relative, of_excursion, initial, *by_group)
 
 
 @shared
@@ -60,24 +63,47 @@ def measure(allowance: Allowance, values: Array, increments: Array) -> None:
         largest = max(largest, size)
     for g in range(groups):
         size = allowance.sizes[g]
-        asked = allowance.absolute[g] + allowance.relative * size
+        asked = allowance.share * _asked(allowance, g)
         of_seed = allowance.of_excursion * allowance.excursions[g]
         of_seed += _OTHERS_ROUNDING * largest + _FAINT * asked
         reachable = max(asked, allowance.least_relative * size)
         allowance.allowed[g] = max(min(reachable, of_seed), rounding(allowance, g))
 
 
+class LocalErrors(NamedTuple):
+    """The largest over the groups."""
+
+    inside: float  # the step, over the error allowed
+    afterwards: float  # what later steps inherit, over the same
+    of_tolerance: float  # inside the step, over the user's tolerance
+
+
 @shared
-def local_error(allowance: Allowance, coefficients: Array, defects: Array) -> float:
-    """Over the one allowed. `defects` are errors that the polynomial does not show."""
-    worst, width = 0.0, len(defects) // len(allowance.allowed)
+def local_errors(allowance: Allowance, coefficients: Array, defects: Array) -> LocalErrors:
+    """From the last coefficients. `defects` are errors that the polynomial does not show.
+
+    Where the coefficients fall fast, the step's end has about twice as many digits as its inside.
+    At a kink they do not fall, and it has no more.
+    """
+    inside = afterwards = of_tolerance = 0.0
+    width = len(defects) // len(allowance.allowed)
     for g in range(len(allowance.allowed)):
-        error = 0.0
+        error = earlier = 0.0
         for a in range(g * width, (g + 1) * width):
             last, before = magnitude(coefficients[-1, a]), magnitude(coefficients[-2, a])
             error = max(error, last + _NEXT_TO_LAST * before, defects[a])
-        worst = max(worst, error / allowance.allowed[g])
-    return worst
+            earlier = max(earlier, magnitude(coefficients[-3, a]))
+        fall = min(max(_KINKS_FALL * error / (earlier + _UNDERFLOW), _MOST_FALL), 1)
+        inside = max(inside, error / allowance.allowed[g])
+        afterwards = max(afterwards, fall * error / allowance.allowed[g])
+        if error > rounding(allowance, g):
+            of_tolerance = max(of_tolerance, error / _asked(allowance, g))
+    return LocalErrors(inside, afterwards, of_tolerance)
+
+
+@inline
+def _asked(allowance: Allowance, group: int) -> float:
+    return allowance.absolute[group] + allowance.relative * allowance.sizes[group] + _UNDERFLOW
 
 
 @kernel

@@ -32,7 +32,6 @@ class Gaps(NamedTuple):
 
     errors: Array
     sizes: Array
-    local: Array  # the leader's own local error
 
 
 class Reached(NamedTuple):
@@ -80,7 +79,7 @@ class Comparison:
         self.sizes = np.maximum(self.sizes, gaps.sizes.max(axis=0))
         self.have_parted |= bool((weights * gaps.errors > _PARTED * excursions + allowed).any())
         # A local error that both runs make, as at a kink, is in no gap.
-        self.local = max(self.local, min(float((weights * gaps.local / allowed).max()), 1))
+        self.local = max(self.local, float(steps["of_tolerance"].max()))
         errors = np.maximum(_MARGIN * gaps.errors + _ROUNDING * gaps.sizes, self.local * allowed)
         excesses = (errors / allowed).max(axis=1)
         counts = np.zeros(len(steps), bool)
@@ -185,13 +184,13 @@ class Comparison:
 
 
 def _gaps(leading: Pieces, following: Pieces, groups: int) -> Gaps:
-    gaps = Gaps(*np.zeros((3, len(following.steps), groups)))
+    gaps = Gaps(*np.zeros((2, len(following.steps), groups)))
     _compare(leading.coefficients, following.coefficients, *gaps)
     return gaps
 
 
 @kernel
-def _compare(fewer: Array, more: Array, errors: Array, sizes: Array, local: Array) -> None:
+def _compare(fewer: Array, more: Array, errors: Array, sizes: Array) -> None:
     """No Legendre polynomial exceeds 1, so the coefficients' gaps add up to a bound."""
     width = more.shape[2] // errors.shape[1]
     for step in range(len(errors)):
@@ -204,4 +203,3 @@ def _compare(fewer: Array, more: Array, errors: Array, sizes: Array, local: Arra
             g = a // width
             errors[step, g] = max(errors[step, g], gap)
             sizes[step, g] = max(sizes[step, g], abs(start), abs(end), abs(more[step, 0, a]))
-            local[step, g] = max(local[step, g], magnitude(fewer[step, -1, a]))

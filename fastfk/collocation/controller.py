@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastfk.collocation.allowance import LocalErrors
 from fastfk.collocation.pieces import STEP, Step, count_up_to
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.jit import inline, kernel, shared
@@ -98,16 +99,26 @@ def propose(controller: Controller) -> bool:
     else:
         step.length = min(h, left / 2) if h < age else h  # two like steps are better than a stub
         step.end = state.time + (state.time_low + step.length)
-    step.age = age + step.length
+    step.age, step.error = age + step.length, np.nan
     return True
 
 
 @shared
-def judge(controller: Controller, local_error: float, stiffness: float) -> bool:
-    """Whether the step will do. `local_error` is over the one allowed, and NaN if it has failed."""
+def assess(controller: Controller, errors: LocalErrors, stiffness: float) -> None:
+    """Set the weight and the errors of the step in hand."""
+    course, step = controller.course, controller.step[0]
+    horizon = _horizon(course, step.segment, step.start, step.age)
+    step.weight = _weight(controller, min(step.age / horizon, 1), stiffness)
+    following = course.saved[min(count_up_to(course.saved, step.start), len(course.saved) - 1)]
+    is_read = following <= step.end or step.age >= course.dense_after
+    error = errors.inside if is_read or step.age == step.length else errors.afterwards
+    step.error, step.of_tolerance = step.weight * error, step.weight * errors.of_tolerance
+
+
+@shared
+def judge(controller: Controller) -> bool:
+    """Whether the step will do. Its error is NaN until it is assessed."""
     state, step = controller.state[0], controller.step[0]
-    step.weight = weight(controller, step, stiffness)
-    step.error = step.weight * local_error
     if step.error <= 1:
         return True
     state.wanted = step.length * _shortening(controller, step, state.rejections)
@@ -146,8 +157,8 @@ def move_on(controller: Controller) -> None:
         state.time = step.end
 
 
-@shared
-def weight(controller: Controller, step: Step, stiffness: float) -> float:
+@inline
+def _weight(controller: Controller, share: float, stiffness: float) -> float:
     """How much of an error e in this step is left at the next saved time.
 
     Let the step end at the share s of the time from the last break to that one. The error changes
@@ -155,8 +166,7 @@ def weight(controller: Controller, step: Step, stiffness: float) -> float:
     are singular, the forcing may be off by as much as e / h^γ, which leaves s^(1 - γ) e.
     `stiffness` is |J| h^γ.
     """
-    course = controller.course
-    share = min(step.age / _horizon(course, step.segment, step.start, step.age), 1)
+    course, step = controller.course, controller.step[0]
     is_rough = course.kinds[step.segment] == ROUGH and step.age > step.length
     return max(share, (1 if is_rough else min(stiffness, 1)) * share ** (1 - controller.order))
 

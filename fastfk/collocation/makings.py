@@ -16,8 +16,8 @@ from fastfk.collocation.task import Effort, Task
 from fastfk.history.past import Past
 from fastfk.inputs.reactions import OneAtATime
 
-_LOCAL_SHARE = 0.5  # of the tolerance, for the last coefficients of a leading step
-_OF_EXCURSION = 1e-3  # a seed is followed to three digits, however loose the tolerance
+_LOCAL_SHARE = 1.0  # of the tolerance, for the last coefficients of a leading step
+_OF_EXCURSION = 2e-3  # a seed is followed to three digits, however loose the tolerance
 _OVERREACH = 1e-3  # of an attempt's precision. Beyond it, more stages are cheaper than more steps
 _SMOOTH_OPENING = 0.25  # the power of the precision, as the first step's share at whole orders
 _STEPS_PER_BATCH, _STEPS_PER_PAUSE = 512, 64
@@ -33,8 +33,8 @@ class Role(NamedTuple):
 
 
 # Each of the follower's errors is far below the leader's, so that the gap shows that too.
-LEADER = Role(iteration_error=2e-2, memory_error=1e-1, is_shaken=True)
-FOLLOWER = Role(iteration_error=2e-3, memory_error=1e-3)
+LEADER = Role(iteration_error=1e-2, memory_error=1e-1, is_shaken=True)
+FOLLOWER = Role(iteration_error=1e-3, memory_error=1e-3)
 # Where an iteration stops would show as noise in a difference of two results.
 SMOOTH = FOLLOWER._replace(iteration_error=0.0)
 
@@ -61,8 +61,9 @@ class Makings:
         initial, share = model.initial.astype(effort.dtype).ravel(), _LOCAL_SHARE * effort.tightening
         opening = precision ** (1 / (1 + task.order) if task.order < 1 else _SMOOTH_OPENING)
         allowance = new_allowance(
-            share * task.absolute,
-            share * task.tolerance.relative,
+            task.absolute,
+            task.tolerance.relative,
+            share,
             max(_OVERREACH * precision, effort.least_relative),
             _OF_EXCURSION * effort.tightening,
             initial,

@@ -18,6 +18,7 @@ STEP = np.dtype(
         ("age", float),  # from the last break to the end
         ("weight", float),  # what an error in it counts for at the next saved time
         ("error", float),  # its weighted local error, over the one allowed
+        ("of_tolerance", float),  # the same, over the user's tolerance
         ("segment", np.int64),  # how many breaks lie before it
     ]
 )

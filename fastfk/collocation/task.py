@@ -143,7 +143,7 @@ class Effort(NamedTuple):
         """Of the leader and the follower. The cheapest counts were found by measurement."""
         digits = -math.log10(self.precision(task))
         if not self.is_small(task):
-            leading = round(1.5 + digits / 2)
+            leading = max(round(1.5 + digits / 2), 4)
             return leading, leading + 2
         leading = round(2 + digits * 2 / 3)
         reals = task.model.initial.size * self.dtype.itemsize // 8

@@ -1,11 +1,10 @@
 """A run on a grid, a step at a time:  M Z + H + A (u_n + Z) = f + r(t, u_n + Z)."""
 
-import math
 
 import numpy as np
 
-from fastfk.collocation.allowance import local_error, measure, set_stage_values
-from fastfk.collocation.controller import judge, move_on, propose, stage_times, weight
+from fastfk.collocation.allowance import local_errors, measure, set_stage_values
+from fastfk.collocation.controller import assess, judge, move_on, propose, stage_times
 from fastfk.collocation.convergence import CONVERGED, GOING, update_size, verdict
 from fastfk.collocation.grid.jacobian import StageJacobian
 from fastfk.collocation.grid.mixing import Mixing
@@ -50,7 +49,7 @@ class GridRun(Run):
         controller, coefficients = self.setup.controller, self.position.coefficients
         while propose(controller):
             solved = self._solve(None)
-            if not judge(controller, *((solved.error, solved.stiffness) if solved else (math.nan, 0))):
+            if not judge(controller):
                 continue
             assert solved is not None
             pieces = Pieces(controller.step.copy(), coefficients[None].copy())
@@ -67,10 +66,8 @@ class GridRun(Run):
         controller.step[0] = step
         if not (solved := self._solve(None if guide is None else guide[0])):
             return Pieces(steps[:0], self.position.coefficients[None][:0])
-        own = steps.copy()
-        own["error"] = solved.error * weight(controller, step, solved.stiffness)
         self._take(solved)
-        pieces = Pieces(own, self.position.coefficients[None].copy())
+        pieces = Pieces(controller.step.copy(), self.position.coefficients[None].copy())
         return pieces.first(0) if guard and guard(pieces, solved.jacobian) else pieces
 
     def _take(self, solved: "_Solved") -> None:
@@ -92,7 +89,8 @@ class GridRun(Run):
             h = self.setup.controller.step[0]["length"]
             set_polynomial(self.position, self.tableau, h, solved.increments)
             defects = self._defects(solved)
-            solved.error = local_error(self.setup.allowance, self.position.coefficients, defects)
+            errors = local_errors(self.setup.allowance, self.position.coefficients, defects)
+            assess(self.setup.controller, errors, solved.stiffness)
         return solved
 
     def _known_terms(self) -> Array:
@@ -191,7 +189,6 @@ class _Solved:
     ) -> None:
         self.increments, self.rates, self.jacobian, self.inertias = increments, rates, jacobian, inertias
         self.stiffness = float((jacobian.sizes.ravel() / inertias).max())
-        self.error = math.nan
 
 
 def _rate(sizes: list[float]) -> float:

@@ -2,14 +2,14 @@
 
 from typing import NamedTuple
 
-from fastfk.collocation.allowance import Allowance, local_error, magnitude
+from fastfk.collocation.allowance import Allowance, local_errors, magnitude
 from fastfk.collocation.controller import (
     Controller,
+    assess,
     judge,
     move_on,
     propose,
     set_stage_times,
-    weight,
 )
 from fastfk.collocation.memory import Memory, advance, prepare
 from fastfk.collocation.position import Position, set_polynomial, take_step
@@ -20,8 +20,6 @@ from fastfk.collocation.tableau import Tableau
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.callbacks import call_python
 from fastfk.runtime.jit import compact_kernel, inline
-
-NOT_A_NUMBER = float("nan")
 
 
 class Parts(NamedTuple):
@@ -66,19 +64,18 @@ def march(parts: Parts, batch: Batch) -> int:
         prepare(memory, tableau, step.length, position.values, newton.history)
 
         _guess(parts, batch, done)
-        error = NOT_A_NUMBER
-        if solve_step(newton, memory, tableau, allowance, parts.calls):
+        is_solved = solve_step(newton, memory, tableau, allowance, parts.calls)
+        if is_solved:
             set_polynomial(position, tableau, step.length, newton.increments)
             _set_defects(parts)
-            error = local_error(allowance, position.coefficients, parts.defects)
+            errors = local_errors(allowance, position.coefficients, parts.defects)
+            assess(controller, errors, stiffness(newton))
         if batch.is_leading:
-            if not judge(controller, error, stiffness(newton)):
+            if not judge(controller):
                 continue
             move_on(controller)
-        elif error != error:
+        elif not is_solved:
             break
-        else:
-            step.error = error * weight(controller, step, stiffness(newton))
 
         batch.steps[done] = step
         _copy(position.coefficients, batch.coefficients[done])
