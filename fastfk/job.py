@@ -46,9 +46,8 @@ class Job:
     def runner(self) -> Runner:
         model, start, times = self.model, self.start, self.times
         if self.past:
-            model = model.within(
-                Window(start, start + float(blur(start))), self.t_end - start, self.past
-            )
+            window = Window(start, start + float(blur(start)), self.t_end)
+            model = model.within(window, self.t_end - start, self.past)
             times = np.where(self.past.has_seen(times), 0, times - start)
         work = self.resources, self.tally, self.observer, self.is_resumable
         return Runner(model, self.t_end - start, times, *work)

@@ -7,7 +7,10 @@ import numpy as np
 
 
 class Window(NamedTuple):
-    """Callables see times from `earliest` to `latest`, so a jump at either end stays outside."""
+    """Callables see times from `earliest` to `latest`, so a jump at either end stays outside.
+
+    Nor can they be called past the end of a run, as the start plus its span may round upwards.
+    """
 
     start: float = 0.0
     earliest: float = 0.0

@@ -227,3 +227,20 @@ def test_a_damaged_state_is_refused(entry, tmp_path):
     np.savez(tmp_path / "a.npz", **arrays | {entry: arrays[entry][1:]})
     with pytest.raises(fk.InputError, match="damaged"):
         fk.load(tmp_path / "a.npz")
+
+
+@pytest.mark.parametrize("control", [{"steps": 50}, {"steps": 3, "order": 2}, {"tol": 1e-6}])
+@pytest.mark.parametrize("name", ["source", "reaction"])
+@pytest.mark.parametrize("switch", [0.3, 0.6, 2])
+def test_callables_are_not_called_past_the_end(switch, name, control):
+    """0.3 + (0.9 - 0.3) is more than 0.9."""
+    latest = []
+
+    def table(t, u=0):
+        latest.append(np.max(np.asarray(t)))
+        return np.sin(t) + (t > switch) - u
+
+    problem = fk.Problem(fk.DiagonalOperator(1), 0.6, **{name: table})
+    for earlier in (None, fk.solve(problem, 0.3, resumable=True, **control)):
+        fk.solve(problem, 0.9, after=earlier, resumable=True, **control)
+    assert max(latest) == 0.9

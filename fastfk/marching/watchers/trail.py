@@ -26,7 +26,7 @@ class Trail:
 
     def __init__(self, initial: Array, t_end: float, epoch: float) -> None:
         """`initial` has the type of the run, real or complex. Times count from `epoch`."""
-        self.epoch = epoch
+        self.epoch, self._t_end = epoch, t_end
         self.initial, self.dtype = initial.ravel(), initial.dtype
         self.low, self.high = self.initial.real.copy(), self.initial.real.copy()
         self.snapshots: list[Snapshot] = []
@@ -54,7 +54,8 @@ class Trail:
         tau, finite_rows = clock.tau, _widen(self.low, self.high, values)
         start = clock.epoch - self.epoch  # of the segment
         while (row := max(0, int((self._next_due - start) / tau) - first)) < finite_rows:
-            time = start + min((first + row + 1) * tau, clock.t_end)
+            # The sum may round past the end, where a reaction need not be defined.
+            time = min(start + min((first + row + 1) * tau, clock.t_end), self._t_end)
             speed = abs(increments[row]) / tau
             self.snapshots.append(Snapshot(time, tau, values[row].copy(), speed))
             self._next_due = self._due[bisect.bisect(self._due, max(time, self._next_due))]
