@@ -388,3 +388,12 @@ def test_differences_that_wander_about_the_floor_end_the_search():
     with pytest.raises(fk.ConvergenceError, match="rounding"):
         refine(noisy, Goal(2.1e-8, order=5, most_steps=2**24))
     assert max(counts) < 5000
+
+
+@pytest.mark.parametrize("drive", [lambda t: np.exp(t) - 1 - t, lambda t: 1 - np.cos(t)])
+def test_rounding_near_the_start_is_not_taken_for_dynamics(drive):
+    system = fk.System(0.6, initial=[0], reaction=lambda t, u: drive(t) - u)
+    solution = fk.solve(system, 1, tol=1e-6)
+    expected = fk.solve(fk.Problem(fk.DiagonalOperator(1), 0.6, source=drive), 1, 1000).u
+    assert abs(solution.u - expected).max() <= solution.error_estimate
+    assert solution.stats.steps < 1000

@@ -18,6 +18,8 @@ TRUSTED = 0.25  # of an amplitude, that the steps' errors may add up to
 _RINGING = 8  # times the order: the steps after a start or a break that say nothing of the dynamics
 # Up to here a hard run costs its windows and hardly its steps, so it is given up for a longer one.
 _CHEAP_STEPS = 1024
+# Of an unknown's later amplitude. Until then it may be mere rounding, as of e^t - 1 - t near t = 0.
+_NEGLIGIBLE = 1e-8
 _ROUNDING = 1e-14  # of a value, relative. A prediction amplifies it by 2^k
 
 
@@ -38,7 +40,8 @@ class PredictionGaps:
     def __init__(self, breaks: Array, epoch: float, unknowns: int, steps: int) -> None:
         """The breaks count from `epoch`. A march may watch fewer than all the unknowns."""
         self.may_give_up = steps < _CHEAP_STEPS
-        self._breaks, self._epoch, self._worst_earlier = breaks, epoch, 0.0
+        self._breaks, self._epoch = breaks, epoch
+        self._earlier: list[tuple[Array, Array, Array]] = []  # unknowns, their sums and amplitudes
         self._amplitudes, self._sums = np.zeros((2, unknowns))
         # Of the present level. Its steps count once they are past the ringing of a rough point.
         self._order, self._last_ignored, self._break_steps = 0, 0, breaks
@@ -46,7 +49,12 @@ class PredictionGaps:
     @property
     def sums(self) -> GapSums:
         latest = float((self._sums / (self._amplitudes + 1e-300)).max())
-        return GapSums(self._worst_earlier, latest if latest < math.inf else math.inf)
+        earlier = (
+            (sums / np.maximum(amplitudes, _NEGLIGIBLE * self._amplitudes[own])).max()
+            for own, sums, amplitudes in self._earlier
+        )
+        start = float(np.max([0, *earlier]))
+        return GapSums(*(x if x < math.inf else math.inf for x in (start, latest)))
 
     def require_trust(self) -> None:
         """As far as the steps have come. An amplitude may yet grow, so this can be too strict."""
@@ -55,7 +63,9 @@ class PredictionGaps:
 
     def begin(self, run: Run, given: int) -> None:
         """Start on a run whose first `given` steps are not its own."""
-        self._worst_earlier, self._order = max(self.sums), run.method.order
+        if len(own := np.flatnonzero(self._sums)):
+            self._earlier.append((own, self._sums[own], self._amplitudes[own] + 1e-300))
+        self._order = run.method.order
         self._sums.fill(0)
         self._last_ignored = given + self._order + 1 if given else _RINGING * self._order
         if len(self._breaks):
