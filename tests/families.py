@@ -140,6 +140,27 @@ def rough_source(rng):
     return Case(gamma, [rate], lambda t: [mode.power(0, t), mode.power(power, t)], data)
 
 
+def singular_onset(rng):
+    """A source that is infinite just after some time, as a step makes it in a controller."""
+    (gamma, rate), power = basics(rng), rng.choice([-0.99, rng.uniform(-0.99, -0.05), -0.5])
+    start = rng.choice([0, 0.5, rng.integers(1, 10) / 10, rng.random(), rng.random()])
+    scale, level = rng.choice([1, 1, rng.uniform(1, 9)]), rng.choice([0, 1, -30])
+    mode = Laplace(gamma, rate)
+
+    def source(t):
+        lag = scale * t - scale * start  # which is rounded, unless the scale is 1
+        return level + np.where(lag > 0, lag / scale, np.inf) ** power
+
+    def terms(t):
+        return [level * mode.power(0, t), mode.power(power, t - start) if t > start else 0]
+
+    data, times = {"source": source}, (start or 1, min(start + decade(rng, -4, -1), 1))
+    if rng.random() < 0.4:
+        data["reaction"] = lambda t, u: -rate * u
+        return Case(gamma, [0], terms, data, times, digits=7)
+    return Case(gamma, [rate], terms, data, times, digits=8)
+
+
 def growth(rng):
     (gamma, rate), exponent = basics(rng), decade(rng, 0, 1.7)
     if rng.random() < 0.5:
@@ -445,8 +466,8 @@ class Trial:
         return abs(solution.u - self.answer).max() - self.answer_error
 
 
-def draw(seed, gives_steps=False):
-    rng, family = np.random.default_rng(seed), FAMILIES[seed % len(FAMILIES)]
+def draw(seed, gives_steps=False, family=None):
+    rng, family = np.random.default_rng(seed), family or FAMILIES[seed % len(FAMILIES)]
     case = family(rng)
     times = np.array([*case.times[: rng.integers(3)], *rng.uniform(0.02, 1, rng.integers(2)), 1])
     if gives_steps:

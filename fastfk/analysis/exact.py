@@ -37,8 +37,8 @@ def exact(problem: Equations, t: ArrayLike) -> Solution:
     ----------
     problem : Problem
         With a constant σ and no reaction. Its `gamma` is one order, or has none above 1. The source
-        may have jumps and kinks, and be singular at t = 0. Name the edges of a very short pulse in
-        the problem's `breaks`. The operator is diagonalised; or else it is a symmetric
+        may have jumps and kinks, and be singular like |t - b|^-0.99. Name the edges of a very short
+        pulse in the problem's `breaks`. The operator is diagonalised; or else it is a symmetric
         `SparseOperator` or a `RieszLaplacian`, the source is separable, and the error about 1e-12.
     t : float or array_like
         One time or several.
@@ -109,8 +109,8 @@ def _by_modes(problem: Problem, times: Array) -> tuple[Array, float]:
     distinct, where = np.unique(np.ravel(operator.eigenvalues).astype(float), return_inverse=True)
     responses = responses_of(problem.memory_kernel, problem.sigma_values, distinct)
     named = np.array(problem.breaks)
-    breaks = problem.source_terms.survey(times.max() or 1, named, _SAMPLES, _SPARE_POINTS).breaks
-    size = _memory_needed(problem, len(times), len(breaks))
+    survey = problem.source_terms.survey(times.max() or 1, named, _SAMPLES, _SPARE_POINTS)
+    size = _memory_needed(problem, len(times), len(survey.breaks))
     memory.require(size, f"t with {len(times)} times", "ask for fewer times or nodes")
 
     rounding, fields = Rounding(operator), [(responses.relaxation, problem.initial_values)]
@@ -129,7 +129,7 @@ def _by_modes(problem: Problem, times: Array) -> tuple[Array, float]:
             # The factors may have underflowed.
             errors = errors + (factor_errors + TINY) * abs(data) + abs(factors) * data_errors
         if problem.source_terms:
-            forced, forced_errors = forcing.forced_part(problem, time, breaks)
+            forced, forced_errors = forcing.forced_part(problem, time, survey.breaks, survey.poles)
             modes, errors = modes + forced, errors + forced_errors
         u = operator.from_modes(modes.reshape(operator.shape))
         error = rounding.at_nodes(modes, errors)

@@ -8,9 +8,8 @@ import numpy as np
 
 from fastfk.control.model import Model
 from fastfk.control.segments import Allowance, Segment, cut, whole
-from fastfk.errors import InputError
 from fastfk.history.past import can_go_on
-from fastfk.inputs.survey import LEAST_POWER, Survey, merge
+from fastfk.inputs.survey import Survey, merge
 from fastfk.marching.method import Run
 from fastfk.marching.shields import is_ringing
 from fastfk.runtime.arrays import Array
@@ -71,13 +70,7 @@ def examine(equations: Equations, t_end: float, samples: int, spare_points: int)
         p.source_terms.survey(t_end, named, samples, spare_points).with_late_kinks()
         for p in equations.marched
     ]
-    merged = merge(sources)
-    if merged.start_power < LEAST_POWER:
-        raise InputError(
-            f"source grows like t^{merged.start_power - 1:.2g} towards t = 0, so it cannot be "
-            f"integrated; it must be milder than t^{LEAST_POWER - 1:g}"
-        )
-    return Data(sources, merged)
+    return Data(sources, merge(sources))
 
 
 def unexamined(equations: Equations, t_end: float) -> Data:

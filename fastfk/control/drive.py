@@ -7,14 +7,17 @@ from functools import partial
 import numpy as np
 
 from fastfk.control.model import Model
-from fastfk.inputs.intervals import RESOLVED, Sampler
+from fastfk.inputs.intervals import RESOLVED, Sampler, misfits, sample_intervals
+from fastfk.inputs.pole_search import PoleSearch
 from fastfk.inputs.reactions import OUT_OF_DOMAIN, BlockCalls
 from fastfk.inputs.sources import project
-from fastfk.inputs.survey import Survey, survey
+from fastfk.inputs.survey import NO_TIMES, Survey, survey
 from fastfk.runtime.arrays import Array, uneven_weights
 
 _SAMPLES_PER_PULSE = 4  # with which a pulse like the shortest found is seen wherever it lies
 _CLOSER, _CLOSEST_POINTS = 8, 2**18
+_ROUGH = 1e-10  # a misfit that is no rounding
+_MOVED = 0.999  # times a state
 _MISPLACED = (*OUT_OF_DOMAIN, LookupError)  # what a state may cause at a time that is not its own
 
 
@@ -36,36 +39,57 @@ def likely_states(model: Model, t_end: float) -> list[Array]:
 
 
 def survey_drive(
-    model: Model, states: Sequence[Array], t_end: float, samples: int, pursued: int = 2048
+    model: Model,
+    states: Sequence[Array],
+    t_end: float,
+    samples: int,
+    pursued: int = 2048,
+    suspected: Array = NO_TIMES,
 ) -> Survey:
-    """At `samples` times, or at more if pulses have been found that could lie between those."""
-    size, named = model.initial.size, np.array(model.equations.breaks)
-    trace = _trace(model, states, weights=np.arange(1.0, len(states) + 1))
-    while True:
-        found = survey(trace, t_end, named, samples, pursued)
-        jumps = found.breaks[found.jumps > 0]
-        is_new = ~np.isin(jumps, model.equations.breaks)
-        shortest = np.diff(jumps)[is_new[1:] | is_new[:-1]].min(initial=math.inf)
-        if (
-            shortest * samples >= _SAMPLES_PER_PULSE * t_end
-            or _CLOSER * samples * size > _CLOSEST_POINTS
-        ):
-            return found
-        samples, named = _CLOSER * samples, np.union1d(named, jumps)
+    """At `samples` times, and closely between the `suspected` ones.
+
+    Its poles are those that stay where they are as u changes. A run calls the reaction as it is, so
+    all the mass beside one is in doubt. At t = 0 a start goes deep enough, and at t_end u itself
+    may cancel a pole.
+    """
+    assert model.calls is not None
+    moved, mean = _MOVED * np.transpose(states), np.full(len(states), 1 / len(states))
+    function = partial(_defined, partial(_held_reactions, model.calls, moved, mean))
+    search = PoleSearch("reaction", function, _mixed_trace(model, states), model.epoch)
+    examine = partial(_survey_for_pulses, model, t_end, samples, pursued, suspected)
+    found = search.survey(examine, np.array(model.equations.breaks))
+    inner = (pole for pole in found.poles if pole.own_time > 0 and pole.time < t_end)
+    return found.having(tuple(pole._replace(doubt=pole.mass) for pole in inner))
 
 
 def survey_visited(
-    model: Model, states: Sequence[Array], t_end: float, samples: int, pursued: int = 2048
+    model: Model,
+    states: Sequence[Array],
+    t_end: float,
+    samples: int,
+    pursued: int = 2048,
+    suspected: Array = NO_TIMES,
 ) -> Survey | None:
     """For states that a run has come to. None if they plainly do not belong at other times.
 
     A reaction such as √(t - u) is then undefined, or has a pole that no run will meet.
     """
     try:
-        found = survey_drive(model, states, t_end, samples, pursued)
+        found = survey_drive(model, states, t_end, samples, pursued, suspected)
     except _MISPLACED:
         return None
-    return None if found.singular.any() else found
+    is_true_pole = np.isin(found.breaks, [pole.time for pole in found.poles])
+    return None if found.singular[~is_true_pole].any() else found
+
+
+def are_rough(model: Model, states: Sequence[Array], spans: Array) -> Array:
+    """For each row (first, last) of times, whether the drive is not smooth between them."""
+    first, last = spans.T
+    try:
+        values = sample_intervals(_mixed_trace(model, states), first, last)
+    except _MISPLACED:
+        return np.zeros(len(spans), bool)
+    return misfits(values, first, last, abs(values).mean(axis=(1, 2))) > _ROUGH
 
 
 def is_like_a_source(model: Model, states: Sequence[Array], t_end: float, samples: int) -> bool:
@@ -77,6 +101,40 @@ def is_like_a_source(model: Model, states: Sequence[Array], t_end: float, sample
     except _MISPLACED:
         return False
     return bool(abs(gaps - gaps[0]).max() <= RESOLVED * abs(sizes).max())
+
+
+def _survey_for_pulses(
+    model: Model,
+    t_end: float,
+    samples: int,
+    pursued: int,
+    suspected: Array,
+    trace: Sampler,
+    named: Array,
+) -> Survey:
+    """With more samples, if pulses have been found that could lie between these."""
+    while True:
+        found = survey(trace, t_end, named, samples, pursued, suspected)
+        jumps = found.breaks[found.jumps > 0]
+        is_new = ~np.isin(jumps, model.equations.breaks)
+        shortest = np.diff(jumps)[is_new[1:] | is_new[:-1]].min(initial=math.inf)
+        if (
+            shortest * samples >= _SAMPLES_PER_PULSE * t_end
+            or _CLOSER * samples * model.initial.size > _CLOSEST_POINTS
+        ):
+            return found
+        samples, named = _CLOSER * samples, np.union1d(named, jumps)
+
+
+def _defined(function: Sampler, times: Array) -> Array:
+    try:
+        return function(times)
+    except _MISPLACED:
+        return np.zeros((len(times), 1))
+
+
+def _mixed_trace(model: Model, states: Sequence[Array]) -> Sampler:
+    return _trace(model, states, weights=np.arange(1.0, len(states) + 1))
 
 
 def _trace(model: Model, states: Sequence[Array], weights: Array) -> Sampler:

@@ -11,9 +11,11 @@ from fastfk.control.data import Data, examine
 from fastfk.control.drive import likely_states, may_drive, survey_drive, survey_visited
 from fastfk.control.estimate import Erratic
 from fastfk.control.finer.early_times import BREAK_STEPS
+from fastfk.control.guards import singular_data
 from fastfk.control.oscillation import Lasting, reaction_rate, tempering_rate
 from fastfk.control.runs import Runner
 from fastfk.control.segments import FEWEST_STEPS, UNDER_TOL
+from fastfk.errors import ConvergenceError
 from fastfk.inputs.survey import SPIKE_WIDTHS, Survey
 from fastfk.marching.method import Method
 from fastfk.marching.watchers.trail import Trail
@@ -25,6 +27,7 @@ _SPARE_POINTS = 2**14  # of the data, that a survey may take
 _FEWEST_SAMPLES, _MOST_SAMPLES = 96, 2**19  # of the first surveys
 _MOST_DRIVE_SAMPLES = 2**12  # that are taken merely because they are cheap
 _STEPS_PER_SAMPLE = 8  # a run that sees more of the data than this calls for a new survey
+_CLOSEST_APPROACH = 1e-6  # of a saved time to a pole, as a share of t_end that steps can resolve
 _STEPS_PER_PIECE = 1.3  # so that a piece holds a step wherever it falls
 
 
@@ -85,6 +88,10 @@ class Resolution:
             pieces = pieces[np.append(is_left, False) | np.append(False, is_left)]
             shortest_piece = pieces[pieces > 1e-12 * t_end].min(initial=t_end)
             shortest = min(shortest, shortest_piece / _STEPS_PER_PIECE, *uncorrected.spikes[:, 1])
+        approach, doubt = singular_data.shortest_approach(self._model, self.data, self._times)
+        if approach < _CLOSEST_APPROACH * t_end:
+            raise ConvergenceError(f"tol is out of reach because {doubt}")
+        shortest = min(shortest, approach / singular_data.CLEAR_STEPS)
         fewest = max(t_end * self._rate, t_end / shortest, len(known.breaks))
         # Only half of the steps are shared out by length.
         return max(2 * fewest, FEWEST_STEPS * segments) if segments > 1 else fewest
@@ -111,6 +118,8 @@ class Resolution:
         else:
             is_sharp = self.data.are_left(known.breaks[known.is_sharp]).any()
             order = 1 + self._model.lowest_power(t_end) if is_sharp else 2
+        for pole in known.poles:
+            order = min(order, singular_data.stepping_order(self._model, self.data, pole, method))
         return Erratic(min(order, method.order), 5)
 
     @property

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastfk.inputs.breaks import BEFORE, blur
+from fastfk.inputs.poles import Pole
 from fastfk.inputs.survey import Survey
 from fastfk.inputs.windows import Window
 from fastfk.runtime.arrays import Array
@@ -55,7 +56,7 @@ class Segment(NamedTuple):
         is_at_start = (self.start - blur(self.start) <= survey.breaks) & (
             survey.breaks <= self.window.earliest
         )
-        return replace(
+        inside = replace(
             survey,
             t_end=self.span,
             breaks=survey.breaks[is_inside] - self.start,
@@ -68,6 +69,16 @@ class Segment(NamedTuple):
             start_power=1.0 if self.start else survey.start_power,
             margins=0.0,
         )
+        return inside.having(tuple(filter(None, map(self._own_pole, survey.poles))))
+
+    def _own_pole(self, pole: Pole) -> Pole | None:
+        time = pole.time - self.start
+        if time < 0 or pole.time > self.end or (pole.time == self.end and pole.side > 0):
+            return None
+        if pole.time > self.window.earliest:
+            return pole._replace(time=time)
+        nearest = max(pole.nearest, 2 * (self.window.earliest - pole.time))
+        return pole._replace(time=0.0, offset=time, nearest=nearest)
 
 
 def cut(survey: Survey, named: Array, epoch: float, allowance: Allowance) -> list[Segment]:
@@ -76,8 +87,10 @@ def cut(survey: Survey, named: Array, epoch: float, allowance: Allowance) -> lis
     A segment cannot end on a singularity. The survey counts from `epoch`, and the callables' own
     times are rounded accordingly.
     """
-    t_end, is_regular = survey.t_end, survey.singular < BEFORE
-    same = _SAME * (epoch + survey.breaks)
+    t_end, same = survey.t_end, _SAME * (epoch + survey.breaks)
+    # Another callable may have a plain break at the same time.
+    barred = np.append(survey.breaks[survey.singular >= BEFORE], np.inf)
+    is_regular = barred[barred.searchsorted(survey.breaks - same)] > survey.breaks + same
     is_regular &= (same < survey.breaks) & (survey.breaks < t_end - same) & survey.is_complete
     is_urgent = is_regular & (survey.is_sharp | np.isin(survey.breaks, named))
     choices = [(is_regular, allowance.at_any_break), (is_urgent, allowance.at_jumps)]

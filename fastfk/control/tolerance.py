@@ -8,6 +8,7 @@ import numpy as np
 from fastfk.control.data import unexamined
 from fastfk.control.estimate import UNPROVEN
 from fastfk.control.finer.effort import Pace
+from fastfk.control.guards import singular_data
 from fastfk.control.guards.doubts import Doubt
 from fastfk.control.guards.growth import damped_oscillation
 from fastfk.control.guards.guarded import Guards
@@ -129,13 +130,20 @@ class _Attempts:
         of_rounding = _NOISE_MARGIN * run.noise
         of_symbol = self._symbol_noise and self._symbol_noise * distance(run.outcome.values, None)
         floors_cause = _NOISY_SYMBOL if of_symbol > of_rounding else run.amplification
+        of_poles = 0.0
+        if resolution.data.merged.poles:
+            size = distance(run.outcome.values, None)
+            of_poles, cause = singular_data.shared_error(
+                runner.model, resolution.data, runner.times, size
+            )
+            floors_cause = cause if of_poles > max(of_rounding, of_symbol) else floors_cause
         return Attempt(
             self._compared(run.outcome),
             is_resolved=is_followed and not (has_missed_a_break or doubt),
             erratic=resolution.erratic(method, steps, effort.boost),
             noise=self._noise,
             doubt=doubt or floors_cause,
-            floor=of_rounding + of_symbol + runner.model.projection_error,
+            floor=of_rounding + of_symbol + of_poles + runner.model.projection_error,
         )
 
     def _compared(self, outcome: Outcome) -> Array:

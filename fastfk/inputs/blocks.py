@@ -47,7 +47,9 @@ def call_at_times(
     values = values if region is None else np.where(region, values, 0)
     if not np.isfinite(values).all():
         time = times[np.argmin(np.isfinite(values).reshape(len(times), -1).all(axis=1))]
-        remedy = "; only corrected='paper' needs it at 0" if time == 0 else ""
+        remedy = ", except on a singular point that breaks names"
+        if time == 0:
+            remedy = "; only corrected='paper' needs it at 0"
         raise InputError(f"{name} is NaN or infinite at t = {time:g}, but must be finite{remedy}")
     return values
 

@@ -17,6 +17,8 @@ from fastfk.inputs.fields import (
     field_values,
     require_arguments,
 )
+from fastfk.inputs.intervals import Sampler
+from fastfk.inputs.pole_search import PoleSearch
 from fastfk.inputs.regions import region_of
 from fastfk.inputs.survey import Survey, survey
 from fastfk.inputs.truncation import Untruncated
@@ -90,17 +92,11 @@ class SourceTerms:
         if not self.functions:  # time factors cost next to nothing
             samples = max(samples, min(8 * samples, 4 * _MOST_SAMPLES))
         samples = max(samples, _FEWEST_SAMPLES, min(spare_points // columns, _MOST_SAMPLES))
-        breaks = np.union1d(breaks, self.knots)
-        found = survey(self._trace, t_end, breaks, samples)
-        # Where there is a switch, or nothing at all, there may be pulses between the samples.
-        if found.is_blank or (found.jumps.any() and len(found.breaks) < samples // _CLOSER):
-            closer = min(_CLOSER * samples, max(samples, 16 * _MOST_SAMPLES))
-            found = survey(
-                self._trace,
-                t_end,
-                np.union1d(breaks, found.breaks[found.jumps > 0]),
-                closer,
-            )
+        epoch = sum(window.start for window in self._windows)
+        search = PoleSearch("source", self, self._trace, epoch)
+        examine = functools.partial(_survey_for_pulses, t_end, samples)
+        found = search.survey(examine, np.union1d(breaks, self.knots))
+        found.require_integrable("source", epoch)
         return found
 
     def _own_times(self, times: Array) -> Array:
@@ -113,6 +109,15 @@ class SourceTerms:
             return self.factors(times)
         general = project(self.general, times, math.prod(self._shape))
         return np.hstack([self.factors(times), general])
+
+
+def _survey_for_pulses(t_end: float, samples: int, trace: Sampler, named: Array) -> Survey:
+    """Where there is a switch, or nothing at all, there may be pulses between the samples."""
+    found = survey(trace, t_end, named, samples)
+    if found.is_blank or (found.jumps.any() and len(found.breaks) < samples // _CLOSER):
+        closer = min(_CLOSER * samples, max(samples, 16 * _MOST_SAMPLES))
+        found = survey(trace, t_end, np.union1d(named, found.breaks[found.jumps > 0]), closer)
+    return found
 
 
 def project(function: Function, times: Array, columns: int) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from fastfk.inputs import intervals
 from fastfk.inputs.breaks import AFTER, ALMOST_ZERO, BEFORE, blur, classify, distinct, locate
 from fastfk.inputs.intervals import RESOLVED, Sampler
+from fastfk.inputs.poles import Pole, require_integrable
 from fastfk.runtime.arrays import Array, frozen
 
 LEAST_POWER = 0.06  # with less, the integral has mass at times that a double cannot hold
@@ -20,11 +21,11 @@ SPIKE_WIDTHS = 512  # how far a spike may reach, in its narrowest intervals
 _SELF_SIMILAR = 128
 
 
-_NONE = frozen(np.empty(0))
+NO_TIMES = frozen(np.empty(0))
 
 
 def _none() -> Array:
-    return _NONE
+    return NO_TIMES
 
 
 @dataclass(frozen=True)
@@ -41,11 +42,25 @@ class Survey:
     shortest_scale: float = math.inf  # the narrowest polynomial interval that no break explains
     is_complete: bool = True
     # Rows (time, width) of smooth features so narrow that they count as singular breaks.
-    spikes: Array = field(default_factory=lambda: _NONE.reshape(0, 2))
+    spikes: Array = field(default_factory=lambda: NO_TIMES.reshape(0, 2))
     is_blank: bool = False  # every sample was zero
     margins: Array | float = 0.0  # by which each kink may be off
     allows_shields: bool = True  # see `marching/shields.py`
     samples: float = math.inf  # over the whole span, at the lowest density that it was sampled with
+    is_steep_at_end: bool = False  # the intervals close in on t_end
+    poles: tuple[Pole, ...] = ()  # on breaks or an end, if `pole_search.py` has looked for them
+
+    def having(self, found: tuple[Pole, ...]) -> "Survey":
+        """These poles, of which one may tell how it starts."""
+        if not (found or self.poles):
+            return self
+        powers = [1 + pole.power for pole in found if pole.time == 0]
+        return replace(self, poles=found, start_power=min([self.start_power, *powers]))
+
+    def require_integrable(self, name: str, epoch: float = 0.0) -> None:
+        require_integrable(name, self.start_power - 1, epoch)
+        for pole in self.poles:
+            require_integrable(name, pole.power, epoch + pole.time)
 
     def with_late_kinks(self) -> "Survey":
         """Each at the latest place where it may be, so that a time on it is not after it."""
@@ -74,17 +89,23 @@ class Survey:
 
 
 def survey(
-    sample: Sampler, t_end: float, named: Array, samples: int, pursued: int = 2048
+    sample: Sampler,
+    t_end: float,
+    named: Array,
+    samples: int,
+    pursued: int = 2048,
+    suspected: Array = NO_TIMES,
 ) -> Survey:
     """Examine a function at `samples` times, and at more wherever it is not smooth.
 
-    However few the samples are, it pursues this many rough places before it gives up.
+    However few the samples are, it pursues this many rough places before it gives up. The
+    `suspected` times are among the samples, and so are many between any two that are close.
     """
     named = named[(named > 0) & (named < t_end - 2 * blur(t_end))]
     if len(named):
         named = named[np.append(True, np.diff(named) > 4 * blur(named[1:]))]
     with np.errstate(all="ignore"):
-        left, right = _first_intervals(t_end, named, samples)
+        left, right = _first_intervals(t_end, named, samples, suspected)
         found = intervals.subdivide(sample, left, right, most_splits=max(4 * samples, pursued))
         is_smooth_at_start = _agrees_at_zero(sample, found.first_values, found.size)
         widest = float((found.right - found.left).max())
@@ -133,6 +154,7 @@ def survey(
         spikes=spikes,
         margins=margins,
         samples=density,
+        is_steep_at_end=bool(is_rough_at_end),
     )
 
 
@@ -189,15 +211,20 @@ def merge(surveys: Sequence[Survey]) -> Survey:
         all(each.is_complete for each in surveys),
         np.concatenate([each.spikes for each in surveys]),
         samples=min(each.samples for each in surveys),
+        poles=tuple(pole for each in surveys for pole in each.poles),
     )
 
 
-def _first_intervals(t_end: float, named: Array, samples: int) -> tuple[Array, Array]:
+def _first_intervals(
+    t_end: float, named: Array, samples: int, suspected: Array
+) -> tuple[Array, Array]:
     count = max(2, samples // intervals.DEGREE)
     borders = np.arange(count + 1.0)
     borders[1:-1] += 0.2 * np.sin(borders[1:-1])  # away from round times, where kinks like to be
     borders *= t_end / count
     borders[0], borders[-1] = ALMOST_ZERO * t_end, t_end
+    if len(suspected):
+        borders = np.union1d(borders, suspected[(borders[0] < suspected) & (suspected < t_end)])
     if not len(named):
         return borders[:-1], borders[1:]
     left = np.sort(np.append(borders[:-1], named + blur(named)))

@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 
+from fastfk.marching import beside_poles
 from fastfk.marching.rough_steps import RoughSteps, is_start_plain
 from fastfk.marching.scheme import Scheme
 from fastfk.marching.shields import place
@@ -59,7 +60,7 @@ class Forcing:
             pieces = self._placed.last_steps.searchsorted(np.arange(first + 1, stop + 1))
             times = np.clip(times, survey.pieces[0][pieces], survey.pieces[1][pieces])
         with self._lock:
-            values = admit(self._function(times), scheme.dtype)
+            values = admit(self._at_steps(times, first), scheme.dtype)
             values = np.multiply(values, scheme.scale, dtype=scheme.dtype, order="C")
             if self._rough and values.size:
                 self._add_rough(self._rough, first, values.reshape(len(values), -1))
@@ -67,6 +68,12 @@ class Forcing:
         if len(start):
             values[: len(start)] += scheme.scale * start.reshape(len(start), *values.shape[1:])
         return values
+
+    def _at_steps(self, times: Array, first: int) -> Array:
+        if not (poles := self._scheme.survey.poles):
+            return self._function(times)
+        lags = partial(beside_poles.step_lags, first + 1 + np.arange(len(times)))
+        return beside_poles.sample(self._function, times, poles, self._scheme.clock, lags)
 
     def _add_rough(self, rough: RoughSteps, first: int, values: Array) -> None:
         stop = first + len(values)

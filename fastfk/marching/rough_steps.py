@@ -6,9 +6,12 @@ shielded break, the c_m of the steps before it are deferred to those after it.
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from fastfk.inputs.poles import Pole
+from fastfk.marching import beside_poles
 from fastfk.marching.scheme import Scheme
 from fastfk.marching.shields import Placement
 from fastfk.quadrature import cardinal
@@ -72,9 +75,9 @@ class RoughSteps:
             radii = np.append(_SINGULAR_STEPS if is_singular else REACH, radii)
         self._steps = self._steps_around(points, radii)
 
-        shells = [_shells(survey.start_power)] if is_singular else []
+        shells = [_start_shells(scheme)] if is_singular else []
         for position in placed.positions[is_met & (survey.singular > 0)]:
-            shells += [position - _shells(1), position + _shells(1)]
+            shells += [position - _shells(_LEFT_INSIDE), position + _shells(_LEFT_INSIDE)]
         self._cuts = np.sort(np.concatenate([placed.positions, *shells]))
         self._gauss = cardinal.gauss(_SHELL_NODES if shells else _NODES)
 
@@ -111,7 +114,7 @@ class RoughSteps:
 
     def _centred(self, steps: Array) -> Array:
         """c_m for these steps."""
-        values = self._inside(steps, self._placed.last_steps.searchsorted(steps))
+        values = self._at_steps(steps)
         nodes, weights = self._gauss
         left, right = self._intervals(steps)
         # The steps that share these cells. Those of one cell are neighbours here too.
@@ -121,7 +124,7 @@ class RoughSteps:
         for i in range(0, len(left), count):
             starts, widths = left[i : i + count, None], (right - left)[i : i + count, None]
             cells, is_cut = np.floor(starts), widths[:, 0] < 1
-            f = self._extended(starts + widths * nodes, starts + widths / 2)
+            f = self._extended(starts, widths)
             terms = np.tensordot(cardinal.shares(nodes).T * weights, f, (1, 1))
             shares = cardinal.shares((starts - cells)[is_cut] + widths[is_cut] * nodes)
             shares *= (widths[is_cut] * weights)[..., None]
@@ -142,33 +145,57 @@ class RoughSteps:
         is_shared = cells.take(cells.searchsorted(own), mode="clip") == own
         return borders[:-1][is_shared], borders[1:][is_shared]
 
-    def _extended(self, positions: Array, middles: Array) -> Array:
-        """The source on intervals with these middles, of shape (intervals, nodes, columns)."""
-        is_beyond = middles > self._end
-        positions, middles = (
-            np.where(is_beyond, 2 * self._end - x, x) for x in (positions, middles)
-        )
-        values = self._inside(positions, self._placed.positions.searchsorted(middles))
+    def _extended(self, starts: Array, widths: Array) -> Array:
+        """The source on a column of intervals, of shape (intervals, nodes, columns)."""
+        nodes, mirror, is_beyond = self._gauss[0], 2 * self._end, starts >= self._end
+        starts = np.where(is_beyond, mirror - (starts + widths), starts)
+        offsets = widths * np.where(is_beyond, 1 - nodes, nodes)
+
+        def as_cut(positions: Array) -> Array:  # the image of a cut has been rounded
+            return np.where(is_beyond, mirror - (mirror - positions), positions)
+
+        def lags(pole: Pole, position: Array) -> Array:
+            return beside_poles.node_lags(starts, widths, offsets, pole, as_cut(position))
+
+        breaks = self._placed.positions
+        pieces = breaks.searchsorted(starts, "right")
         if is_beyond.any():
-            end = np.array([float(self._end)])
-            last = self._inside(end, self._placed.last_steps.searchsorted(end))
+            images = mirror - (mirror - breaks)
+            pieces = np.where(is_beyond, images.searchsorted(starts, "right"), pieces)
+        values = self._inside(starts + offsets, pieces, lags)
+        if is_beyond.any():
+            last = self._at_steps(np.array([float(self._end)]))
             values = np.where(is_beyond[..., None], 2 * last - values, values)
         return values
 
-    def _inside(self, positions: Array, pieces: Array) -> Array:
+    def _at_steps(self, steps: Array) -> Array:
+        pieces = self._placed.last_steps.searchsorted(steps)
+        return self._inside(steps, pieces, partial(beside_poles.step_lags, steps))
+
+    def _inside(self, positions: Array, pieces: Array, lags: beside_poles.Lags) -> Array:
         """The source up to t_end, taken from the given smooth pieces, with its columns last."""
-        earliest, latest = (bound[pieces] for bound in self._scheme.survey.pieces)
+        survey, clock = self._scheme.survey, self._scheme.clock
+        earliest, latest = (bound[pieces] for bound in survey.pieces)
         is_begun = positions > 0
         # What is discarded is sampled away from a singular start, where it could overflow.
-        times = self._scheme.clock.times(np.where(is_begun, positions, 1))
+        times = clock.times(np.where(is_begun, positions, 1))
         times = np.maximum(np.clip(times, earliest, latest), _EARLIEST)
-        values = self._sample(times.ravel()).reshape(*times.shape, -1)
+        values = beside_poles.sample(self._sample, times, survey.poles, clock, lags)
+        values = values.reshape(*times.shape, -1)
         return values if is_begun.all() else np.where(is_begun[..., None], values, self.held)
 
 
-def _shells(power: float) -> Array:
-    """Distances from a singular point, within which the integral is about the distance^power."""
-    count = math.ceil(-math.log(_LEFT_INSIDE, _SHELL_RATIO) / power)
+def _start_shells(scheme: Scheme) -> Array:
+    """Down to where the integral is negligible, or where a pole's power alone gives it."""
+    survey = scheme.survey
+    known = [pole.nearest / scheme.clock.tau for pole in survey.poles if pole.time == 0]
+    negligible = _LEFT_INSIDE ** (1 / survey.start_power)
+    return _shells(min(max([negligible, *known, _EARLIEST]), _LEFT_INSIDE))
+
+
+def _shells(innermost: float) -> Array:
+    """Distances from a singular point, in steps."""
+    count = math.ceil(-math.log(innermost, _SHELL_RATIO))
     return _SHELL_RATIO ** np.arange(-count, 1)
 
 

@@ -52,6 +52,8 @@ def place(survey: Survey, clock: Clock, order: int) -> Placement:
         following = np.append(sharp[is_clear], np.inf)[sharp[is_clear].searchsorted(breaks)]
         is_shielded &= following - breaks > quiet
         is_shielded[survey.is_sharp] = is_clear
+    if survey.poles:  # the steps before one that the source rises towards need their corrections
+        is_shielded &= ~np.isin(breaks, [pole.time for pole in survey.poles if pole.side < 0])
     positions = clock.positions(breaks)
     return Placement(positions, np.floor(positions + ON_STEP), is_shielded & survey.allows_shields)
 

@@ -84,8 +84,8 @@ def test_strong_tempering_and_fast_oscillation():
         ({"sigma": -1e3, "initial": 1}, fk.ConvergenceError, "overflows"),
         ({"sigma": -1e3, "source": 1}, fk.ConvergenceError, "overflows"),
         ({"source": lambda t: np.sin(1e9 * t)}, fk.ConvergenceError, "integrate the source"),
-        ({"source": lambda t: 1 / abs(t * t - 0.5)}, fk.ConvergenceError, "a pole"),
-        ({"source": lambda t: t**-0.99}, fk.ConvergenceError, "integrate the source"),
+        ({"source": lambda t: 1 / abs(t * t - 0.5)}, fk.InputError, "cannot be integrated"),
+        ({"source": lambda t: t**-0.995}, fk.InputError, "no stronger than t.-0.99"),
     ],
 )
 def test_exact_raises_rather_than_guess(data, error, message):

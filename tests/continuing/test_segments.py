@@ -140,3 +140,23 @@ def test_a_late_state_need_not_make_sense_at_an_early_time(rate, options):
 
     solution = fk.solve(fk.System(1, initial=[0], reaction=chase), 9, **options)
     assert solution.u[0, 0] == pytest.approx(9, abs=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_brief_dose_in_a_reaction_is_found_by_the_run(seed):
+    rng, mode = np.random.default_rng(seed), Laplace(0.8, 1)
+    start = rng.uniform(0, 0.3 if seed % 3 == 2 else 9.9) if seed else 3.308122
+    stop, initial = start + (rng.uniform(2, 12) / 2000 if seed else 0.00525), seed % 2
+    system = fk.System(0.8, initial=[initial], reaction=lambda t, u: (start < t) * (t < stop) - u)
+    expected = mode.power(0, 10 - start) - mode.power(0, 10 - stop) + initial * mode.free(10)
+    assert fk.solve(system, 10, 20_000).u[0, 0] == pytest.approx(expected, rel=0, abs=1e-12)
+
+
+@pytest.mark.slow
+def test_a_brief_dose_on_a_grid():
+    operator, mode = fk.SpectralLaplacian(2, 255, domain=(0, np.pi)), Laplace(0.8, 1)
+    problem = fk.Problem(
+        operator, 0.8, reaction=lambda t, u, x: np.sin(x) * (t > 6.787) * (t < 6.83)
+    )
+    expected = (mode.power(0, 10 - 6.787) - mode.power(0, 10 - 6.83)) * np.sin(operator.grid[0])
+    assert abs(fk.solve(problem, 10, 600).u - expected).max() < 1e-9

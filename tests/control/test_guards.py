@@ -1,6 +1,7 @@
 """Textbook models on which every run can agree, and be wrong."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -118,8 +119,8 @@ def test_a_reaction_that_cancels_its_digits():
     assert abs(solution.u[-1, 0] - 6) <= solution.error_estimate
     with pytest.raises(fk.ConvergenceError, match="loses digits"):
         fk.solve(system, 5, tol=1e-12)
-    with pytest.warns(fk.AccuracyWarning, match="loses digits"):
-        fk.solve(system, 5, 10_000)
+    with warnings.catch_warnings(action="error"):  # so small an error is worth no warning
+        assert fk.solve(system, 5, 10_000).u[-1, 0] == pytest.approx(6, abs=1e-8)
 
 
 EXCHANGE = np.array([[-1.3, 0.2, 0.7], [0.4, -0.9, 0.1], [0.9, 0.7, -0.8]])

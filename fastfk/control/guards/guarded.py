@@ -20,6 +20,7 @@ from fastfk.control.runs import Request, Runner
 from fastfk.marching.implicit.barriers import BarrierWatch
 from fastfk.marching.implicit.task import Watchers
 from fastfk.marching.signals import RunFailed
+from fastfk.marching.watchers.jolts import Jolts
 from fastfk.marching.watchers.prediction_gaps import GapSums, PredictionGaps
 from fastfk.marching.watchers.trail import Trail
 from fastfk.runtime.arrays import Array, distance
@@ -42,6 +43,7 @@ class Guarded(NamedTuple):
     path: PathPoles | None = None
     noise: float = 0.0  # the error that amplified rounding causes
     amplification: Doubt | None = None
+    jolts: Jolts | None = None
 
 
 class _Watched(NamedTuple):
@@ -49,10 +51,12 @@ class _Watched(NamedTuple):
     trail: Trail
     gaps: PredictionGaps | None
     barriers: BarrierWatch | None
+    jolts: Jolts | None
 
     @property
     def unexamined(self) -> Guarded:
-        return Guarded(self.outcome, self.trail, self.gaps.sums if self.gaps else GapSums())
+        sums = self.gaps.sums if self.gaps else GapSums()
+        return Guarded(self.outcome, self.trail, sums, jolts=self.jolts)
 
 
 class _MayHaveCrossed(Exception):
@@ -62,7 +66,8 @@ class _MayHaveCrossed(Exception):
 class Guards:
     """For the runs of one solve. A noise of up to `harmless` need not be measured twice."""
 
-    def __init__(self, runner: Runner, harmless: float = 0) -> None:
+    def __init__(self, runner: Runner, harmless: float = 0, feels_jolts: bool = False) -> None:
+        self._feels_jolts = feels_jolts
         balanced = conserving(runner.model, runner.t_end)
         self._runner = runner.with_reaction(balanced) if balanced else runner
         self._model, self._harmless = self._runner.model, harmless
@@ -116,9 +121,10 @@ class Guards:
         if breaks is not None:
             unknowns = self._model.initial.size
             gaps = PredictionGaps(breaks, self._model.epoch, unknowns, request.steps)
+        jolts = Jolts(self._model.epoch) if self._feels_jolts else None
         doubt = partial(self._doubt_so_far, request, trail, barriers)
         try:
-            outcome = self._runner.run(request, Watchers(gaps, trail, barriers), doubt)
+            outcome = self._runner.run(request, Watchers(gaps or jolts, trail, barriers), doubt)
         except RunFailed as failure:
             path = path_poles(self._model, trail)
             require_stable_path(self._model, trail, path, request, self._runner.t_end)
@@ -126,7 +132,7 @@ class Guards:
                 cause, remedy = rounding.amplification(self._model, trail, is_growth=True)
                 raise Amplified(f"the run failed because {cause}; {remedy}") from failure
             raise
-        return _Watched(outcome, trail, gaps, barriers)
+        return _Watched(outcome, trail, gaps, barriers, jolts)
 
     def _doubt_so_far(
         self, request: Request, trail: Trail, barriers: BarrierWatch | None

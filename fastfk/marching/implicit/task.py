@@ -15,6 +15,7 @@ from fastfk.marching.implicit.linear_part import linear_part
 from fastfk.marching.implicit.magnitudes import Magnitudes
 from fastfk.marching.scheme import Scheme
 from fastfk.marching.signals import admit
+from fastfk.marching.watchers.jolts import Jolts
 from fastfk.marching.watchers.prediction_gaps import PredictionGaps
 from fastfk.marching.watchers.trail import Trail
 from fastfk.runtime.arrays import Array
@@ -24,7 +25,7 @@ from fastfk.runtime.threads import Team
 class Watchers(NamedTuple):
     """What follows all the marches of one run with a reaction."""
 
-    gaps: PredictionGaps | None = None
+    gaps: PredictionGaps | Jolts | None = None
     trail: Trail | None = None
     barriers: BarrierWatch | None = None
 
