@@ -15,6 +15,7 @@ from fastfk.checkpoints import adaptive
 from fastfk.checkpoints.solving import solve_with_checkpoints
 from fastfk.collocation.failures import Failure
 from fastfk.collocation.replay import solve_with_given_steps, tolerance_of
+from fastfk.collocation.scout import are_rows
 from fastfk.collocation.solving import solve_adaptively
 from fastfk.collocation.steps import Steps
 from fastfk.collocation.task import Tolerance
@@ -42,6 +43,7 @@ from fastfk.system import System, checked_equations, value_shape, with_orders_ap
 
 MAX_TOL_STEPS = 2**24
 _DEFAULT_ORDER = 5
+_TABLE_UNKNOWNS = 1000  # with more, `compress` lets the uniform steps win
 # Uniform steps that stand for a stage of adaptive ones, and are at least as accurate.
 _UNIFORM_PER_STAGE = 16
 
@@ -274,7 +276,7 @@ def is_adaptive(job: Job, given: set[str]) -> bool:
     if "steps" in given or not given.isdisjoint(options.UNIFORM):
         return False
     needs = [name for name in ("method='radau'", "a Steps", *options.ADAPTIVE) if name in given]
-    if not (needs or (job.model.reaction and (job.is_resumable or (job.times > job.start).any()))):
+    if not (needs or _is_faster_adaptively(job)):
         return False
     for kernel in {problem.memory_kernel for problem in job.model.components}:
         if not can_go_on(kernel, job.t_end):
@@ -285,6 +287,18 @@ def is_adaptive(job: Job, given: set[str]) -> bool:
                 )
             return False
     return True
+
+
+def _is_faster_adaptively(job: Job) -> bool:
+    """With a reaction, and for a long table of which every row is saved.
+
+    Uniform steps need finer runs after each of its kinks.
+    """
+    if job.model.reaction:
+        return job.is_resumable or bool((job.times > job.start).any())
+    if job.past or job.model.initial.size > _TABLE_UNKNOWNS:
+        return False
+    return are_rows(job.model, np.unique(job.times))
 
 
 def _adaptively(

@@ -17,6 +17,7 @@ from fastfk.collocation.comparison import Reached
 from fastfk.collocation.controller import Course
 from fastfk.collocation.pieces import Pieces
 from fastfk.collocation.results import Result, result_so_far
+from fastfk.collocation.scout import Scout
 from fastfk.collocation.solving import solve_adaptively
 from fastfk.collocation.steps import Steps
 from fastfk.collocation.task import Effort, Task, Tolerance
@@ -52,9 +53,9 @@ class _Pauses:
         self._due = time.monotonic() + seconds
         self.trail: Trail | None = None
 
-    def resumed(self, task: Task) -> Attempt | None:
+    def resumed(self, task: Task, scout: Scout) -> Attempt | None:
         found, self._file.found = self._file.found, None
-        return found and _restored(task, found)
+        return found and _restored(task, scout, found)
 
     def are_due(self, attempt: Attempt) -> bool:
         self.trail = attempt.visited
@@ -100,16 +101,16 @@ def _entries(attempt: Attempt) -> dict[str, Any]:
     }
 
 
-def _restored(task: Task, saved: Saved) -> Attempt:
+def _restored(task: Task, scout: Scout, saved: Saved) -> Attempt:
     own: dict[str, Array] = {name.removeprefix(_PREFIX): x for name, x in saved.entries.items()}
     result = _as_result(saved.solution)
     assert result.past is not None and result.error is not None
-    course = Course(*(own[f"course_{name}"][()] for name in Course._fields))
+    scout.course = course = Course(*(own[f"course_{name}"][()] for name in Course._fields))
     tightening, watches = own["effort"]
     effort = Effort(own["expected_sizes"], own["leader_u"].dtype, tightening, bool(watches))
     rates = result.past.rates._replace(fast=float(own["leader_fast"]))
     leading = result.past._replace(value=own["leader_u"], rates=rates, sums=own["leader_sums"])
-    attempt = Attempt(task, course, effort, (leading, result.past))
+    attempt = Attempt(task, scout, effort, (leading, result.past))
 
     state, records = attempt.state, result.steps._records
     state["time"], state["time_low"], state["wanted"], state["longest"] = own["time"]

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fastfk.collocation.comparison import Comparison
-from fastfk.collocation.controller import Course
 from fastfk.collocation.makings import FOLLOWER, LEADER, Makings
 from fastfk.collocation.pieces import Pieces
+from fastfk.collocation.scout import Scout
 from fastfk.collocation.task import Effort, Task
 from fastfk.collocation.visited import Visited
 from fastfk.history.past import Past
@@ -36,10 +36,11 @@ class Attempt:
     """The leader goes on alone if the follower fails, to tell a blow-up from a loose attempt."""
 
     def __init__(
-        self, task: Task, course: Course, effort: Effort, pasts: tuple[Past, Past] | None = None
+        self, task: Task, scout: Scout, effort: Effort, pasts: tuple[Past, Past] | None = None
     ) -> None:
+        course = scout.course
         self.task, self.course, self.effort = task, course, effort
-        self.stages, self.makings = effort.stages(task), Makings(task, course, effort)
+        self.stages, self.makings = effort.stages(task), Makings(task, course, scout.survey.poles, effort)
         roles = zip(self.stages, (LEADER, FOLLOWER), pasts or (None, None), strict=True)
         self.leader, self.follower = (self.makings.run(*role) for role in roles)
         self.state = self.leader.setup.controller.state

@@ -17,7 +17,9 @@ from fastfk.collocation.pieces import STEP, Step, count_up_to
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.jit import inline, kernel, shared
 
-KINK, SHARP, ROUGH = range(3)  # how a segment opens. A rough one has data that are singular too
+# What a break is like, on one side. At a rough one the data are singular too, and at a pole the
+# source is infinite, which `forcing.py` allows for in the step beside it.
+KINK, SHARP, ROUGH, POLE = range(4)
 
 _TARGET = 0.3  # of the error allowed. Nearer to 1, rejections cost more than long steps save
 _WIDEST_SPAN = 0.52  # a step that multiplies the time since a break by 10
@@ -28,7 +30,7 @@ _STRETCH = 1.1  # a step may be so much longer, to end on a break
 # The first step's polynomial is poor on all of it, however short, so no saved time is near it.
 _OPENING_SHARE = 1 / 8
 _OPENING_POWER = 1.5  # its weighted error goes as h^(1 + γ), or near that
-_SHORTEST = 1e-22  # of the time since the break. Steps that come to this have met a singularity
+_SHORTEST = 1e-26  # of the time since the break. Steps that come to this have met a singularity
 _SHORTEST_OPENING = 1e-250
 
 STATE = np.dtype(
@@ -41,7 +43,7 @@ STATE = np.dtype(
         ("span", float),  # of the last step, or 0 if that shows no trend
         ("error", float),
         ("rejections", np.int64),  # of the step in hand
-        ("openings", float, 3),  # the length to try first, for each kind of segment
+        ("openings", float, POLE + 1),  # the length to try first, for each kind of segment
     ]
 )
 
@@ -50,7 +52,8 @@ class Course(NamedTuple):
     """What is known of the time ahead. Segments lie between breaks."""
 
     breaks: Array  # from 0 to the end
-    kinds: Array  # of each segment
+    kinds: Array  # of each segment's start
+    closings: Array  # and of its end, if that is a pole
     earliest: Array  # for each, the times between which callables are called
     latest: Array
     saved: Array  # ascending, up to the end
@@ -94,7 +97,7 @@ def propose(controller: Controller) -> bool:
     if not h > max(_SHORTEST * age, _SHORTEST_OPENING):
         return False
     step.start, step.start_low, step.segment = state.time, state.time_low, state.segment
-    if _STRETCH * h >= left:
+    if _STRETCH * h >= left and not (state.rejections and h < left):
         step.length, step.end = left, course.breaks[state.segment + 1]
     else:
         step.length = min(h, left / 2) if h < age else h  # two like steps are better than a stub
@@ -108,10 +111,17 @@ def assess(controller: Controller, errors: LocalErrors, stiffness: float) -> Non
     """Set the weight and the errors of the step in hand."""
     course, step = controller.course, controller.step[0]
     horizon = _horizon(course, step.segment, step.start, step.age)
-    step.weight = _weight(controller, min(step.age / horizon, 1), stiffness)
     following = course.saved[min(count_up_to(course.saved, step.start), len(course.saved) - 1)]
+    share, opens = min(step.age / horizon, 1), step.age == step.length
+    kind = course.kinds[step.segment]
+    is_sampled_roughly = kind == ROUGH or (kind == POLE and not opens)
+    if course.closings[step.segment] == POLE:  # then what counts is the time that is left
+        left = course.breaks[step.segment + 1] - step.start - step.start_low
+        share = min(share, left / (following - step.start - step.start_low))
+        is_sampled_roughly = step.length < left
+    step.weight = _weight(share, 1 if is_sampled_roughly else stiffness, controller.order)
     is_read = following <= step.end or step.age >= course.dense_after
-    error = errors.inside if is_read or step.age == step.length else errors.afterwards
+    error = errors.inside if is_read or opens else errors.afterwards
     step.error, step.of_tolerance = step.weight * error, step.weight * errors.of_tolerance
 
 
@@ -135,7 +145,7 @@ def move_on(controller: Controller) -> None:
     if age == 0:
         state.openings[kind] = step.length * min(max(room, 0.5) ** (1 / _OPENING_POWER), 4)
         state.wanted = step.length * room ** (1 / controller.stages)
-        if kind != KINK and controller.order < 1:
+        if kind >= ROUGH or (kind == SHARP and controller.order < 1):
             state.wanted = _length(_SECOND_SPAN, step.age)
         state.span = 0
     else:
@@ -158,7 +168,7 @@ def move_on(controller: Controller) -> None:
 
 
 @inline
-def _weight(controller: Controller, share: float, stiffness: float) -> float:
+def _weight(share: float, stiffness: float, order: float) -> float:
     """How much of an error e in this step is left at the next saved time.
 
     Let the step end at the share s of the time from the last break to that one. The error changes
@@ -166,9 +176,7 @@ def _weight(controller: Controller, share: float, stiffness: float) -> float:
     are singular, the forcing may be off by as much as e / h^γ, which leaves s^(1 - γ) e.
     `stiffness` is |J| h^γ.
     """
-    course, step = controller.course, controller.step[0]
-    is_rough = course.kinds[step.segment] == ROUGH and step.age > step.length
-    return max(share, (1 if is_rough else min(stiffness, 1)) * share ** (1 - controller.order))
+    return max(share, min(stiffness, 1) * share ** (1 - order))
 
 
 def stage_times(course: Course, steps: Array, nodes: Array) -> Array:

@@ -1,6 +1,7 @@
 """Make the runs of one attempt."""
 
 import threading
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from fastfk.collocation.allowance import new_allowance
@@ -14,6 +15,7 @@ from fastfk.collocation.run import Run, Setup
 from fastfk.collocation.small.run import SmallRun
 from fastfk.collocation.task import Effort, Task
 from fastfk.history.past import Past
+from fastfk.inputs.poles import Pole
 from fastfk.inputs.reactions import OneAtATime
 
 _LOCAL_SHARE = 1.0  # of the tolerance, for the last coefficients of a leading step
@@ -42,7 +44,7 @@ SMOOTH = FOLLOWER._replace(iteration_error=0.0)
 class Makings:
     """With two `workers`, the runs take their steps at the same time, but their calls in turn."""
 
-    def __init__(self, task: Task, course: Course, effort: Effort) -> None:
+    def __init__(self, task: Task, course: Course, poles: Sequence[Pole], effort: Effort) -> None:
         self._task, self._course, self._effort = task, course, effort
         self._model, self._precision = task.model, effort.precision(task)
         self._operators = None if effort.is_small(task) else Operators(task.model)
@@ -53,7 +55,7 @@ class Makings:
         self.calls_lock = threading.RLock()
         if self.workers > 1 and (reaction := task.model.reaction):
             self._model = task.model.with_reaction(OneAtATime(reaction, self.calls_lock))
-        self._forcing = Forcing(self._model, course, effort.dtype, self.calls_lock)
+        self._forcing = Forcing(self._model, course, poles, effort.dtype, self.calls_lock)
 
     def run(self, stages: int, role: Role, past: Past | None = None) -> Run:
         """From the task's start, unless it is to go on from this past."""

@@ -1,5 +1,6 @@
 """Take the steps of an earlier run again, for a like problem."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from fastfk.collocation.task import Effort, Task, Tolerance
 from fastfk.collocation.visited import Visited
 from fastfk.control.guards.crossings import meets_barrier
 from fastfk.inputs.breaks import blur
+from fastfk.inputs.poles import Pole
 from fastfk.marching.signals import ComplexData
 
 # Times the local error that their leader was allowed. A true error is far below that.
@@ -47,7 +49,7 @@ def replay(task: Task, steps: Steps, is_smooth: bool) -> tuple[Result | None, fl
         scout = Scout(task, effort.sizes)
         while course := _course_for(steps, task, scout.course):
             try:
-                result, visited = _run(task, course, effort, steps, is_smooth)
+                result, visited = _run(task, course, scout.survey.poles, effort, steps, is_smooth)
             except ComplexData:
                 effort = effort._replace(dtype=np.dtype(complex))
                 continue
@@ -75,17 +77,17 @@ def _course_for(steps: Steps, task: Task, found: Course) -> Course | None:
     radians = np.diff(np.interp(np.append(0, records["end"]), found.phase_times, found.phases))
     if radians.max() > steps.stages:
         return None
-    kinds, margins = np.full(len(breaks) - 1, KINK), 2 * blur(epoch + breaks)
-    kinds[own] = found.kinds
+    (kinds, closings), margins = np.full((2, len(breaks) - 1), KINK), 2 * blur(epoch + breaks)
+    kinds[own], closings[np.append(own[1:], len(kinds)) - 1] = found.kinds, found.closings
     earliest = np.append(found.earliest[0], (breaks + margins)[1:-1])
     latest = np.append((breaks - margins)[1:-1], found.latest[-1])
-    return found._replace(breaks=breaks, kinds=kinds, earliest=earliest, latest=latest)
+    return found._replace(breaks=breaks, kinds=kinds, closings=closings, earliest=earliest, latest=latest)
 
 
 def _run(
-    task: Task, course: Course, effort: Effort, steps: Steps, is_smooth: bool
+    task: Task, course: Course, poles: Sequence[Pole], effort: Effort, steps: Steps, is_smooth: bool
 ) -> tuple[Result | None, Visited]:
-    makings, records = Makings(replace(task, workers=1), course, effort), steps._records
+    makings, records = Makings(replace(task, workers=1), course, poles, effort), steps._records
     run = makings.run(steps.stages, SMOOTH if is_smooth else FOLLOWER)
     guard, initial = makings.guard(run), run.setup.allowance.initial
     comparison = Comparison(task, course, initial)
@@ -97,7 +99,7 @@ def _run(
         if len(pieces.steps) < len(given) or pieces.steps["error"].max() > _SUITED:
             return None, visited
         if not run.confirm_calls(pieces):
-            return _run(task, course, effort, steps, is_smooth)
+            return _run(task, course, poles, effort, steps, is_smooth)
         visited.note(pieces)
         comparison.add(None, pieces, run.setup.allowance.settled)
         task.show_progress(given["start"][0], given["end"][-1])

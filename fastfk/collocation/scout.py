@@ -4,13 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastfk.collocation.controller import KINK, ROUGH, SHARP, Course
+from fastfk.collocation.controller import KINK, POLE, ROUGH, SHARP, Course
+from fastfk.collocation.forcing import segment_beside
 from fastfk.collocation.task import Task
 from fastfk.control.data import examine
 from fastfk.control.drive import (
+    are_rough,
     is_like_a_source,
     likely_states,
     may_drive,
+    mixed_trace,
     survey_drive,
     survey_visited,
 )
@@ -18,7 +21,7 @@ from fastfk.control.model import Model
 from fastfk.control.oscillation import lasting_poles
 from fastfk.inputs.breaks import AFTER, BEFORE, blur
 from fastfk.inputs.intervals import RADIANS
-from fastfk.inputs.survey import Survey, merge
+from fastfk.inputs.survey import NO_TIMES, Survey, merge
 from fastfk.runtime.arrays import Array
 
 DENSE_SHARE = 1e-9  # of the whole time: so long after a break, a dense result meets its tolerance
@@ -26,6 +29,7 @@ _SPARE_POINTS = 2**14  # of the data, that a survey may take
 _FEWEST_SAMPLES, _MOST_SAMPLES = 96, 2**19
 _MOST_DRIVE_SAMPLES = 2**12  # that are taken merely because they are cheap
 _CLOSER = 8
+_LONG_TABLE, _TRIED_ROWS = 200, 16
 _FAINT = 1e-3  # of the expected size: the terms of a made-up state must not drown the drive
 _SAME = 1e-13  # of the time: breaks of several callables that are this close are one
 _ON_KINK = 1e-7  # of its pieces: a kink that is moved by so little changes nothing
@@ -45,6 +49,7 @@ class Scout:
         self._has_visited = False
         self._paces = _paces_of_poles(model, times, is_dense)
         self._samples = _FEWEST_SAMPLES
+        self._rows = times[:-1] if are_rows(model, times, self._states) else NO_TIMES
         self._sources, self._drive = self._complete(self._survey_sources), Survey(self._t_end)
         if self._states:
             self._drive = self._complete(self._survey_drive)
@@ -63,7 +68,7 @@ class Scout:
             self._has_visited, states = True, [*self._states, *landmarks]
             count = self._drive_samples(self._samples)
             if is_closer or not is_like_a_source(self._model, states, self._t_end, count):
-                self._drive = survey_visited(self._model, states, self._t_end, count) or self._drive
+                self._drive = survey_visited(self._model, states, self._t_end, count, suspected=self._rows) or self._drive
             elif not is_closer:
                 return False
         elif not is_closer:
@@ -81,20 +86,45 @@ class Scout:
         return found
 
     def _survey_sources(self, samples: int) -> Survey:
-        return examine(self._model.equations, self._t_end, samples, _SPARE_POINTS).merged
+        return examine(self._model.equations, self._t_end, samples, _SPARE_POINTS, self._rows).merged
 
     def _survey_drive(self, samples: int) -> Survey:
-        return survey_drive(self._model, self._states, self._t_end, self._drive_samples(samples))
+        return survey_drive(self._model, self._states, self._t_end, self._drive_samples(samples), suspected=self._rows)
 
     def _drive_samples(self, samples: int) -> int:
         return max(samples, min(_SPARE_POINTS // 4 // self._model.initial.size, _MOST_DRIVE_SAMPLES))
 
     def _set_course(self) -> None:
-        self.survey = merge([self._sources, self._drive]) if self._states else self._sources
+        surveys = [self._sources, *[self._drive] * bool(self._states)]
+        if len(self._rows):
+            plain = np.zeros(len(self._rows), int)
+            surveys.append(Survey(self._t_end, self._rows, plain, plain))
+        self.survey = merge(surveys)
         paces = [*self._paces, *(_pace_of_data(*each) for each in self.survey.scales)]
-        segments = _segments(self.survey, self._times, self._model.epoch)
-        saved = on_breaks(self._times, segments[0], self._model.epoch)
-        self.course = Course(*segments, saved, self._dense_after, *_fastest(paces, self._t_end))
+        breaks, kinds, *windows = _segments(self.survey, self._times, self._model.epoch)
+        closings = np.full(len(kinds), KINK)
+        for pole in (pole for pole in self.survey.poles if pole.name == "source"):
+            (kinds if pole.side > 0 else closings)[segment_beside(pole, breaks)] = POLE
+        saved, pace = on_breaks(self._times, breaks, self._model.epoch), _fastest(paces, self._t_end)
+        self.course = Course(breaks, kinds, closings, *windows, saved, self._dense_after, *pace)
+
+
+def are_rows(model: Model, times: Array, states: Sequence[Array] = ()) -> bool:
+    """Whether the data are a long table that has a row at each saved time, and none between.
+
+    Its kinks then need no search. That is only a guess, which the survey goes on to check.
+    """
+    if len(times) < _LONG_TABLE:
+        return False
+    rows = np.linspace(1, len(times) - 2, _TRIED_ROWS).astype(int)
+    before, on, after = times[rows - 1], times[rows], times[rows + 1]
+    spans = np.column_stack([np.append((before + on) / 2, on), np.append((on + after) / 2, after)])
+    traces = [p.source_terms.trace for p in model.components if p.source_terms]
+    is_rough = np.zeros(len(spans), bool)
+    for trace in traces + ([mixed_trace(model, states)] if states else []):
+        is_rough |= are_rough(trace, spans)
+    across, between = is_rough.reshape(2, -1).mean(axis=1)
+    return bool(across > 1 / 2 > between)
 
 
 def on_breaks(times: Array, breaks: Array, epoch: float) -> Array:
@@ -104,7 +134,7 @@ def on_breaks(times: Array, breaks: Array, epoch: float) -> Array:
 
 
 def _segments(survey: Survey, times: Array, epoch: float) -> tuple[Array, Array, Array, Array]:
-    """The first four fields of a `Course`."""
+    """The breaks, the kinds, and the earliest and latest times."""
     t_end, first_kind = survey.t_end, SHARP if survey.is_smooth_at_start else ROUGH
     last = t_end if survey.is_smooth_at_end and not epoch else t_end - blur(epoch + t_end)
     first = blur(epoch) if epoch else 0.0

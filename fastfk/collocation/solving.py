@@ -6,6 +6,7 @@ import numpy as np
 
 from fastfk.collocation import failures
 from fastfk.collocation.attempt import MOST_STEPS, Attempt, MixedTimes
+from fastfk.collocation.floors import Floor, shared_floor
 from fastfk.collocation.results import Result, trusted_part, whole_result
 from fastfk.collocation.scout import Scout
 from fastfk.collocation.small.run import MOST_REALS
@@ -13,7 +14,9 @@ from fastfk.collocation.task import Effort, Task
 from fastfk.control.guards.conservation import conserving
 from fastfk.control.guards.crossings import meets_barrier
 from fastfk.inputs.looped import looped
+from fastfk.inputs.survey import Survey
 from fastfk.marching.signals import ComplexData
+from fastfk.runtime.arrays import Array
 
 _AIM = 0.1  # of the tolerance, for the next attempt's estimate
 _BLIND_TIGHTENING = 1e-3  # if the gap says nothing of how much is needed
@@ -28,13 +31,14 @@ def solve_adaptively(task: Task) -> Result:
         task, dtype = prepared(task)
         effort, earlier, points = Effort.first(task, dtype), None, 0
         scout = Scout(task, effort.sizes)
-        if resumed := task.pauses and task.pauses.resumed(task):
-            scout.course, effort = resumed.course, resumed.effort
+        if resumed := task.pauses and task.pauses.resumed(task, scout):
+            effort = resumed.effort
         while True:
             if scout.course.phases[-1] > MOST_STEPS * effort.stages(task)[0]:
                 raise failures.too_fast(task, None)
+            _require_above_floor(task, shared_floor(task, scout.survey, 0.0), effort.sizes)
             attempt = None  # its arrays go before the next one's come
-            attempt, resumed = resumed or Attempt(task, scout.course, effort), None
+            attempt, resumed = resumed or Attempt(task, scout, effort), None
             try:
                 attempt.run()
             except ComplexData:
@@ -49,7 +53,7 @@ def solve_adaptively(task: Task) -> Result:
                 effort = effort._replace(watches_barriers=True)
                 continue
             if _is_good(attempt):
-                return whole_result(attempt, points)
+                return _with_floors(whole_result(attempt, points), attempt, scout.survey)
             if failure := _failure(attempt, earlier):
                 if isinstance(failure, failures.Failure):
                     failure.result = trusted_part(attempt, points)
@@ -67,6 +71,28 @@ def prepared(task: Task) -> tuple[Task, np.dtype]:
     if better is None and model.initial.size <= MOST_REALS:
         better = looped(model.reaction, dtype)
     return replace(task, model=model.with_reaction(better)) if better else task, dtype
+
+
+def _require_above_floor(task: Task, floor: Floor, sizes: Array) -> float:
+    """Returns the error that is allowed."""
+    allowed = float((task.absolute + task.tolerance.relative * sizes).min())
+    if floor.error > allowed:
+        assert floor.doubt is not None
+        amount = f", which leaves an error of about {floor.error:.0e}" * (floor.error < np.inf)
+        cause, remedy = floor.doubt
+        raise failures.Failure(f"{task.tolerance} is out of reach because {cause}{amount}; {remedy}")
+    return allowed
+
+
+def _with_floors(result: Result, attempt: Attempt, survey: Survey) -> Result:
+    task, sizes = attempt.task, attempt.comparison.sizes
+    floor = shared_floor(task, survey, float(sizes.max()))
+    allowed = _require_above_floor(task, floor, sizes)
+    # That bound is for a jump that has made the whole value, and too loose to refuse a tol by.
+    named = np.array(task.model.equations.breaks)
+    timing = sizes.max() * survey.timing_error(task.ascending_times, named, task.model.epoch)
+    # The gap is far above the result's own error, so the floors need not be added to it.
+    return result._replace(error=float(max(result.error, min(floor.error + timing + result.error, allowed))))
 
 
 class _Summary:

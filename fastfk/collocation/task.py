@@ -46,7 +46,7 @@ class Tolerance(NamedTuple):
 class Pauses(Protocol):
     """Checkpoints. The objects that it gets and makes are attempts."""
 
-    def resumed(self, task: "Task") -> Any:
+    def resumed(self, task: "Task", scout: Any) -> Any:
         """That of an earlier call, if there is one."""
 
     def are_due(self, attempt: Any) -> bool: ...

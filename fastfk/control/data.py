@@ -9,7 +9,7 @@ import numpy as np
 from fastfk.control.model import Model
 from fastfk.control.segments import Allowance, Segment, cut, whole
 from fastfk.history.past import can_go_on
-from fastfk.inputs.survey import Survey, merge
+from fastfk.inputs.survey import NO_TIMES, Survey, merge
 from fastfk.marching.method import Run
 from fastfk.marching.shields import is_ringing
 from fastfk.runtime.arrays import Array
@@ -63,11 +63,11 @@ class Data(NamedTuple):
         return Data(surveys[:-1], surveys[-1])
 
 
-def examine(equations: Equations, t_end: float, samples: int, spare_points: int) -> Data:
+def examine(equations: Equations, t_end: float, samples: int, spare_points: int, suspected: Array = NO_TIMES) -> Data:
     """Survey each source at `samples` times, or at more if they cost only `spare_points`."""
     named = np.array(equations.breaks)
     sources = [
-        p.source_terms.survey(t_end, named, samples, spare_points).with_late_kinks()
+        p.source_terms.survey(t_end, named, samples, spare_points, suspected).with_late_kinks()
         for p in equations.marched
     ]
     return Data(sources, merge(sources))

@@ -55,7 +55,7 @@ def survey_drive(
     assert model.calls is not None
     moved, mean = _MOVED * np.transpose(states), np.full(len(states), 1 / len(states))
     function = partial(_defined, partial(_held_reactions, model.calls, moved, mean))
-    search = PoleSearch("reaction", function, _mixed_trace(model, states), model.epoch)
+    search = PoleSearch("reaction", function, mixed_trace(model, states), model.epoch)
     examine = partial(_survey_for_pulses, model, t_end, samples, pursued, suspected)
     found = search.survey(examine, np.array(model.equations.breaks))
     inner = (pole for pole in found.poles if pole.own_time > 0 and pole.time < t_end)
@@ -82,11 +82,11 @@ def survey_visited(
     return None if found.singular[~is_true_pole].any() else found
 
 
-def are_rough(model: Model, states: Sequence[Array], spans: Array) -> Array:
-    """For each row (first, last) of times, whether the drive is not smooth between them."""
+def are_rough(trace: Sampler, spans: Array) -> Array:
+    """For each row (first, last) of times, whether the function is not smooth between them."""
     first, last = spans.T
     try:
-        values = sample_intervals(_mixed_trace(model, states), first, last)
+        values = sample_intervals(trace, first, last)
     except _MISPLACED:
         return np.zeros(len(spans), bool)
     return misfits(values, first, last, abs(values).mean(axis=(1, 2))) > _ROUGH
@@ -133,7 +133,7 @@ def _defined(function: Sampler, times: Array) -> Array:
         return np.zeros((len(times), 1))
 
 
-def _mixed_trace(model: Model, states: Sequence[Array]) -> Sampler:
+def mixed_trace(model: Model, states: Sequence[Array]) -> Sampler:
     return _trace(model, states, weights=np.arange(1.0, len(states) + 1))
 
 

@@ -10,6 +10,7 @@ from fastfk.control.drive import (
     is_like_a_source,
     likely_states,
     may_drive,
+    mixed_trace,
     survey_drive,
     survey_visited,
 )
@@ -95,7 +96,7 @@ def _missed_spans(run: Guarded, request: Request, model: Model, states: list[Arr
     spans = run.jolts.spans()
     spans = spans[~_hold(spans, request.data.merged.breaks)]
     spans = spans[: max(_PURSUED, request.steps // _STEPS_PER_JOLT)]
-    return spans[are_rough(model, states, spans)] if len(spans) else spans
+    return spans[are_rough(mixed_trace(model, states), spans)] if len(spans) else spans
 
 
 def _hold(spans: Array, breaks: Array) -> Array:

@@ -124,13 +124,8 @@ class Resolution:
 
     @property
     def timing_error(self) -> float:
-        """Relative. A jump is found only to the last bit of its time, which tells just after it."""
-        known, named = self.data.merged, self._model.equations.breaks
-        is_found = known.is_sharp & ~np.isin(known.breaks, named)
-        latest = known.onsets[is_found].searchsorted(self._times)
-        jumps = known.breaks[is_found][latest[latest > 0] - 1]
-        shares = np.spacing(self._model.epoch + jumps) / (self._times[latest > 0] - jumps)
-        return float(shares.max(initial=0))
+        named = np.array(self._model.equations.breaks)
+        return self.data.merged.timing_error(self._times, named, self._model.epoch)
 
     def _complete_survey(self, samples: int) -> _Surveys:
         found = self._survey(samples)

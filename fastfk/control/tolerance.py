@@ -9,7 +9,7 @@ from fastfk.control.data import unexamined
 from fastfk.control.estimate import UNPROVEN
 from fastfk.control.finer.effort import Pace
 from fastfk.control.guards import singular_data
-from fastfk.control.guards.doubts import Doubt
+from fastfk.control.guards.doubts import NOISY_SYMBOL
 from fastfk.control.guards.growth import damped_oscillation
 from fastfk.control.guards.guarded import Guards
 from fastfk.control.oscillation import Lasting
@@ -31,10 +31,6 @@ _NOISE_MARGIN = 2  # as one shadow run is one sample of the noise
 # The steps of a small system are cheap, so its failures are believed later.
 _SMALL_SYSTEM, _SMALL_SYSTEMS_PATIENCE = 24, 2**17
 _OBSERVED_STATE = 1e-10  # relative: the least error that is asked of it, whatever `tol` is
-_NOISY_SYMBOL = Doubt(
-    "gamma's symbol loses digits to rounding",
-    "write it so that it does not cancel at small z, as MemoryKernel.tempered does",
-)
 
 
 class Controlled(NamedTuple):
@@ -129,7 +125,7 @@ class _Attempts:
         # Errors that more steps do not lower.
         of_rounding = _NOISE_MARGIN * run.noise
         of_symbol = self._symbol_noise and self._symbol_noise * distance(run.outcome.values, None)
-        floors_cause = _NOISY_SYMBOL if of_symbol > of_rounding else run.amplification
+        floors_cause = NOISY_SYMBOL if of_symbol > of_rounding else run.amplification
         of_poles = 0.0
         if resolution.data.merged.poles:
             size = distance(run.outcome.values, None)

@@ -20,7 +20,7 @@ from fastfk.inputs.fields import (
 from fastfk.inputs.intervals import Sampler
 from fastfk.inputs.pole_search import PoleSearch
 from fastfk.inputs.regions import region_of
-from fastfk.inputs.survey import Survey, survey
+from fastfk.inputs.survey import NO_TIMES, Survey, survey
 from fastfk.inputs.truncation import Untruncated
 from fastfk.inputs.windows import Window
 from fastfk.runtime.arrays import Array, ceil_div, frozen
@@ -84,7 +84,7 @@ class SourceTerms:
         values = np.einsum("ti,i...->t...", self.factors(times), self.spaces)
         return values + self.general(times) if self.functions else values
 
-    def survey(self, t_end: float, breaks: Array, samples: int, spare_points: int) -> Survey:
+    def survey(self, t_end: float, breaks: Array, samples: int, spare_points: int, suspected: Array = NO_TIMES) -> Survey:
         """Examine the source at `samples` times, or at more if they cost only `spare_points`."""
         if not self.functions and all(factor is np.ones_like for factor in self.time_factors):
             return Survey(t_end)
@@ -93,8 +93,8 @@ class SourceTerms:
             samples = max(samples, min(8 * samples, 4 * _MOST_SAMPLES))
         samples = max(samples, _FEWEST_SAMPLES, min(spare_points // columns, _MOST_SAMPLES))
         epoch = sum(window.start for window in self._windows)
-        search = PoleSearch("source", self, self._trace, epoch)
-        examine = functools.partial(_survey_for_pulses, t_end, samples)
+        search = PoleSearch("source", self, self.trace, epoch)
+        examine = functools.partial(_survey_for_pulses, t_end, samples, suspected)
         found = search.survey(examine, np.union1d(breaks, self.knots))
         found.require_integrable("source", epoch)
         return found
@@ -104,19 +104,19 @@ class SourceTerms:
             times = window(times)
         return times
 
-    def _trace(self, times: Array) -> Array:
+    def trace(self, times: Array) -> Array:
         if not self.functions:
             return self.factors(times)
         general = project(self.general, times, math.prod(self._shape))
         return np.hstack([self.factors(times), general])
 
 
-def _survey_for_pulses(t_end: float, samples: int, trace: Sampler, named: Array) -> Survey:
+def _survey_for_pulses(t_end: float, samples: int, suspected: Array, trace: Sampler, named: Array) -> Survey:
     """Where there is a switch, or nothing at all, there may be pulses between the samples."""
-    found = survey(trace, t_end, named, samples)
+    found = survey(trace, t_end, named, samples, suspected=suspected)
     if found.is_blank or (found.jumps.any() and len(found.breaks) < samples // _CLOSER):
         closer = min(_CLOSER * samples, max(samples, 16 * _MOST_SAMPLES))
-        found = survey(trace, t_end, np.union1d(named, found.breaks[found.jumps > 0]), closer)
+        found = survey(trace, t_end, np.union1d(named, found.breaks[found.jumps > 0]), closer, suspected=suspected)
     return found
 
 

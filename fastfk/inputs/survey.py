@@ -64,6 +64,16 @@ class Survey:
         for pole in self.poles:
             require_integrable(name, pole.power, epoch + pole.time)
 
+    def timing_error(self, times: Array, named: Array, epoch: float) -> float:
+        """Relative. A jump is found only to the last bit of its time, which tells just after it."""
+        if not len(self.breaks):
+            return 0.0
+        is_found = self.is_sharp & ~np.isin(self.breaks, named)
+        latest = self.onsets[is_found].searchsorted(times)
+        jumps = self.breaks[is_found][latest[latest > 0] - 1]
+        shares = np.spacing(epoch + jumps) / (times[latest > 0] - jumps)
+        return float(shares.max(initial=0))
+
     def with_late_kinks(self) -> "Survey":
         """Each at the latest place where it may be, so that a time on it is not after it."""
         return (

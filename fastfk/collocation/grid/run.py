@@ -105,7 +105,7 @@ class GridRun(Run):
             self._image = self._operators.apply(values.reshape(1, *self._shape)).ravel()
         if setup.forcing.is_constant:
             return np.subtract(setup.forcing.constant - self._image, known, out=known)
-        return np.subtract(setup.forcing.at(step, nodes)[0] - self._image, known, out=known)
+        return np.subtract(setup.forcing.at(step, self.tableau)[0] - self._image, known, out=known)
 
     def _guess(self, guide: Array | None) -> Array:
         step, nodes = self.setup.controller.step[0], self.tableau.nodes

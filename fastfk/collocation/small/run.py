@@ -87,7 +87,7 @@ class SmallRun(Run):
 
     def follow(self, steps: Array, guide: Array | None, guard: Guard | None = None) -> Pieces:
         forcing = self.setup.forcing
-        sources = None if forcing.is_constant else forcing.at(steps, self.tableau.nodes)
+        sources = None if forcing.is_constant else forcing.at(steps, self.tableau)
         pieces, jacobians = self._march(steps.copy(), False, guide, sources)
         veto = guard(pieces, jacobians) if guard and len(pieces.steps) else None
         return pieces.first(veto.index) if veto else pieces
@@ -139,10 +139,10 @@ class SmallRun(Run):
 
 
 def _source_setter(run: Run, newton: Newton):  # type: ignore[no-untyped-def]
-    forcing, step, nodes = run.setup.forcing, run.setup.controller.step, run.tableau.nodes
+    forcing, step, tableau = run.setup.forcing, run.setup.controller.step, run.tableau
 
     def set_source() -> None:
-        newton.source[...] = forcing.at(step, nodes)[0]
+        newton.source[...] = forcing.at(step, tableau)[0]
 
     return set_source
 

@@ -15,5 +15,11 @@ class Doubt(NamedTuple):
         return f"{self.cause}; {self.remedy}"
 
 
+NOISY_SYMBOL = Doubt(
+    "gamma's symbol loses digits to rounding",
+    "write it so that it does not cancel at small z, as MemoryKernel.tempered does",
+)
+
+
 class Amplified(RunFailed):
     """A run has failed because its rounding grew, so more steps are unlikely to help."""
