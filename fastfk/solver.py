@@ -86,8 +86,9 @@ def solve(
     history : {"auto", "fft", "exponential", "direct"}
         How the memory sum is evaluated; all agree to rounding. "exponential" needs only O(log N)
         memory, and "direct" is the O(N²) sum, for checking. For independent modes, "auto" takes
-        "fft" while that needs under about 1.5 GB a worker and fits well in memory. Otherwise,
-        and on the nodes, it takes "exponential", unless `gamma` is a symbol that has none.
+        "fft" while that needs under about 1.5 GB a worker, or 67 MB if all modes step together,
+        and fits well in memory. Otherwise, and on the nodes, it takes "exponential", unless
+        `gamma` is a symbol that has none.
     workers : int, optional
         The most threads to use; by default the CPUs that this process may use. A given history
         gives the same bits for any count.

@@ -20,6 +20,8 @@ from fastfk.runtime.arrays import ceil_div, round_up
 from fastfk.runtime.simd import lanes
 
 _FFT_BYTES_PER_WORKER = 1.3e9  # leaves the whole process under 1.5 GB a worker
+# Where all modes are in progress at once. Beyond this, exponentials are faster as well as smaller.
+_FFT_BYTES_IN_STEP = 2**26
 _POINTS_PER_WORKER = 2**17  # less work than this does not repay a thread
 # A tile is as narrow as keeps its kernel calls long: narrow tiles stay in the cache.
 _POINTS_PER_CALL, _POINTS_PER_KEPT_CALL = 2**15, 2**16
@@ -69,8 +71,11 @@ def plan_modes(scheme: Scheme, resources: Resources, is_streamed: bool = False) 
         raise TooLong
     if history == "auto":
         plan = _modes(scheme, "fft", workers, in_step)
-        per_worker = plan if in_step else plan._replace(histories=1)
-        if per_worker.total_bytes < _FFT_BYTES_PER_WORKER and memory.fits(plan.total_bytes, 0.5):
+        if in_step:
+            is_small = plan.histories * plan.history_bytes < _FFT_BYTES_IN_STEP
+        else:
+            is_small = plan._replace(histories=1).total_bytes < _FFT_BYTES_PER_WORKER
+        if is_small and memory.fits(plan.total_bytes, 0.5):
             return plan
     if history in ("auto", "exponential"):
         kind = _leanest([scheme], history)

@@ -8,6 +8,7 @@ import pytest
 import fastfk as fk
 from fastfk.control import runs
 from limits import linux_only, run_with_room
+from reference import run_python
 
 ROD = fk.SpectralLaplacian(1.5, 15)
 BASE = fk.Problem(ROD, 0.6, initial=np.cos, source=fk.Separable(np.cos, 1.0))
@@ -120,3 +121,22 @@ def test_the_fields_need_not_fit_in_memory(reaction):
         """,
     )
     assert (outcome.refusal, outcome.output.strip()) == (None, "(6001,)")
+
+
+@pytest.mark.slow
+@linux_only
+@pytest.mark.parametrize(("workers", "resumable"), [(1, False), (2, True), (16, False)])
+def test_memory_that_is_free_is_not_taken(workers, resumable):
+    """The whole past of these modes, in FFT blocks, is 500 MB."""
+    grown = run_python(f"""
+        import numpy as np, fastfk as fk
+        def peak():
+            return 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+        p = fk.Problem(fk.SpectralLaplacian(2, (63, 127)), 0.6, initial=1)
+        options = dict(observe=np.max, order=1, workers={workers}, resumable={resumable})
+        fk.solve(p, 1, 2, history="exponential", **options | dict(resumable=True))
+        before = peak()
+        fk.solve(p, 1, 3000, t_eval="all", **options)
+        print(peak() - before)
+    """)
+    assert int(grown) < 250e6
