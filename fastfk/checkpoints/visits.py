@@ -81,7 +81,7 @@ class RememberingObserver(Observer):
         self.__dict__.update(observer.__dict__)
         self._memory_lock, self._calls, self._stride = threading.Lock(), 0, 1
         self._fields: list[Array] = []
-        self._bounds = np.empty(0)
+        self._bounds: Array = np.empty(0)
 
     def __call__(self, field: Array) -> Array:
         with self._memory_lock:
@@ -97,7 +97,7 @@ class RememberingObserver(Observer):
     def _remember(self, field: Array) -> None:
         if not self._calls:
             self._bounds = np.array([field.real, field.real])
-        low, high = self._bounds
+        low, high = self._bounds[0], self._bounds[1]
         np.minimum(low, field.real, out=low)
         np.maximum(high, field.real, out=high)
         if self._calls % self._stride == 0:

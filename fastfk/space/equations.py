@@ -20,6 +20,7 @@ from fastfk.operators.sides import Bounded, Side
 from fastfk.problem import Problem, Separable, has_data, source_and_terms
 from fastfk.space import reactions
 from fastfk.space.fields import Fields
+from fastfk.space.patches import Patches
 from fastfk.space.separation import Varying
 from fastfk.system import Equations, shared_nodes
 
@@ -45,6 +46,9 @@ class Family:
             for name, field in box.coefficients:
                 self.fields.add_sampled(name, field)
         self._averages = reactions.examine(equations, t_end, self.fields)
+        self.patches = None
+        if reactions.reads_x(equations):
+            self.patches = Patches(equations, t_end, self.fields, self._averages)
         self._takes_ripple = reactions.takes_ripple(equations, t_end)
         self._data = [self._placed_data(problem) for problem in problems]
 

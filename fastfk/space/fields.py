@@ -18,6 +18,8 @@ from fastfk.space.profiles import Profile
 _NODES_PER_PIECE = 2.5  # of a sampled field. A projection takes any piece
 _ACCURACY_BOUNDS = 1e-15, 1e-9
 _ACCURACY_MARGIN = 1e-5  # as hundreds of cells may each have that error
+_SAME_JUMP = 1e-9  # of an axis
+_FINER = 1.25  # as two looks at one peak differ on its width
 
 
 class Fields:
@@ -51,6 +53,28 @@ class Fields:
         profiles = self.sampled if self.box.is_sampled else self.projected
         profiles.append(self.checked(name, field))
         return profiles[-1]
+
+    def add_if_new(self, profile: Profile, cells: Array) -> bool:
+        """As a sampled one, if rough in a new way, or finer than these cells and all others."""
+        axes = range(len(cells))
+        character, jumps = self._character, [self.sampled_jumps(axis) for axis in axes]
+        in_box = (each for each in self.sampled if len(each.axes) == len(cells))
+        known_cells = _FINER * np.max([_cells_to_see(each) for each in in_box], axis=0)
+        is_finer = (_cells_to_see(profile) > np.maximum(cells, known_cells)).any()
+        self.sampled.append(profile)
+        has_new_jump = any(
+            abs(known - jump).min(initial=np.inf) > _SAME_JUMP
+            for known, own in zip(jumps, profile.roughness, strict=True)
+            for jump in own.jumps
+        )
+        if is_finer or has_new_jump or character != self._character:
+            return True
+        self.sampled.pop()
+        return False
+
+    @property
+    def _character(self) -> tuple[bool, bool, bool]:
+        return self.are_smooth, self.are_smooth_inside, self.are_erratic
 
     @property
     def are_smooth(self) -> bool:
@@ -90,6 +114,14 @@ class Fields:
         for profile in self.sampled + self.projected:
             nearest = np.minimum(nearest, profile.distances_to_jumps(points))
         return nearest
+
+
+def _cells_to_see(sampled: Profile) -> Array:
+    """For each of its axes."""
+    spacings = [
+        min(r.widest_spacing, r.narrowest_piece / _NODES_PER_PIECE) for r in sampled.roughness
+    ]
+    return 1 / np.array(spacings)
 
 
 def _where_finite(function: Function, *point: Any) -> Any:

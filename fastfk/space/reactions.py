@@ -49,11 +49,17 @@ def examine(equations: Equations, t_end: float, fields: Fields) -> bool:
             "does; write it as a function of each point, or of means such as u.mean(), or leave "
             "out refine or n"
         )
-    if not all(ignored_arguments(equations.reaction, 2 + len(operator.grid))[2:]):
+    if reads_x(equations):
         states = u.reshape(len(u), -1)[:, rng.integers(u[0].size, size=len(_TIMES))].T
-        held = functools.partial(_held, equations, t_end * _TIMES, states)
+        held = functools.partial(mixed, equations, t_end * _TIMES, states)
         fields.sampled.append(fields.profile("reaction", held))
     return not agrees_on(np.ix_(*(np.arange(n // 3 + (n > 1), n) for n in operator.shape)))
+
+
+def reads_x(equations: Equations) -> bool:
+    count = 2 + len(equations.components[0].operator.grid)
+    reaction = equations.reaction
+    return reaction is not None and not all(ignored_arguments(reaction, count)[2:])
 
 
 def takes_ripple(equations: Equations, t_end: float) -> bool:
@@ -79,15 +85,18 @@ def _probe(equations: Equations) -> Array:
     return u + 0.02 * sizes * uneven_weights(u.shape)
 
 
-def _rates(equations: Equations, time: float, u: Array, grid: Any) -> Array:
+def reaction_on(equations: Equations, shape: Shape, grid: Any) -> Reaction:
     assert equations.reaction is not None
-    components = len(u) if isinstance(equations, System) else None
-    reaction = Reaction(equations.reaction, _Points(u.shape[1:], tuple(grid)), components)
+    components = len(equations.components) if isinstance(equations, System) else None
+    return Reaction(equations.reaction, _Points(shape, tuple(grid)), components)
+
+
+def _rates(equations: Equations, time: float, u: Array, grid: Any) -> Array:
     with np.errstate(all="ignore"):
-        return reaction(time, u.copy()).copy()
+        return reaction_on(equations, u.shape[1:], grid)(time, u.copy()).copy()
 
 
-def _held(equations: Equations, times: Array, states: Array, *grid: Array) -> Array:
+def mixed(equations: Equations, times: Array, states: Array, *grid: Array) -> Array:
     """A mixture of its values against x, for some uniform states."""
     shape = np.broadcast_shapes(*map(np.shape, grid))
     total = np.zeros(shape)

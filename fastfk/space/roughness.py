@@ -20,6 +20,7 @@ _MOST_VALUES = 2**22  # with more, a jump is curved, and each line has its own
 _MOST_BREAKS = 24  # of an axis in a box, for the same reason
 _AT_END = 1e-6  # of an axis. Nearer breaks are the rounding of x beside a singular end
 _RADIANS_PER_CELL = 2.5  # of the fastest wave. At π the nodes would miss it
+_BUMP_PIECES = 3  # as in a trapezoid
 
 _RADII = 4.0 ** -np.arange(2, 24)  # of an axis. A point that is nearer to a jump is on it
 _CLIFF = 100  # a smooth function's rise falls by at most 64 over a quarter of the distance
@@ -33,7 +34,7 @@ class Roughness(NamedTuple):
     is_smooth_inside: bool = True
     is_smooth_at_ends: bool = True
     widest_spacing: float = math.inf  # of nodes that see all of its smooth features
-    narrowest_piece: float = math.inf  # between two jumps
+    narrowest_piece: float = math.inf  # between two jumps, or of a bump between kinks
     has_only_jumps: bool = False
 
 
@@ -78,8 +79,23 @@ def _judged(found: Survey, trace: Sampler, dimensions: int) -> Roughness:
     widest = _RADIANS_PER_CELL * shortest_scale(trace, breaks, _SAMPLES[dimensions - 1])
     # In a box, lines that graze a curve see jumps close together.
     piece = np.diff([0, *jumps, 1]).min() if dimensions == 1 and len(jumps) else math.inf
+    if dimensions == 1:
+        is_kink = is_inside & ~is_spike & (found.jumps == 0) & (found.singular == 0)
+        piece = min(piece, _narrowest_bump(trace, found.breaks[is_kink]))
     has_only_jumps = len(jumps) == len(breaks) and not found.singular[is_inside & ~is_spike].any()
     return Roughness(jumps, not len(breaks), bool(ends_are_smooth), widest, piece, has_only_jumps)
+
+
+def _narrowest_bump(trace: Sampler, kinks: Array) -> float:
+    """Such as a tent, which coarse grids may all miss. They cannot miss a ramp, however steep."""
+    narrowest = math.inf
+    for count in range(1, min(_BUMP_PIECES + 1, len(kinks))):
+        left, right = kinks[:-count], kinks[count:]
+        first, middle, last = (trace(x) for x in (left, (left + right) / 2, right))
+        height = abs(middle - (first + last) / 2) - _NEGLIGIBLE * abs(middle)
+        is_bump = (height > abs(last - first)).any(axis=1)
+        narrowest = min(narrowest, (right - left)[is_bump].min(initial=math.inf))
+    return narrowest
 
 
 def distances_to_jumps(integrand: Integrand, points: Sequence[Array]) -> Array:

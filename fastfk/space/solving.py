@@ -4,6 +4,7 @@ The steps are chosen on the first grid, and the finer grids take the same ones. 
 are then alike, so their differences show space alone. The last grid has its steps checked again.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -34,6 +35,13 @@ _OTHER_DYNAMICS = 1e-3  # of the result. Steps that are off by more say nothing 
 _MOST_SEARCHES = 4  # each with the steps that the one before found to be needed
 _LASTING_ORDER = 1.95  # up to here, a wave dies within a thousand radians
 _COPIES = 32  # of the result, that the trends hold
+# Of a run that only shows which states the reaction meets.
+_PATH_POINTS, _PATH_TIMES = 2**22, (16, 64)
+_PATH_TOL = 1e-2  # of the result
+
+
+class _NewPatches(Exception):
+    """The reaction has shown features in x that the grids so far may have missed."""
 
 
 class _Checked(NamedTuple):
@@ -63,7 +71,7 @@ def solve_in_space_too(runner: Runner, method: Method, tol: float, most_steps: i
     box = family.box
     subject = Subject(runs.compute, family.box_on, family.bases, family.fields, effort, box.nodes)
     for _ in range(_MOST_SEARCHES):
-        if outcome := runs.checked_in_time(refine_in_space(subject, tol, _SPACE, _MOST_SPACE)):
+        if outcome := runs.checked_in_time(_search(subject, runs, tol)):
             break
     else:
         raise ConvergenceError(
@@ -76,6 +84,15 @@ def solve_in_space_too(runner: Runner, method: Method, tol: float, most_steps: i
     return outcome._replace(values=values.reshape(-1, *value_shape(equations)))
 
 
+def _search(subject: Subject, runs: "_Runs", tol: float) -> Result:
+    """A patch may wake only once another is resolved, so the last grid's run is examined too."""
+    while True:
+        with suppress(_NewPatches):
+            result = refine_in_space(subject, tol, _SPACE, _MOST_SPACE)
+            runs.look_for_patches(result.grid)
+            return result
+
+
 class _Runs:
     def __init__(
         self, family: Family, runner: Runner, method: Method, tol: float, most_steps: int
@@ -84,13 +101,35 @@ class _Runs:
         self._tol, self._most_steps = tol, most_steps
         self._reader = Reader(family.box.nodes, tol)
         self._checked: _Checked | None = None
+        self._examined: set[Grid] = set()
 
     def compute(self, grid: Grid) -> Readings:
         runner, boxes = self._on(grid)
         values = repeat(runner, self._checked.run) if self._checked else None
+        if values is not None:
+            return self._read(boxes, values)
+        readings = self._check(runner, boxes, _TIME * self._tol).readings
+        if not self._examined:  # before a search is wasted
+            self.look_for_patches(grid)
+        return readings
+
+    def look_for_patches(self, grid: Grid) -> None:
+        """Along a run on this grid with many saved times. It raises `_NewPatches` for any."""
+        patches = self._family.patches
+        if not (patches and patches.has_room) or grid in self._examined:
+            return
+        assert self._checked is not None
+        runner, boxes = self._on(grid)
+        count = int(np.clip(_PATH_POINTS // runner.model.initial.size, *_PATH_TIMES))
+        runner = replace(runner, times=np.linspace(0, runner.t_end, count + 1))
+        values = repeat(runner, self._checked.run)
         if values is None:
-            return self._check(runner, boxes, _TIME * self._tol).readings
-        return self._read(boxes, values)
+            rough = max(self._tol, _PATH_TOL * distance(self._checked.readings.values[0], None))
+            values = self._solve(runner, rough).outcome.values
+        self._examined.add(grid)
+        if patches.find(boxes, runner.times, values.reshape(count + 1, len(boxes), *grid.shape)):
+            self._checked = None  # its steps may not suit them
+            raise _NewPatches
 
     def checked_in_time(self, result: Result) -> Outcome | None:
         """None if the steps behind it were far too few. The next search has better ones."""
@@ -115,12 +154,15 @@ class _Runs:
         resources = self._runner.resources._replace(slack=_PROJECTION * self._tol)
         return replace(self._runner, model=Model.of(equations), resources=resources), boxes
 
-    def _check(self, runner: Runner, boxes: list[Box], tol: float) -> _Checked:
+    def _solve(self, runner: Runner, tol: float) -> Controlled:
         method = self._method._replace(dtype=runner.model.dtype)
         try:  # if this grid fails, the next may not
-            run = solve_to_tolerance(runner, method, tol, self._most_steps, is_patient=False)
+            return solve_to_tolerance(runner, method, tol, self._most_steps, is_patient=False)
         except RunFailed as failure:
             raise ConvergenceError(str(failure)) from None
+
+    def _check(self, runner: Runner, boxes: list[Box], tol: float) -> _Checked:
+        run = self._solve(runner, tol)
         readings = self._read(boxes, run.outcome.values)
         without_values = run._replace(outcome=run.outcome._replace(values=np.empty(0)))
         self._checked = _Checked(without_values, readings)
