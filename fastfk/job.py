@@ -101,12 +101,16 @@ class Job:
             metadata["t_start"] = self.start
         is_system = isinstance(problem, System) and not self.observer
         past = outcome.past
-        if past and outcome.rows is None and abs(past.time - self.t_end) <= _SUMMED * self.t_end:  # its time is a sum of spans, and so rounded
+        if (
+            past and outcome.rows is None and abs(past.time - self.t_end) <= _SUMMED * self.t_end
+        ):  # its time is a sum of spans, and so rounded
             past = past._replace(time=self.t_end)
         times, dense = self.times if outcome.times is None else outcome.times, None
         if outcome.coefficients is not None:
             initial = self.past.value if self.past else self.model.initial
-            dense = Dense(outcome.steps, outcome.coefficients, initial.reshape(value_shape(problem)))
+            dense = Dense(
+                outcome.steps, outcome.coefficients, initial.reshape(value_shape(problem))
+            )
         return Solution(
             times if outcome.rows is None else times[outcome.rows],
             outcome.values,

@@ -4,34 +4,23 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastfk import options
-from fastfk.checkpoints import adaptive
-from fastfk.checkpoints.solving import solve_with_checkpoints
-from fastfk.collocation.failures import Failure
-from fastfk.collocation.replay import solve_with_given_steps, tolerance_of
-from fastfk.collocation.scout import are_rows
-from fastfk.collocation.solving import solve_adaptively
 from fastfk.collocation.steps import Steps
-from fastfk.collocation.task import Tolerance
-from fastfk.control.given_steps import solve_with_steps
 from fastfk.control.marches import Tally
 from fastfk.control.model import Model
-from fastfk.control.outcome import Outcome
 from fastfk.control.planning import Resources
-from fastfk.control.tolerance import solve_to_tolerance
-from fastfk.errors import AccuracyWarning, ConvergenceError, InputError
+from fastfk.errors import AccuracyWarning, InputError
 from fastfk.history import KINDS
 from fastfk.history.past import NO_DECAYS, can_go_on
 from fastfk.inputs import checks
 from fastfk.inputs.observer import Observer
 from fastfk.job import Job
-from fastfk.marching.signals import RunFailed
+from fastfk.methods import Request, solve_job
 from fastfk.problem import Problem
 from fastfk.quadrature.weights import MAX_ORDER
 from fastfk.runtime.arrays import Array
@@ -41,9 +30,7 @@ from fastfk.solution import Solution
 from fastfk.space import ringing
 from fastfk.system import System, checked_equations, value_shape, with_orders_apart
 
-MAX_TOL_STEPS = 2**24
 _DEFAULT_ORDER = 5
-_TABLE_UNKNOWNS = 1000  # with more, `compress` lets the uniform steps win
 # Uniform steps that stand for a stage of adaptive ones, and are at least as accurate.
 _UNIFORM_PER_STAGE = 16
 
@@ -101,8 +88,9 @@ def solve(
     history : {"auto", "fft", "exponential", "direct"}
         How the memory sum is evaluated; all agree to rounding. "exponential" needs only O(log N)
         memory, and "direct" is the O(N²) sum, for checking. For independent modes, "auto" takes
-        "fft" while that needs under about 1.5 GB a worker and fits well in memory. Otherwise,
-        and on the nodes, it takes "exponential", unless `gamma` is a symbol that has none.
+        "fft" while that needs under about 1.5 GB a worker, or 67 MB if all modes step together,
+        and fits well in memory. Otherwise, and on the nodes, it takes "exponential", unless
+        `gamma` is a symbol that has none.
     workers : int, optional
         The most threads to use; by default the CPUs that this process may use. A given history
         gives the same bits for any count.
@@ -240,92 +228,15 @@ def solve(
         started,
         bool(dense),
     )
-    described = tolerance.described if tolerance else {"tol": None}
-    described |= {"refine": True} if refine else {}
-    try:
-        with tally.progress:
-            if is_adaptive(job, given):
-                outcome = _adaptively(job, tolerance or count, bool(refine), checkpoint, seconds)
-            elif tolerance:
-                outcome = _to_tolerance(job, float(tolerance.absolute), bool(refine))
-            elif checkpoint is None:
-                runner = job.runner()
-                outcome = solve_with_steps(runner, job.method(runner), count)
-            else:
-                outcome = solve_with_checkpoints(job, count, checkpoint, seconds)
-    except RunFailed as failure:
-        raise ConvergenceError(str(failure)) from None
-    except Failure as failure:
-        error = ConvergenceError(str(failure))
-        error.solution = failure.result and job.solution(job.outcome_of(failure.result), **described)
-        raise error from None
-
+    request = Request(count, tolerance, given, checkpoint, seconds)
+    with tally.progress:
+        outcome = solve_job(job, request)
     if outcome.doubt:
         warnings.warn(
             f"the result may be far off, as {outcome.doubt}", AccuracyWarning, stacklevel=2
         )
-    solution = job.solution(outcome, **described)
+    solution = job.solution(outcome, **request.described)
     if not (refine or observer):
         known_error = float(np.max(tolerance.absolute)) if tolerance else 0.0
         ringing.check_solution(equations, solution.t, solution.u, outcome.steps, known_error)
     return solution
-
-
-def is_adaptive(job: Job, given: set[str]) -> bool:
-    """The one place that chooses between the two methods."""
-    if "steps" in given or not given.isdisjoint(options.UNIFORM):
-        return False
-    needs = [name for name in ("method='radau'", "a Steps", *options.ADAPTIVE) if name in given]
-    if not (needs or _is_faster_adaptively(job)):
-        return False
-    for kernel in {problem.memory_kernel for problem in job.model.components}:
-        if not can_go_on(kernel, job.t_end):
-            if needs:
-                raise InputError(
-                    f"{needs[0]} needs adaptive steps, and no real exponentials fit the memory of "
-                    f"gamma={kernel!r}; give one number for tol, and a list of times"
-                )
-            return False
-    return True
-
-
-def _is_faster_adaptively(job: Job) -> bool:
-    """With a reaction, and for a long table of which every row is saved.
-
-    Uniform steps need finer runs after each of its kinks.
-    """
-    if job.model.reaction:
-        return job.is_resumable or bool((job.times > job.start).any())
-    if job.past or job.model.initial.size > _TABLE_UNKNOWNS:
-        return False
-    return are_rows(job.model, np.unique(job.times))
-
-
-def _adaptively(
-    job: Job, asked: Tolerance | Steps, refine: bool, checkpoint: Any, seconds: float
-) -> Outcome:
-    tolerance = tolerance_of(asked) if isinstance(asked, Steps) else asked
-    if checkpoint is not None:
-        return adaptive.solve_with_checkpoints(job, tolerance, checkpoint, seconds)
-    if isinstance(asked, Steps):
-        task = replace(job.task(tolerance), t_end=min(asked.times[-1], job.t_end) - job.start)
-        is_covered = task.t_end >= job.task(tolerance).t_end
-        return job.outcome_of(solve_with_given_steps(task if is_covered else job.task(tolerance), asked))
-    return job.outcome_of(solve_adaptively(job.task(tolerance)))
-
-
-def _to_tolerance(job: Job, tol: float, refine: bool) -> Outcome:
-    """A state must be as good as the saved values, so its time counts as one of theirs."""
-    count = len(job.times)
-    if job.is_resumable:
-        job = replace(job, times=np.append(job.times, job.t_end))
-    runner = job.runner()
-    runner = replace(runner, t_end=runner.times.max() or runner.t_end)
-    most = options.MAX_DIRECT_STEPS if job.resources.history == "direct" else MAX_TOL_STEPS
-    if refine:
-        # Imported late, so that other solves do not wait for it.
-        from fastfk.space.solving import solve_in_space_too
-
-        return solve_in_space_too(runner, job.method(runner), tol, most)
-    outcome = solve_to_tolerance(runner, job.method(runner), tol, most).outcome
-    return outcome._replace(values=outcome.values[:count])

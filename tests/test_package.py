@@ -26,7 +26,9 @@ history boundary
 calculus
 problem
 system
-state
+state collocation.pieces
+collocation.steps
+collocation.dense
 marching solution examples
 marching.watchers
 marching.implicit
@@ -41,9 +43,10 @@ control.filling
 control.runs
 control.guards
 control
-space
-job
+collocation space
+job options
 checkpoints
+methods
 solver
 analysis.closed_form analysis.laws
 analysis

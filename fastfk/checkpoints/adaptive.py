@@ -48,7 +48,9 @@ def solve_with_checkpoints(job: Job, tolerance: Tolerance, path: Any, seconds: f
 
 
 class _Pauses:
-    def __init__(self, job: Job, tolerance: Tolerance, file: CheckpointFile, seconds: float) -> None:
+    def __init__(
+        self, job: Job, tolerance: Tolerance, file: CheckpointFile, seconds: float
+    ) -> None:
         self._job, self._tolerance, self._file, self._seconds = job, tolerance, file, seconds
         self._due = time.monotonic() + seconds
         self.trail: Trail | None = None

@@ -27,7 +27,18 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     add = _problem_command(commands.add_parser("solve", help="solve a problem")).add_argument
     add("--steps", type=float, metavar="N", help="the number of steps, such as 1e6")
-    add("--tol", type=float, help=f"the error in time (default without --steps: {DEFAULT_TOL:g})")
+    add(
+        "--tol",
+        type=_tolerances,
+        help=f"the error in time, or one for each component as in 1e-6,1e-9 (default without --steps: {DEFAULT_TOL:g})",
+    )
+    add("--rtol", type=float, help="a relative error in time, in place of --tol or beside it")
+    add(
+        "--method",
+        default="auto",
+        help="auto (default), bdf for uniform steps, or radau for adaptive ones",
+    )
+    add("--dense", action="store_true", help="keep the solution at all times, for --out")
     add("--refine", action="store_true", help="make --tol cover the error in space too")
     add("--t-eval", nargs="+", metavar="T", help="the times to save, or 'all' (default: the end)")
     add("--history", default="auto", help="auto (default), fft, exponential or direct")
@@ -40,7 +51,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         help="interpolate many modes from a few (default: yes)",
     )
     add("--out", metavar="FILE", help="save the solution as .npz, or as NetCDF if FILE ends in .nc")
-    add("--checkpoint", metavar="FILE", help="with --steps: save the run there, or go on from it")
+    add("--checkpoint", metavar="FILE", help="save the run there, or go on from it")
     add(
         "--checkpoint-every", type=float, default=60.0, metavar="S", help="in seconds (default: 60)"
     )
@@ -64,6 +75,16 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     commands.add_parser("tables", help="recompute the paper's five tables beside its values")
     return parser.parse_args(argv)
+
+
+def _tolerances(text: str) -> float | list[float]:
+    try:
+        numbers = [float(each) for each in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"give a number, or some with commas, not {text!r}"
+        ) from None
+    return numbers if len(numbers) > 1 else numbers[0]
 
 
 def _problem_command(parser: argparse.ArgumentParser) -> argparse.ArgumentParser:

@@ -38,10 +38,8 @@ def solve(arguments: Namespace) -> None:
         if first and second and Path(first).resolve() == Path(second).resolve():
             raise InputError("--{} and --{} name the same file; give two names".format(*flags))
     save = None if arguments.out is None else outputs.solution_writer(arguments.out)
-    is_unset, problem = (
-        arguments.steps is None and arguments.tol is None,
-        load_target(arguments.target),
-    )
+    is_unset = all(value is None for value in (arguments.steps, arguments.tol, arguments.rtol))
+    problem = load_target(arguments.target)
     with nullcontext() if arguments.checkpoint is None else interruptions.patient():
         solution = fastfk.solve(
             problem,
@@ -58,6 +56,9 @@ def solve(arguments: Namespace) -> None:
             refine=arguments.refine,
             checkpoint=arguments.checkpoint,
             checkpoint_every=arguments.checkpoint_every,
+            method=arguments.method,
+            rtol=arguments.rtol,
+            dense=arguments.dense,
         )
     _summarise(solution)
     if save:

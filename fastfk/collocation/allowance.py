@@ -41,7 +41,12 @@ class Allowance(NamedTuple):
 
 
 def new_allowance(
-    absolute: Array, relative: float, share: float, least_relative: float, of_excursion: float, initial: Array
+    absolute: Array,
+    relative: float,
+    share: float,
+    least_relative: float,
+    of_excursion: float,
+    initial: Array,
 ) -> Allowance:
     by_group = np.zeros((5, len(absolute)))
     return Allowance(absolute, relative, share, least_relative, of_excursion, initial, *by_group)

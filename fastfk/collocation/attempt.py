@@ -40,7 +40,10 @@ class Attempt:
     ) -> None:
         course = scout.course
         self.task, self.course, self.effort = task, course, effort
-        self.stages, self.makings = effort.stages(task), Makings(task, course, scout.survey.poles, effort)
+        self.stages, self.makings = (
+            effort.stages(task),
+            Makings(task, course, scout.survey.poles, effort),
+        )
         roles = zip(self.stages, (LEADER, FOLLOWER), pasts or (None, None), strict=True)
         self.leader, self.follower = (self.makings.run(*role) for role in roles)
         self.state = self.leader.setup.controller.state

@@ -152,7 +152,9 @@ class Comparison:
             self.rows.append(rows)
         is_dense = self._task.is_dense
         self.pieces.append(pieces if is_dense else Pieces(pieces.steps, np.empty(0)))
-        self._bytes += is_dense * pieces.coefficients.nbytes + (self._task.times is None) * rows.nbytes
+        self._bytes += (
+            is_dense * pieces.coefficients.nbytes + (self._task.times is None) * rows.nbytes
+        )
         if self._bytes > 1.25 * self._checked_bytes:  # joining them takes as much again
             request = "dense=True" if is_dense else "t_eval='all'"
             memory.require(1.5 * self._bytes, request, "list some times in t_eval instead")

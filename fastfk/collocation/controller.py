@@ -24,6 +24,7 @@ KINK, SHARP, ROUGH, POLE = range(4)
 _TARGET = 0.3  # of the error allowed. Nearer to 1, rejections cost more than long steps save
 _WIDEST_SPAN = 0.52  # a step that multiplies the time since a break by 10
 _SECOND_SPAN = 0.42  # after a singular first step, it makes about the same error
+_READ = 2.0  # on the error of a step that holds a saved time, as the estimate has a margin
 _MOST_GROWTH = 10.0
 _MOST_TREND = 1e3  # of the error, from step to step
 _STRETCH = 1.1  # a step may be so much longer, to end on a break
@@ -57,6 +58,7 @@ class Course(NamedTuple):
     earliest: Array  # for each, the times between which callables are called
     latest: Array
     saved: Array  # ascending, up to the end
+    start_power: float  # the integral of the data starts as t to this power
     dense_after: float  # this long after a break, every time counts as saved
     # Of the fastest feature of the data or the operator: the radians up to each of these times.
     phase_times: Array
@@ -94,6 +96,8 @@ def propose(controller: Controller) -> bool:
         h = min(h, _OPENING_SHARE * _horizon(course, state.segment, state.time, 0.0))
     elif age == 0:
         h = min(h, _horizon(course, state.segment, state.time, 0.0))
+    if course.closings[state.segment] == POLE and left <= state.openings[POLE]:
+        h = left  # no step before this one would be smooth enough to grow to it
     if not h > max(_SHORTEST * age, _SHORTEST_OPENING):
         return False
     step.start, step.start_low, step.segment = state.time, state.time_low, state.segment
@@ -107,21 +111,28 @@ def propose(controller: Controller) -> bool:
 
 
 @shared
-def assess(controller: Controller, errors: LocalErrors, stiffness: float) -> None:
-    """Set the weight and the errors of the step in hand."""
-    course, step = controller.course, controller.step[0]
-    horizon = _horizon(course, step.segment, step.start, step.age)
+def assess(controller: Controller, errors: LocalErrors, stiffness: float, bend: float) -> None:
+    """Set the weight and the errors of the step in hand.
+
+    `stiffness` is |J| h^γ, and `bend` is the same for the change of J within the step.
+    """
+    course, step, order = controller.course, controller.step[0], controller.order
     following = course.saved[min(count_up_to(course.saved, step.start), len(course.saved) - 1)]
-    share, opens = min(step.age / horizon, 1), step.age == step.length
-    kind = course.kinds[step.segment]
-    is_sampled_roughly = kind == ROUGH or (kind == POLE and not opens)
-    if course.closings[step.segment] == POLE:  # then what counts is the time that is left
+    share = min(step.age / _horizon(course, step.segment, step.start, step.age), 1)
+    kind, opens = course.kinds[step.segment], step.age == step.length
+    if course.closings[step.segment] == POLE:  # then it is the time left that shrinks
         left = course.breaks[step.segment + 1] - step.start - step.start_low
-        share = min(share, left / (following - step.start - step.start_low))
-        is_sampled_roughly = step.length < left
-    step.weight = _weight(share, 1 if is_sampled_roughly else stiffness, controller.order)
+        share, kind = min(share, left / (following - step.start - step.start_low)), max(kind, ROUGH)
+    if (kind == POLE and opens) or _closes_on_pole(course, step):
+        # The source's moments are exact there, and so is all that is linear.
+        step.weight = max(share * share, min(bend, 1) * share ** (1 - order))
+    else:
+        step.weight = _weight(share, stiffness if kind < ROUGH else 1, order)
+    if kind == ROUGH and step.age == step.end and opens:
+        step.weight /= course.start_power**2  # the stages miss most of a steep power's integral
+
     is_read = following <= step.end or step.age >= course.dense_after
-    error = errors.inside if is_read or opens else errors.afterwards
+    error = _READ * errors.inside if is_read else errors.inside if opens else errors.afterwards
     step.error, step.of_tolerance = step.weight * error, step.weight * errors.of_tolerance
 
 
@@ -132,6 +143,8 @@ def judge(controller: Controller) -> bool:
     if step.error <= 1:
         return True
     state.wanted = step.length * _shortening(controller, step, state.rejections)
+    if _closes_on_pole(controller.course, step):
+        state.openings[POLE] = step.length * _opening_factor(step.error)
     state.rejections += 1
     return False
 
@@ -232,10 +245,21 @@ def _shortening(controller: Controller, step: Step, rejections: int) -> float:
     if not step.error < np.inf:
         return 0.3 if age else 0.02
     if age == 0:
-        return min(max((_TARGET / step.error) ** (1 / _OPENING_POWER), 1e-6), 0.7)
+        return _opening_factor(step.error)
     # A second rejection is a sign of a kink, at which the error falls only slowly.
     factor = (_TARGET / step.error) ** (1 / (3 if rejections else controller.stages))
     return min(_length(_span(step.length, age) * max(factor, 0.2), age) / step.length, 0.8)
+
+
+@inline
+def _opening_factor(error: float) -> float:
+    return min(max((_TARGET / error) ** (1 / _OPENING_POWER), 1e-6), 0.7) if error > 1 else 0.1
+
+
+@inline
+def _closes_on_pole(course: Course, step: Step) -> bool:
+    left = course.breaks[step.segment + 1] - step.start - step.start_low
+    return course.closings[step.segment] == POLE and step.length == left
 
 
 @inline

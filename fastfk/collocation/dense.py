@@ -25,7 +25,9 @@ class Dense(NamedTuple):
 
     def __call__(self, t: Any) -> Array:
         times, (first, last) = checks.finite_real("t", t), self.steps.times[[0, -1]]
-        if times.size and not first * (1 - _ROUNDING) <= times.min() <= times.max() <= last * (1 + _ROUNDING):
+        if times.size and not first * (1 - _ROUNDING) <= times.min() <= times.max() <= last * (
+            1 + _ROUNDING
+        ):
             outside = times.min() if times.min() < first else times.max()
             raise InputError(
                 f"t must lie in [{first:g}, {last:g}], which the run has covered, got {outside:g}"

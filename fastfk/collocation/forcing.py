@@ -13,6 +13,7 @@ import numpy as np
 
 from fastfk import lagrange
 from fastfk.collocation.controller import Course, stage_times
+from fastfk.collocation.pieces import STEP, Step
 from fastfk.collocation.tableau import Tableau
 from fastfk.control.model import Model
 from fastfk.inputs.poles import Pole, sample_at_lags
@@ -20,9 +21,12 @@ from fastfk.marching.signals import admit
 from fastfk.quadrature.cardinal import gauss
 from fastfk.runtime.arrays import Array
 
-_SHELL_RATIO, _SHELL_NODES = 4.0, 24  # which integrate a power times a step's polynomial to rounding
+_SHELL_RATIO, _SHELL_NODES = (
+    4.0,
+    24,
+)  # which integrate a power times a step's polynomial to rounding
 _INNERMOST = 1e-17  # of the step. Within it the polynomials are constant
-_SAMPLED_BYTES = 2**24
+_SAMPLED_BYTES, _MOST_ROWS = 2**22, 512
 
 
 class Forcing:
@@ -35,9 +39,12 @@ class Forcing:
         lock: AbstractContextManager[Any],
     ) -> None:
         self._course, self._dtype, self._lock = course, dtype, lock
-        self._poles = [(pole, segment_beside(pole, course.breaks)) for pole in poles if pole.name == "source"]
+        self._poles = [
+            (pole, segment_beside(pole, course.breaks)) for pole in poles if pole.name == "source"
+        ]
         self._constant = np.zeros(model.initial.shape, dtype)
         self._varying = {}
+        self._rows: dict[int, tuple[int, Array]] = {}  # by stages, with their first segment
         for c, terms in enumerate(problem.source_terms for problem in model.components):
             if terms.functions or any(f is not np.ones_like for f in terms.time_factors):
                 self._varying[c] = terms
@@ -47,6 +54,27 @@ class Forcing:
 
     def at(self, steps: Array, tableau: Tableau) -> Array:
         """By step, stage and unknown."""
+        if len(steps) == 1 and (row := self._row(steps[0], tableau)) is not None:
+            return row
+        return self._evaluated(steps, tableau)
+
+    def _row(self, step: Step, tableau: Tableau) -> Array | None:
+        """A step that is a whole segment is most likely a table's row, so the next come with it."""
+        breaks, segment, stages = self._course.breaks, step["segment"], len(tableau.nodes)
+        if step["length"] != breaks[segment + 1] - breaks[segment]:
+            return None
+        first, rows = self._rows.get(stages, (0, np.empty(0)))
+        if not first <= segment < first + len(rows):
+            count = min(_SAMPLED_BYTES // (stages * self.constant.nbytes) + 1, _MOST_ROWS)
+            borders = breaks[segment : segment + count + 1]
+            steps = np.zeros(len(borders) - 1, STEP)
+            steps["start"], steps["end"] = borders[:-1], borders[1:]
+            steps["length"] = steps["age"] = np.diff(borders)
+            steps["segment"] = segment + np.arange(len(steps))
+            first, rows = self._rows[stages] = segment, self._evaluated(steps, tableau)
+        return rows[segment - first, None]
+
+    def _evaluated(self, steps: Array, tableau: Tableau) -> Array:
         times = stage_times(self._course, steps, tableau.nodes)
         if not self._poles:
             return self._sample(times.ravel()).reshape(*times.shape, -1)
@@ -59,7 +87,10 @@ class Forcing:
             lags.append((pole, own.ravel()))
         values = sample_at_lags(self._sample, times.ravel(), lags).reshape(*times.shape, -1)
         for pole, segment in self._poles:
-            opens, closes = steps["age"] == steps["length"], steps["end"] == self._origin(pole, segment)
+            opens, closes = (
+                steps["age"] == steps["length"],
+                steps["end"] == self._origin(pole, segment),
+            )
             touches = (steps["segment"] == segment) & (opens if pole.side > 0 else closes)
             for index in np.flatnonzero(touches):
                 values[index] = self._projected(pole, steps["length"][index], tableau)

@@ -52,7 +52,10 @@ class PathGuard:
         vetoes = []
         if speeds.any() and (is_long := steps["length"] * speeds > radians).any():
             vetoes.append(Veto(int(first := is_long.argmax()), _AIM * radians / speeds[first]))
-        if self._watches_barriers and (is_barred := (shares := self._clear_shares(pieces)) < 1).any():
+        if (
+            self._watches_barriers
+            and (is_barred := (shares := self._clear_shares(pieces)) < 1).any()
+        ):
             first = is_barred.argmax()
             vetoes.append(Veto(int(first), steps["length"][first] * max(shares[first], 0.1) / 2))
         self._controller.state["longest"] = _AIM * radians / speeds[-1] if speeds[-1] else math.inf
@@ -65,9 +68,13 @@ class PathGuard:
         speeds, reach = np.zeros(len(steps)), _AIM * self._controller.radians / steps["length"]
         row_sums = abs(matrices).sum(axis=2).reshape(len(steps), len(equations), rows).max(axis=2)
         least = {kernel: kernel.symbol(reach) for kernel in {p.memory_kernel for p in equations}}
-        is_fast = np.any([row_sums[:, c] > least[p.memory_kernel] for c, p in enumerate(equations)], axis=0)
+        is_fast = np.any(
+            [row_sums[:, c] > least[p.memory_kernel] for c, p in enumerate(equations)], axis=0
+        )
         if is_fast.any():
-            moving = among(matrices[is_fast], self._has_moved.repeat(matrices.shape[1] // len(self._has_moved)))
+            moving = among(
+                matrices[is_fast], self._has_moved.repeat(matrices.shape[1] // len(self._has_moved))
+            )
             poles = matrix_poles(moving, kernels_by_row(equations, rows), self._t_end)
             speeds[is_fast] = self._fastest(steps[is_fast], poles)
         return speeds
@@ -94,7 +101,9 @@ class PathGuard:
     def _fastest(self, steps: Array, poles: Array) -> Array:
         """Of those that grow, or that turn and may live from the last break to a saved time."""
         course = self._controller.course
-        following = np.minimum(course.saved.searchsorted(steps["start"], "right"), len(course.saved) - 1)
+        following = np.minimum(
+            course.saved.searchsorted(steps["start"], "right"), len(course.saved) - 1
+        )
         horizons = course.saved[following] - course.breaks[steps["segment"]]
         horizons = np.minimum(horizons, np.maximum(course.dense_after, steps["age"]))
         tempering = min(problem.sigma_values.real.min() for problem in self._model.components)

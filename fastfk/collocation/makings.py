@@ -60,7 +60,10 @@ class Makings:
     def run(self, stages: int, role: Role, past: Past | None = None) -> Run:
         """From the task's start, unless it is to go on from this past."""
         task, model, effort, precision = self._task, self._model, self._effort, self._precision
-        initial, share = model.initial.astype(effort.dtype).ravel(), _LOCAL_SHARE * effort.tightening
+        initial, share = (
+            model.initial.astype(effort.dtype).ravel(),
+            _LOCAL_SHARE * effort.tightening,
+        )
         opening = precision ** (1 / (1 + task.order) if task.order < 1 else _SMOOTH_OPENING)
         allowance = new_allowance(
             task.absolute,

@@ -24,7 +24,9 @@ class Position(NamedTuple):
 def new_position(values: Array, stages: int) -> Position:
     zeros, real = np.zeros((2, len(values)), values.dtype), values.real
     coefficients = np.zeros((stages + 1, len(values)), values.dtype)
-    return Position(values.copy(), zeros[0], real.copy(), real.copy(), zeros[1], coefficients, np.zeros(2))
+    return Position(
+        values.copy(), zeros[0], real.copy(), real.copy(), zeros[1], coefficients, np.zeros(2)
+    )
 
 
 @shared

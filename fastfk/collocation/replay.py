@@ -56,7 +56,9 @@ def replay(task: Task, steps: Steps, is_smooth: bool) -> tuple[Result | None, fl
             size = float(np.maximum(-visited.low, visited.high).max())
             if result is None or task.model.reaction is None:
                 return result, size
-            if not effort.watches_barriers and meets_barrier(task.model, visited, task.t_end, False):
+            if not effort.watches_barriers and meets_barrier(
+                task.model, visited, task.t_end, False
+            ):
                 effort = effort._replace(watches_barriers=True)
             elif not scout.learns(visited.landmarks, len(steps._records) * steps.stages):
                 return result, size
@@ -81,7 +83,9 @@ def _course_for(steps: Steps, task: Task, found: Course) -> Course | None:
     kinds[own], closings[np.append(own[1:], len(kinds)) - 1] = found.kinds, found.closings
     earliest = np.append(found.earliest[0], (breaks + margins)[1:-1])
     latest = np.append((breaks - margins)[1:-1], found.latest[-1])
-    return found._replace(breaks=breaks, kinds=kinds, closings=closings, earliest=earliest, latest=latest)
+    return found._replace(
+        breaks=breaks, kinds=kinds, closings=closings, earliest=earliest, latest=latest
+    )
 
 
 def _run(

@@ -50,7 +50,9 @@ def trusted_part(attempt: Attempt, points: int) -> Result | None:
     times = times[times < steps.times[-1]]
     rows = attempt.comparison.ascending_values()[: len(times)]
     values = np.array([*rows, task.observer(value) if task.observer else value])
-    return Result(values, np.append(times, steps.times[-1]), steps, error, points, coefficients, None)
+    return Result(
+        values, np.append(times, steps.times[-1]), steps, error, points, coefficients, None
+    )
 
 
 def _ascending_times(attempt: Attempt, steps: Steps) -> Array:

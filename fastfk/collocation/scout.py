@@ -45,7 +45,9 @@ class Scout:
         is_dense = task.is_dense or task.times is None
         self._model, self._times, self._t_end = model, times, float(times[-1])
         self._dense_after = DENSE_SHARE * (model.epoch + self._t_end) if is_dense else np.inf
-        self._states = likely_states(model, self._t_end, _FAINT * sizes.max()) if may_drive(model) else []
+        self._states = (
+            likely_states(model, self._t_end, _FAINT * sizes.max()) if may_drive(model) else []
+        )
         self._has_visited = False
         self._paces = _paces_of_poles(model, times, is_dense)
         self._samples = _FEWEST_SAMPLES
@@ -68,7 +70,10 @@ class Scout:
             self._has_visited, states = True, [*self._states, *landmarks]
             count = self._drive_samples(self._samples)
             if is_closer or not is_like_a_source(self._model, states, self._t_end, count):
-                self._drive = survey_visited(self._model, states, self._t_end, count, suspected=self._rows) or self._drive
+                self._drive = (
+                    survey_visited(self._model, states, self._t_end, count, suspected=self._rows)
+                    or self._drive
+                )
             elif not is_closer:
                 return False
         elif not is_closer:
@@ -86,13 +91,23 @@ class Scout:
         return found
 
     def _survey_sources(self, samples: int) -> Survey:
-        return examine(self._model.equations, self._t_end, samples, _SPARE_POINTS, self._rows).merged
+        return examine(
+            self._model.equations, self._t_end, samples, _SPARE_POINTS, self._rows
+        ).merged
 
     def _survey_drive(self, samples: int) -> Survey:
-        return survey_drive(self._model, self._states, self._t_end, self._drive_samples(samples), suspected=self._rows)
+        return survey_drive(
+            self._model,
+            self._states,
+            self._t_end,
+            self._drive_samples(samples),
+            suspected=self._rows,
+        )
 
     def _drive_samples(self, samples: int) -> int:
-        return max(samples, min(_SPARE_POINTS // 4 // self._model.initial.size, _MOST_DRIVE_SAMPLES))
+        return max(
+            samples, min(_SPARE_POINTS // 4 // self._model.initial.size, _MOST_DRIVE_SAMPLES)
+        )
 
     def _set_course(self) -> None:
         surveys = [self._sources, *[self._drive] * bool(self._states)]
@@ -105,8 +120,20 @@ class Scout:
         closings = np.full(len(kinds), KINK)
         for pole in (pole for pole in self.survey.poles if pole.name == "source"):
             (kinds if pole.side > 0 else closings)[segment_beside(pole, breaks)] = POLE
-        saved, pace = on_breaks(self._times, breaks, self._model.epoch), _fastest(paces, self._t_end)
-        self.course = Course(breaks, kinds, closings, *windows, saved, self._dense_after, *pace)
+        saved, pace = (
+            on_breaks(self._times, breaks, self._model.epoch),
+            _fastest(paces, self._t_end),
+        )
+        self.course = Course(
+            breaks,
+            kinds,
+            closings,
+            *windows,
+            saved,
+            float(self.survey.start_power),
+            self._dense_after,
+            *pace,
+        )
 
 
 def are_rows(model: Model, times: Array, states: Sequence[Array] = ()) -> bool:
@@ -140,7 +167,9 @@ def _segments(survey: Survey, times: Array, epoch: float) -> tuple[Array, Array,
     first = blur(epoch) if epoch else 0.0
     if not len(survey.breaks):
         return np.array([0, t_end]), np.array([first_kind]), np.array([first]), np.array([last])
-    kinds = np.where(survey.singular % BEFORE == AFTER, ROUGH, np.where(survey.is_sharp, SHARP, KINK))
+    kinds = np.where(
+        survey.singular % BEFORE == AFTER, ROUGH, np.where(survey.is_sharp, SHARP, KINK)
+    )
     breaks = np.where(kinds == KINK, _onto_saved(survey.breaks, times), survey.breaks)
     same = _SAME * (epoch + breaks)
     is_kept = (same < breaks) & (breaks < t_end - same) & ~np.isin(breaks, survey.spikes[:, 0])

@@ -18,7 +18,7 @@ from fastfk.inputs.survey import Survey
 from fastfk.marching.signals import ComplexData
 from fastfk.runtime.arrays import Array
 
-_AIM = 0.1  # of the tolerance, for the next attempt's estimate
+_AIM = 0.25  # of the tolerance, for the next attempt's estimate
 _BLIND_TIGHTENING = 1e-3  # if the gap says nothing of how much is needed
 _MOST_TIGHTENING = 1e-6
 _SAME_END = 0.01  # of the time: two attempts that fail so close together are believed
@@ -80,7 +80,9 @@ def _require_above_floor(task: Task, floor: Floor, sizes: Array) -> float:
         assert floor.doubt is not None
         amount = f", which leaves an error of about {floor.error:.0e}" * (floor.error < np.inf)
         cause, remedy = floor.doubt
-        raise failures.Failure(f"{task.tolerance} is out of reach because {cause}{amount}; {remedy}")
+        raise failures.Failure(
+            f"{task.tolerance} is out of reach because {cause}{amount}; {remedy}"
+        )
     return allowed
 
 
@@ -92,7 +94,9 @@ def _with_floors(result: Result, attempt: Attempt, survey: Survey) -> Result:
     named = np.array(task.model.equations.breaks)
     timing = sizes.max() * survey.timing_error(task.ascending_times, named, task.model.epoch)
     # The gap is far above the result's own error, so the floors need not be added to it.
-    return result._replace(error=float(max(result.error, min(floor.error + timing + result.error, allowed))))
+    return result._replace(
+        error=float(max(result.error, min(floor.error + timing + result.error, allowed)))
+    )
 
 
 class _Summary:
@@ -138,7 +142,9 @@ def _tightened(attempt: Attempt) -> Effort:
     factor = min(max(_AIM / max(comparison.excess, 1), _MOST_TIGHTENING), _AIM)
     if comparison.have_parted or not attempt.is_followed:
         factor = min(factor, _BLIND_TIGHTENING)
-    grown = effort._replace(sizes=np.maximum(comparison.sizes, effort.sizes * (effort.tightening < 1)))
+    grown = effort._replace(
+        sizes=np.maximum(comparison.sizes, effort.sizes * (effort.tightening < 1))
+    )
     # If the solution was larger than its stages were chosen for, that may be all that was wrong.
     shortfall = grown.precision(attempt.task) / effort.precision(attempt.task)
     if shortfall < _BLIND_TIGHTENING:

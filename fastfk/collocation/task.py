@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from fastfk.collocation.allowance import EPSILON
+from fastfk.collocation.small.modes import suits_modes
 from fastfk.collocation.small.run import MOST_REALS
 from fastfk.collocation.tableau import MOST_STAGES
 from fastfk.control.model import Model
@@ -20,6 +21,7 @@ _FEWEST_DIGITS, _MOST_DIGITS = 3.0, 15.0
 _USUAL_DIGITS = 8  # that are taken to be asked for, if the data give no hint of the size
 _SHORT = 1e-9, 1e-18  # shares of the whole time
 _PROGRESS_UNITS = 10**6
+_NEWTON_ROWS = 120  # beyond which its matrix costs more than more stages save
 _DENSE_MARGIN = 30  # by which the rounding of a dense A must be below the tolerance
 
 
@@ -87,9 +89,13 @@ class Task:
     def absolute(self) -> Array:
         """By group: see `allowance.py`."""
         components, size = self.model.equations.components, self.model.initial.size
-        are_odes = all(isinstance(p.operator, DiagonalOperator) and not p.operator.grid for p in components)
+        are_odes = all(
+            isinstance(p.operator, DiagonalOperator) and not p.operator.grid for p in components
+        )
         groups = size if are_odes else len(components)
-        return np.full(len(components), self.tolerance.absolute, float).repeat(groups // len(components))
+        return np.full(len(components), self.tolerance.absolute, float).repeat(
+            groups // len(components)
+        )
 
     @cached_property
     def order(self) -> float:
@@ -97,7 +103,9 @@ class Task:
         orders = []
         for kernel in {problem.memory_kernel for problem in self.model.components}:
             whole = kernel.scale(self.t_end)
-            orders += (np.max(np.log(kernel.scale(s * self.t_end) / whole) / math.log(s)) for s in _SHORT)
+            orders += (
+                np.max(np.log(kernel.scale(s * self.t_end) / whole) / math.log(s)) for s in _SHORT
+            )
         return min(float(max(orders)), 1.0)
 
     def sizes(self, values: Array) -> Array:
@@ -130,11 +138,16 @@ class Effort(NamedTuple):
     def is_small(self, task: Task) -> bool:
         """A dense A is rounded alike for both runs, so no gap would show what that costs."""
         model = task.model
+        if suits_modes(model):
+            return True
         if model.initial.size * self.dtype.itemsize // 8 > MOST_REALS:
             return False
         dense = [p for p in model.components if not isinstance(p.operator, DiagonalOperator)]
         loss = max(
-            (EPSILON * p.sampled_eigenvalues.max() * p.memory_kernel.scale(task.t_end) for p in dense),
+            (
+                EPSILON * p.sampled_eigenvalues.max() * p.memory_kernel.scale(task.t_end)
+                for p in dense
+            ),
             default=0,
         )
         return bool(_DENSE_MARGIN * loss < self.precision(task))
@@ -147,5 +160,6 @@ class Effort(NamedTuple):
             return leading, leading + 2
         leading = round(2 + digits * 2 / 3)
         reals = task.model.initial.size * self.dtype.itemsize // 8
-        leading = min(leading, max(120 // reals, 5))
+        if not suits_modes(task.model):
+            leading = min(leading, max(_NEWTON_ROWS // reals, 5))
         return leading, min(leading + max(leading // 2, 2), MOST_STAGES)

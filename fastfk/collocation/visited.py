@@ -21,7 +21,9 @@ class Visited(Trail):
         stride = len(pieces.steps) // (_MOST_SNAPSHOTS // 2) + 1
         steps, coefficients = (each[::-stride][::-1] for each in pieces)
         columns = steps["end"].tolist(), steps["length"].tolist(), coefficients.sum(axis=1)
-        self.snapshots += (Snapshot(*each, speed=np.empty(0)) for each in zip(*columns, strict=True))
+        self.snapshots += (
+            Snapshot(*each, speed=np.empty(0)) for each in zip(*columns, strict=True)
+        )
         if len(self.initial) > _FEW_UNKNOWNS:
             kept = self.landmarks
             self.snapshots = [s for s in self.snapshots if any(s.value is value for value in kept)]

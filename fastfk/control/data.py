@@ -63,7 +63,9 @@ class Data(NamedTuple):
         return Data(surveys[:-1], surveys[-1])
 
 
-def examine(equations: Equations, t_end: float, samples: int, spare_points: int, suspected: Array = NO_TIMES) -> Data:
+def examine(
+    equations: Equations, t_end: float, samples: int, spare_points: int, suspected: Array = NO_TIMES
+) -> Data:
     """Survey each source at `samples` times, or at more if they cost only `spare_points`."""
     named = np.array(equations.breaks)
     sources = [

@@ -92,7 +92,9 @@ class Past(NamedTuple):
 
     def reading_by_parts(self, rates: Array) -> Array:
         """From `sums` and `first_slope` to the faded sums of u'': u'(b) - s Y(s) - e^{-sb} u'(0)."""
-        matrix = np.column_stack([-rates[:, None] * self.reading(rates), -np.exp(-rates * self.time)])
+        matrix = np.column_stack(
+            [-rates[:, None] * self.reading(rates), -np.exp(-rates * self.time)]
+        )
         matrix[:, -2] += 1
         # Beyond the fast end the first two cancel, so there they are subtracted exactly.
         is_fast = self.are_fast(rates)

@@ -84,7 +84,14 @@ class SourceTerms:
         values = np.einsum("ti,i...->t...", self.factors(times), self.spaces)
         return values + self.general(times) if self.functions else values
 
-    def survey(self, t_end: float, breaks: Array, samples: int, spare_points: int, suspected: Array = NO_TIMES) -> Survey:
+    def survey(
+        self,
+        t_end: float,
+        breaks: Array,
+        samples: int,
+        spare_points: int,
+        suspected: Array = NO_TIMES,
+    ) -> Survey:
         """Examine the source at `samples` times, or at more if they cost only `spare_points`."""
         if not self.functions and all(factor is np.ones_like for factor in self.time_factors):
             return Survey(t_end)
@@ -111,12 +118,20 @@ class SourceTerms:
         return np.hstack([self.factors(times), general])
 
 
-def _survey_for_pulses(t_end: float, samples: int, suspected: Array, trace: Sampler, named: Array) -> Survey:
+def _survey_for_pulses(
+    t_end: float, samples: int, suspected: Array, trace: Sampler, named: Array
+) -> Survey:
     """Where there is a switch, or nothing at all, there may be pulses between the samples."""
     found = survey(trace, t_end, named, samples, suspected=suspected)
     if found.is_blank or (found.jumps.any() and len(found.breaks) < samples // _CLOSER):
         closer = min(_CLOSER * samples, max(samples, 16 * _MOST_SAMPLES))
-        found = survey(trace, t_end, np.union1d(named, found.breaks[found.jumps > 0]), closer, suspected=suspected)
+        found = survey(
+            trace,
+            t_end,
+            np.union1d(named, found.breaks[found.jumps > 0]),
+            closer,
+            suspected=suspected,
+        )
     return found
 
 

@@ -129,7 +129,11 @@ def survey(
                 shortest, is_blank = float(found.time_scales.min()), not found.size.any()
                 scales = ((np.append(0, found.right), found.time_scales),)
                 return Survey(
-                    t_end, shortest_scale=shortest, is_blank=is_blank, samples=density, scales=scales
+                    t_end,
+                    shortest_scale=shortest,
+                    is_blank=is_blank,
+                    samples=density,
+                    scales=scales,
                 )
 
         # A suspect at either end is no break.
@@ -145,7 +149,9 @@ def survey(
 
     is_rough_at_end = not is_smooth_at_end or t_end - found.left[-1] < 1e-9 * t_end
     ends = [0] * (not is_smooth_at_start) + [t_end] * bool(is_rough_at_end)
-    spikes, shortest, unexplained = _smooth_scales(found, breaks, np.append(ends, breaks[singular > 0]), t_end)
+    spikes, shortest, unexplained = _smooth_scales(
+        found, breaks, np.append(ends, breaks[singular > 0]), t_end
+    )
     ascending = np.append(breaks, spikes[:, 0]).argsort()
     breaks, jumps, singular, margins = (
         np.append(known, added)[ascending]

@@ -24,7 +24,9 @@ class StageJacobian:
         if is_coupled:
             signs = np.where(uneven_weights(u.shape) > 1.5, 1, -1)
             answer = jacobians.directional(self._rates, u, rates, nudges)(signs * nudges)
-            self.sizes[:] = abs(answer).max(axis=1, keepdims=True) / nudges.max(axis=1, keepdims=True)
+            self.sizes[:] = abs(answer).max(axis=1, keepdims=True) / nudges.max(
+                axis=1, keepdims=True
+            )
         else:
             self.blocks = jacobians.pointwise_blocks(self._rates, u, rates, nudges)
             self.sizes = abs(self.blocks[:: self.pair]).sum(axis=1)

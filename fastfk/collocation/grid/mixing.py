@@ -29,7 +29,9 @@ class Mixing:
             self._extend(residual - self._last[0], plain - self._last[1])
         self._last = residual, plain
         shares = self._basis[: self._count] @ residual
-        return update - (shares @ self._moves[: self._count]).view(update.dtype).reshape(update.shape)
+        return update - (shares @ self._moves[: self._count]).view(update.dtype).reshape(
+            update.shape
+        )
 
     def _extend(self, difference: Array, move: Array) -> None:
         count = self._count % self.depth

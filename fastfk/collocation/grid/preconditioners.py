@@ -62,7 +62,9 @@ class _ByModes:
         (increments,) = iterate
         if self._rest_of_matrices is not None:
             flat = increments.reshape(len(increments), -1)
-            rest += stages.multiplied(self._rest_of_matrices, self._bounds, flat).reshape(rest.shape)
+            rest += stages.multiplied(self._rest_of_matrices, self._bounds, flat).reshape(
+                rest.shape
+            )
         for c, (operator, shift) in enumerate(zip(self._operators.each, self._shifts, strict=True)):
             right = (rest[:, c] + shift * increments[:, c]).reshape(-1, *operator.shape)
             modes = np.require(operator.to_modes(right), rest.dtype, "CW")

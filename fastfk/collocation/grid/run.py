@@ -1,6 +1,5 @@
 """A run on a grid, a step at a time:  M Z + H + A (u_n + Z) = f + r(t, u_n + Z)."""
 
-
 import numpy as np
 
 from fastfk.collocation.allowance import local_errors, measure, set_stage_values
@@ -90,7 +89,7 @@ class GridRun(Run):
             set_polynomial(self.position, self.tableau, h, solved.increments)
             defects = self._defects(solved)
             errors = local_errors(self.setup.allowance, self.position.coefficients, defects)
-            assess(self.setup.controller, errors, solved.stiffness)
+            assess(self.setup.controller, errors, solved.stiffness, solved.stiffness)
         return solved
 
     def _known_terms(self) -> Array:
@@ -146,7 +145,11 @@ class GridRun(Run):
             found = verdict(size, rate, setup.goal, may_be_noise and iteration > 3, _is_lost(sizes))
             if found != GOING:
                 measure(allowance, values, increments)
-                return _Solved(increments, rates, jacobian, self._inertias()) if found == CONVERGED else None
+                return (
+                    _Solved(increments, rates, jacobian, self._inertias())
+                    if found == CONVERGED
+                    else None
+                )
         return None
 
     def _size(self, update: Array) -> tuple[float, bool]:
@@ -157,7 +160,9 @@ class GridRun(Run):
         if reaction is None:
             return np.zeros_like(increments)
         states = np.empty_like(increments)
-        set_stage_values(self.setup.allowance, self.position.values, increments, self.setup.is_shaken, states)
+        set_stage_values(
+            self.setup.allowance, self.position.values, increments, self.setup.is_shaken, states
+        )
         for time, state in zip(times, states, strict=True):
             state[:] = admit(reaction(time, state), self.dtype)
         return states
@@ -187,7 +192,12 @@ class _Solved:
     def __init__(
         self, increments: Array, rates: Array, jacobian: StageJacobian, inertias: Array
     ) -> None:
-        self.increments, self.rates, self.jacobian, self.inertias = increments, rates, jacobian, inertias
+        self.increments, self.rates, self.jacobian, self.inertias = (
+            increments,
+            rates,
+            jacobian,
+            inertias,
+        )
         self.stiffness = float((jacobian.sizes.ravel() / inertias).max())
 
 
@@ -203,4 +213,6 @@ def _is_lost(sizes: list[float]) -> bool:
     if sizes[-1] > _DIVERGED * sizes[0]:
         return True
     half = len(sizes) // 2
-    return len(sizes) > _FEWEST_ROUNDS * _ROUND and min(sizes[half:]) > _PROGRESS * min(sizes[:half])
+    return len(sizes) > _FEWEST_ROUNDS * _ROUND and min(sizes[half:]) > _PROGRESS * min(
+        sizes[:half]
+    )

@@ -36,8 +36,8 @@ def substitute(matrix: Array, pivots: Array, x: Array) -> None:
 
 
 @inline_sum
-def _dot(a: Array, b: Array) -> float:
-    total = 0.0
+def _dot(a: Array, b: Array) -> complex:
+    total = a.dtype.type(0)
     for j in range(len(a)):
         total += a[j] * b[j]
     return total

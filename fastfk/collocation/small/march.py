@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from fastfk.collocation.allowance import Allowance, local_errors, magnitude
+from fastfk.collocation.allowance import Allowance, local_errors, magnitude, measure
 from fastfk.collocation.controller import (
     Controller,
     assess,
@@ -15,7 +15,8 @@ from fastfk.collocation.memory import Memory, advance, prepare
 from fastfk.collocation.position import Position, set_polynomial, take_step
 from fastfk.collocation.predictor import predict
 from fastfk.collocation.small.calls import Calls
-from fastfk.collocation.small.newton import Newton, row_sum, solve_step, stiffness
+from fastfk.collocation.small.modes import Modes, solve_by_modes
+from fastfk.collocation.small.newton import Newton, bend, row_sum, solve_step, stiffness
 from fastfk.collocation.tableau import Tableau
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.callbacks import call_python
@@ -29,6 +30,7 @@ class Parts(NamedTuple):
     allowance: Allowance
     position: Position
     newton: Newton
+    modes: Modes
     calls: Calls
     set_source: int  # the id of a function that sets `newton.source` for the controller's step
     defects: Array
@@ -63,13 +65,19 @@ def march(parts: Parts, batch: Batch) -> int:
             call_python(parts.set_source)
         prepare(memory, tableau, step.length, position.values, newton.history)
 
-        _guess(parts, batch, done)
-        is_solved = solve_step(newton, memory, tableau, allowance, parts.calls)
+        if is_solved := len(parts.modes.eigenvalues) > 0:
+            known = position.values, newton.source, newton.history
+            solve_by_modes(parts.modes, memory, *known, newton.increments)
+            measure(allowance, position.values, newton.increments)
+        else:
+            _guess(parts, batch, done)
+            is_solved = solve_step(newton, memory, tableau, allowance, parts.calls)
         if is_solved:
             set_polynomial(position, tableau, step.length, newton.increments)
-            _set_defects(parts)
+            if parts.calls.python:
+                _set_defects(parts)
             errors = local_errors(allowance, position.coefficients, parts.defects)
-            assess(controller, errors, stiffness(newton))
+            assess(controller, errors, stiffness(newton), bend(newton))
         if batch.is_leading:
             if not judge(controller):
                 continue

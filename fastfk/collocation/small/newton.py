@@ -91,6 +91,17 @@ def stiffness(newton: Newton) -> float:
 
 
 @inline
+def bend(newton: Newton) -> float:
+    """As `stiffness`, for the change of J from the first stage to the last."""
+    pair, largest = len(newton.parts), 0.0
+    for y in range(newton.jacobians.shape[1]):
+        for x in range(newton.jacobians.shape[1]):
+            change = abs(newton.jacobians[-1, y, x] - newton.jacobians[0, y, x])
+            largest = max(largest, change / newton.inertias[y // pair])
+    return largest
+
+
+@inline
 def row_sum(row: Array) -> float:
     total = 0.0
     for entry in row:

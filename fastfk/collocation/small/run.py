@@ -7,6 +7,7 @@ from fastfk.collocation.pieces import STEP, Pieces
 from fastfk.collocation.run import Guard, Run, Setup
 from fastfk.collocation.small.calls import Calls, FromPython, identity
 from fastfk.collocation.small.march import Batch, Parts, march
+from fastfk.collocation.small.modes import new_modes
 from fastfk.collocation.small.newton import Newton
 from fastfk.collocation.tableau import MOST_STAGES
 from fastfk.control.model import Model
@@ -27,7 +28,8 @@ class SmallRun(Run):
         super().__init__(setup)
         self.memory = with_room(self.memory, len(self.memory.exponentials.rates))
         model, stages, size = setup.model, setup.controller.stages, len(setup.values)
-        self._reals = reals = setup.values.nbytes // 8
+        modes = new_modes(model, stages, self.dtype)
+        self._reals = reals = 0 if len(modes.eigenvalues) else setup.values.nbytes // 8  # Newton's
         columns = stages * (reals + 1)
         states, results = np.zeros((2, size * columns), self.dtype)
         calls = Calls(0, np.zeros(1), 0, np.zeros(1, int), np.empty(columns), states, results)
@@ -43,13 +45,14 @@ class SmallRun(Run):
             setup.allowance,
             self.position,
             newton,
+            modes,
             calls._replace(python=identity(self._python)),
             identity(self._set_source),
-            defects=np.empty(size),
+            defects=np.zeros(size),
             table=np.empty((stages, MOST_STAGES + 1)),
         )
         self._nothing = np.empty((0, 0, 0), self.dtype)
-        self._count = self.batch = min(_BATCH_ENTRIES // reals**2 + 2, setup.most_steps)
+        self._count = self.batch = min(_BATCH_ENTRIES // max(reals**2, size) + 2, setup.most_steps)
 
     @property
     def refusal(self) -> Exception | None:
@@ -119,8 +122,8 @@ class SmallRun(Run):
         return Newton(
             setup.goal,
             setup.is_shaken,
-            parts=np.array([1, 1j]) if reals > size else np.ones(1),
-            operator=_matrix(setup.model),
+            parts=np.array([1, 1j]) if self.dtype.kind == "c" else np.ones(1),
+            operator=_matrix(setup.model) if reals else np.empty((0, 0)),
             times=np.empty(stages),
             values=self.position.values,
             increments=increments,
@@ -152,5 +155,7 @@ def _matrix(model: Model) -> Array:
     matrix = np.zeros((count, columns, count, columns))
     for c, operator in enumerate(problem.operator for problem in model.components):
         is_diagonal = isinstance(operator, DiagonalOperator)
-        matrix[c, :, c] = np.diag(operator.eigenvalues.ravel()) if is_diagonal else matrix_of(operator)
+        matrix[c, :, c] = (
+            np.diag(operator.eigenvalues.ravel()) if is_diagonal else matrix_of(operator)
+        )
     return matrix.reshape(model.initial.size, -1)

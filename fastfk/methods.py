@@ -1,0 +1,178 @@
+"""Choose between the two methods, and solve a job with the one that is chosen."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastfk import options
+from fastfk.checkpoints import adaptive, solving
+from fastfk.collocation.failures import Failure
+from fastfk.collocation.replay import replay, solve_with_given_steps, tolerance_of
+from fastfk.collocation.scout import are_rows
+from fastfk.collocation.solving import solve_adaptively
+from fastfk.collocation.steps import Steps
+from fastfk.collocation.task import Task, Tolerance
+from fastfk.control.given_steps import solve_with_steps
+from fastfk.control.outcome import Outcome
+from fastfk.control.runs import Runner
+from fastfk.control.tolerance import Controlled, repeat, solve_to_tolerance
+from fastfk.errors import ConvergenceError, InputError
+from fastfk.history.past import can_go_on
+from fastfk.job import Job
+from fastfk.marching.signals import RunFailed
+from fastfk.runtime.arrays import Array
+
+MAX_TOL_STEPS = 2**24
+_TABLE_UNKNOWNS = 256  # with more, `compress` lets the uniform steps win
+_REFINED_SHARE = 0.2  # of the tolerance in time. An adaptive estimate comes close to what is asked
+
+
+class Request(NamedTuple):
+    """How a job is to be solved: with exactly one of `steps` and `tolerance`."""
+
+    steps: int | None
+    tolerance: Tolerance | None
+    given: set[str]  # the names of its options, as in `options.py`
+    checkpoint: Any
+    seconds: float
+
+    @property
+    def described(self) -> dict[str, Any]:
+        """For a solution's metadata."""
+        described = self.tolerance.described if self.tolerance else {"tol": None}
+        return described | {"refine": True} if "refine=True" in self.given else described
+
+
+def solve_job(job: Job, request: Request) -> Outcome:
+    try:
+        return (_by_radau if _is_adaptive(job, request.given) else _by_bdf)(job, request)
+    except RunFailed as failure:
+        raise ConvergenceError(str(failure)) from None
+    except Failure as failure:
+        error = ConvergenceError(str(failure))
+        if failure.result:
+            error.solution = job.solution(job.outcome_of(failure.result), **request.described)
+        raise error from None
+
+
+def _is_adaptive(job: Job, given: set[str]) -> bool:
+    if "steps" in given or not given.isdisjoint(options.UNIFORM):
+        return False
+    needs = [name for name in ("method='radau'", "a Steps", *options.ADAPTIVE) if name in given]
+    if not (needs or _is_faster_adaptively(job)):
+        return False
+    for kernel in {problem.memory_kernel for problem in job.model.components}:
+        if not can_go_on(kernel, job.t_end):
+            if needs:
+                raise InputError(
+                    f"{needs[0]} needs adaptive steps, and no real exponentials fit the memory of "
+                    f"gamma={kernel!r}; give one number for tol, and a list of times"
+                )
+            return False
+    return True
+
+
+def _is_faster_adaptively(job: Job) -> bool:
+    """With a reaction, and for a long table of which every row is saved.
+
+    Uniform steps need finer runs after each of its kinks.
+    """
+    assert not isinstance(job.times, str)
+    if job.model.reaction:
+        return job.is_resumable or bool((job.times > job.start).any())
+    if job.past or job.model.initial.size > _TABLE_UNKNOWNS:
+        return False
+    return are_rows(job.model, np.unique(job.times))
+
+
+def _by_bdf(job: Job, request: Request) -> Outcome:
+    if request.steps and request.checkpoint is not None:
+        return solving.solve_with_checkpoints(
+            job, request.steps, request.checkpoint, request.seconds
+        )
+    if request.steps:
+        runner = job.runner()
+        return solve_with_steps(runner, job.method(runner), request.steps)
+    assert request.tolerance is not None
+    tol, count = float(request.tolerance.absolute), len(job.times)
+    if (
+        job.is_resumable
+    ):  # a state must be as good as the saved values, so its time is one of theirs
+        job = replace(job, times=np.append(job.times, job.t_end))
+    if "refine=True" in request.given:
+        return _in_space_too(job, _Uniformly(job), tol)
+    runner = _up_to_last_time(job)
+    outcome = solve_to_tolerance(runner, job.method(runner), tol, _most_steps(job)).outcome
+    return outcome._replace(values=outcome.values[:count])
+
+
+def _by_radau(job: Job, request: Request) -> Outcome:
+    steps = request.steps if isinstance(request.steps, Steps) else None
+    tolerance = request.tolerance if steps is None else tolerance_of(steps)
+    assert tolerance is not None
+    if "refine=True" in request.given:
+        return _in_space_too(job, _Adaptively(job), float(tolerance.absolute))
+    if request.checkpoint is not None:
+        return adaptive.solve_with_checkpoints(job, tolerance, request.checkpoint, request.seconds)
+    task = job.task(tolerance)
+    if steps is None:
+        return job.outcome_of(solve_adaptively(task))
+    if job.start + task.t_end < steps.times[-1] <= job.t_end:  # they go beyond the last saved time
+        task = replace(task, t_end=steps.times[-1] - job.start)
+    return job.outcome_of(solve_with_given_steps(task, steps))
+
+
+def _in_space_too(job: Job, in_time: Any, tol: float) -> Outcome:
+    from fastfk.space.solving import solve_in_space_too  # late, so that other solves do not wait
+
+    return solve_in_space_too(_up_to_last_time(job), in_time, tol)
+
+
+def _up_to_last_time(job: Job) -> Runner:
+    runner = job.runner()
+    return replace(runner, t_end=runner.times.max() or runner.t_end)
+
+
+def _most_steps(job: Job) -> int:
+    return options.MAX_DIRECT_STEPS if job.resources.history == "direct" else MAX_TOL_STEPS
+
+
+class _Uniformly(NamedTuple):
+    """An `InTime` of `space/solving.py`."""
+
+    job: Job
+
+    def solve(self, runner: Runner, tol: float) -> tuple[Outcome, Controlled]:
+        method, most = self.job.method(runner), _most_steps(self.job)
+        try:
+            run = solve_to_tolerance(runner, method, tol, most, is_patient=False)
+        except RunFailed as failure:
+            raise ConvergenceError(str(failure)) from None
+        return run.outcome, run._replace(outcome=run.outcome._replace(values=np.empty(0)))
+
+    def repeat(self, runner: Runner, steps: Controlled) -> Array | None:
+        return repeat(runner, steps)
+
+
+class _Adaptively(NamedTuple):
+    """An `InTime` of `space/solving.py`."""
+
+    job: Job
+
+    def solve(self, runner: Runner, tol: float) -> tuple[Outcome, Steps]:
+        try:
+            result = solve_adaptively(self._task(runner, Tolerance(_REFINED_SHARE * tol)))
+        except Failure as failure:
+            raise ConvergenceError(str(failure)) from None
+        return replace(self.job, problem=runner.model.equations).outcome_of(result), result.steps
+
+    def repeat(self, runner: Runner, steps: Steps) -> Array | None:
+        result, _ = replay(self._task(runner, tolerance_of(steps)), steps, is_smooth=False)
+        return (
+            result and replace(self.job, problem=runner.model.equations).outcome_of(result).values
+        )
+
+    def _task(self, runner: Runner, tolerance: Tolerance) -> Task:
+        work = self.job.tally.progress, self.job.resources.workers
+        return Task(runner.model, runner.t_end, runner.times, tolerance, *work)
