@@ -109,7 +109,9 @@ def _restored(task: Task, scout: Scout, saved: Saved) -> Attempt:
     assert result.past is not None and result.error is not None
     scout.course = course = Course(*(own[f"course_{name}"][()] for name in Course._fields))
     tightening, watches = own["effort"]
-    effort = Effort(own["expected_sizes"], own["leader_u"].dtype, tightening, bool(watches))
+    effort = Effort(
+        own["expected_sizes"], own["leader_u"].dtype, tightening, bool(watches), len(scout.rows) > 0
+    )
     rates = result.past.rates._replace(fast=float(own["leader_fast"]))
     leading = result.past._replace(value=own["leader_u"], rates=rates, sums=own["leader_sums"])
     attempt = Attempt(task, scout, effort, (leading, result.past))

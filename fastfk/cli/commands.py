@@ -105,7 +105,8 @@ def _times(words: list[str] | None) -> Any:
 
 def _summarise(solution: fastfk.Solution) -> None:
     stats, last = solution.stats, solution.t.argmax()
-    print(f"method   BDF{stats.order}, {stats.steps:,} steps, {stats.history} history")
+    scheme = f"Radau of order {stats.order}" if stats.method == "radau" else f"BDF{stats.order}"
+    print(f"method   {scheme}, {stats.steps:,} steps, {stats.history} history")
     shape = solution.u.shape[1 if solution.components is None else 2 :]
     components = f", for each of {solution.components} components" if solution.components else ""
     is_refined = "refine" in solution.metadata

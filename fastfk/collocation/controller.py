@@ -21,6 +21,8 @@ from fastfk.runtime.jit import inline, kernel, shared
 # source is infinite, which `forcing.py` allows for in the step beside it.
 KINK, SHARP, ROUGH, POLE = range(4)
 
+# Of the time to the earliest that is saved. On shorter times the memory acts at once, as at order 1.
+INSTANT = 2.0**-80
 _TARGET = 0.3  # of the error allowed. Nearer to 1, rejections cost more than long steps save
 _WIDEST_SPAN = 0.52  # a step that multiplies the time since a break by 10
 _SECOND_SPAN = 0.42  # after a singular first step, it makes about the same error
@@ -189,7 +191,7 @@ def _weight(share: float, stiffness: float, order: float) -> float:
     are singular, the forcing may be off by as much as e / h^γ, which leaves s^(1 - γ) e.
     `stiffness` is |J| h^γ.
     """
-    return max(share, min(stiffness, 1) * share ** (1 - order))
+    return max(share, min(stiffness, 1) * max(share, INSTANT) ** (1 - order))
 
 
 def stage_times(course: Course, steps: Array, nodes: Array) -> Array:

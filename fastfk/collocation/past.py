@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from fastfk.collocation.controller import INSTANT
 from fastfk.collocation.memory import KNOWN, UNSETTLED, Exponentials, Memory
 from fastfk.control.model import Model
 from fastfk.history.past import Past, inverse_fast_rates
@@ -14,9 +15,6 @@ from fastfk.quadrature.memory_kernel import MemoryKernel
 from fastfk.runtime.arrays import Array, round_up
 
 EXACT = 1e-16  # as the accuracy of the exponentials
-# The rates end this far beyond one over the earliest saved time. All faster ones act at once,
-# which changes the equation only on time scales that no saved time can feel.
-_FASTEST = 2.0**80
 _TRAPEZOID_ERROR = 30  # times exp(-π² / spacing), relative
 _SPACINGS_PER_UNIT = 32  # so that like runs share their tables
 _LEAST_REACH = 300  # the tail's series in 1 / x starts to converge at about m²
@@ -37,7 +35,7 @@ class Lattice(NamedTuple):
         if spacing == POWER_SPACING and not keeps:
             widest = math.pi**2 / math.log(_TRAPEZOID_ERROR / accuracy)
             spacing = max(spacing, math.floor(widest * _SPACINGS_PER_UNIT) / _SPACINGS_PER_UNIT)
-        slow, fast = slow_end(until), _FASTEST * 256.0 ** math.ceil(-math.log(earliest, 256))
+        slow, fast = slow_end(until), 256.0 ** math.ceil(-math.log(INSTANT * earliest, 256))
         if past:
             spacing, slow = past.rates.spacing, past.slow_end(until)
             fast = max(fast, past.rates.fast)

@@ -51,7 +51,7 @@ class Scout:
         self._has_visited = False
         self._paces = _paces_of_poles(model, times, is_dense)
         self._samples = _FEWEST_SAMPLES
-        self._rows = times[:-1] if are_rows(model, times, self._states) else NO_TIMES
+        self.rows = times[:-1] if are_rows(model, times, self._states) else NO_TIMES
         self._sources, self._drive = self._complete(self._survey_sources), Survey(self._t_end)
         if self._states:
             self._drive = self._complete(self._survey_drive)
@@ -67,11 +67,13 @@ class Scout:
             self._samples = min(calls // 2, _MOST_SAMPLES)
             self._sources = self._survey_sources(self._samples)
         if self._states and (is_closer or not self._has_visited):
-            self._has_visited, states = True, [*self._states, *landmarks]
+            self._has_visited, states = True, [self._states[-1], self._states[0], *landmarks]
             count = self._drive_samples(self._samples)
-            if is_closer or not is_like_a_source(self._model, states, self._t_end, count):
+            if is_closer or not is_like_a_source(
+                self._model, states, self._t_end, max(count // 4, _FEWEST_SAMPLES)
+            ):
                 self._drive = (
-                    survey_visited(self._model, states, self._t_end, count, suspected=self._rows)
+                    survey_visited(self._model, states, self._t_end, count, suspected=self.rows)
                     or self._drive
                 )
             elif not is_closer:
@@ -91,17 +93,15 @@ class Scout:
         return found
 
     def _survey_sources(self, samples: int) -> Survey:
-        return examine(
-            self._model.equations, self._t_end, samples, _SPARE_POINTS, self._rows
-        ).merged
+        return examine(self._model.equations, self._t_end, samples, _SPARE_POINTS, self.rows).merged
 
     def _survey_drive(self, samples: int) -> Survey:
         return survey_drive(
             self._model,
-            self._states,
+            self._states[-1:],
             self._t_end,
             self._drive_samples(samples),
-            suspected=self._rows,
+            suspected=self.rows,
         )
 
     def _drive_samples(self, samples: int) -> int:
@@ -111,9 +111,9 @@ class Scout:
 
     def _set_course(self) -> None:
         surveys = [self._sources, *[self._drive] * bool(self._states)]
-        if len(self._rows):
-            plain = np.zeros(len(self._rows), int)
-            surveys.append(Survey(self._t_end, self._rows, plain, plain))
+        if len(self.rows):
+            plain = np.zeros(len(self.rows), int)
+            surveys.append(Survey(self._t_end, self.rows, plain, plain))
         self.survey = merge(surveys)
         paces = [*self._paces, *(_pace_of_data(*each) for each in self.survey.scales)]
         breaks, kinds, *windows = _segments(self.survey, self._times, self._model.epoch)

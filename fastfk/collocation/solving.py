@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from fastfk.collocation import failures
 from fastfk.collocation.attempt import MOST_STEPS, Attempt, MixedTimes
@@ -31,6 +32,7 @@ def solve_adaptively(task: Task) -> Result:
         task, dtype = prepared(task)
         effort, earlier, points = Effort.first(task, dtype), None, 0
         scout = Scout(task, effort.sizes)
+        effort = effort._replace(has_rows=len(scout.rows) > 0)
         if resumed := task.pauses and task.pauses.resumed(task, scout):
             effort = resumed.effort
         while True:
@@ -61,16 +63,19 @@ def solve_adaptively(task: Task) -> Result:
             effort, earlier = _tightened(attempt), _Summary(attempt)
 
 
-def prepared(task: Task) -> tuple[Task, np.dtype]:
+def prepared(task: Task, least: DTypeLike = float) -> tuple[Task, np.dtype]:
     """With the reaction in its fastest or safest form, and the type that the data seem to have."""
-    model, dtype = task.model, np.result_type(task.model.dtype, float)
+    model, dtype = task.model, np.result_type(task.model.dtype, least)
     if model.reaction is None:
         return task, dtype
-    dtype = np.result_type(dtype, model.first_rates(task.t_end, model.initial.astype(dtype)))
-    better = conserving(model, task.t_end)
-    if better is None and model.initial.size <= MOST_REALS:
-        better = looped(model.reaction, dtype)
-    return replace(task, model=model.with_reaction(better)) if better else task, dtype
+    if model.initial.size <= MOST_REALS and (compiled := looped(model.reaction, dtype)):
+        model = model.with_reaction(compiled)
+    rates = model.first_rates(task.t_end, model.initial.astype(dtype))
+    if rates.dtype.kind == "c" and dtype.kind != "c":
+        return prepared(task, rates.dtype)
+    if balanced := conserving(model, task.t_end):
+        model = model.with_reaction(balanced)
+    return task if model is task.model else replace(task, model=model), dtype
 
 
 def _require_above_floor(task: Task, floor: Floor, sizes: Array) -> float:

@@ -21,6 +21,8 @@ _FEWEST_DIGITS, _MOST_DIGITS = 3.0, 15.0
 _USUAL_DIGITS = 8  # that are taken to be asked for, if the data give no hint of the size
 _SHORT = 1e-9, 1e-18  # shares of the whole time
 _PROGRESS_UNITS = 10**6
+_ROW_DIGITS = 4  # more, as the coefficients fall only slowly after a kink
+_MOST_LEADING = 12
 _NEWTON_ROWS = 120  # beyond which its matrix costs more than more stages save
 _DENSE_MARGIN = 30  # by which the rounding of a dense A must be below the tolerance
 
@@ -118,6 +120,7 @@ class Effort(NamedTuple):
     dtype: np.dtype[Any]
     tightening: float = 1.0  # of the local errors
     watches_barriers: bool = False
+    has_rows: bool = False  # of a long table, each of which is to be one step
     least_relative: float = 0.0  # a local error that is allowed, whatever the tolerance
 
     @classmethod
@@ -154,12 +157,12 @@ class Effort(NamedTuple):
 
     def stages(self, task: Task) -> tuple[int, int]:
         """Of the leader and the follower. The cheapest counts were found by measurement."""
-        digits = -math.log10(self.precision(task))
+        digits = -math.log10(self.precision(task)) + _ROW_DIGITS * self.has_rows
         if not self.is_small(task):
             leading = max(round(1.5 + digits / 2), 4)
             return leading, leading + 2
-        leading = round(2 + digits * 2 / 3)
+        leading = min(round(2 + digits * 2 / 3), _MOST_LEADING)
         reals = task.model.initial.size * self.dtype.itemsize // 8
         if not suits_modes(task.model):
             leading = min(leading, max(_NEWTON_ROWS // reals, 5))
-        return leading, min(leading + max(leading // 2, 2), MOST_STAGES)
+        return leading, min(leading + max(leading // 3, 2), MOST_STAGES)

@@ -109,7 +109,10 @@ class Past(NamedTuple):
 
 def can_go_on(kernel: MemoryKernel, t_end: float) -> bool:
     """Whether its past can be a source, in a run of this length."""
-    slow = slow_end(t_end)
+    return kernel._is_power or _has_decays(kernel, slow_end(t_end))
+
+
+def _has_decays(kernel: MemoryKernel, slow: float) -> bool:
     return kernel.decays(_source_rates(Rates(kernel.rate_spacing, slow, 2**16 * slow))) is not None
 
 

@@ -23,6 +23,9 @@ def ignored_arguments(function: Function, count: int) -> list[bool]:
     if not inspect.isfunction(inner):
         return [False] * count
 
+    code = inner.__code__
+    if inner is function and count <= code.co_argcount and not vars(function):  # as is usual
+        return [name in _unnamed(code) for name in code.co_varnames[:count]]
     places = signature_of(function).bind(*range(count)).arguments
     # A decorator may claim a signature whose names are not those of the code.
     ignored = frozenset() if hasattr(inner, "__signature__") else _unnamed(inner.__code__)

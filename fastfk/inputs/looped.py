@@ -6,6 +6,7 @@ and need no GIL for it.
 
 import functools
 import math
+from contextlib import suppress
 from typing import Any
 
 import numba
@@ -24,6 +25,8 @@ _SIGNATURE = numba.intp(_POINTER, _POINTER, _POINTER, _POINTER, numba.intp)
 class Looped(Reaction):
     """loop(times, states, results, extras, count) returns 0 if the reaction has raised."""
 
+    keeps_times_apart = True
+
     def __init__(self, reaction: Reaction, loop: Any, dtype: np.dtype[Any], epoch: float) -> None:
         self.__dict__.update(reaction.__dict__)
         self._inner, self._loop, self._dtype = reaction, loop, dtype
@@ -33,14 +36,16 @@ class Looped(Reaction):
         return self._inner.ignores_time(u)
 
     def __call__(self, t: float, u: Array) -> Array:
-        return self._inner(t, u)
+        return self.block(np.array([t], float), u.reshape(-1, 1), 0, False).reshape(u.shape)
 
     def block(self, times: Array, u: Array, axis: int, watched: bool) -> Array:
-        states = np.ascontiguousarray(u, self._dtype)
-        arrays = np.ascontiguousarray(times), states, np.empty_like(states), self.extras
-        if self._loop.ctypes(*(array.ctypes.data for array in arrays), len(times)):
-            return arrays[2]
-        return np.transpose([self(t, state) for t, state in zip(times, states.T, strict=True)])
+        if np.can_cast(u.dtype, self._dtype):
+            states = np.ascontiguousarray(u, self._dtype)
+            arrays = np.ascontiguousarray(times), states, np.empty_like(states), self.extras
+            if self._loop.ctypes(*(array.ctypes.data for array in arrays), len(times)):
+                return arrays[2]
+        columns = zip(times, u.T.copy(), strict=True)
+        return np.transpose([self._inner(t, column).copy() for t, column in columns])
 
 
 def looped(reaction: Reaction, dtype: np.dtype[Any]) -> Looped | None:
@@ -50,26 +55,40 @@ def looped(reaction: Reaction, dtype: np.dtype[Any]) -> Looped | None:
         plain, epoch = reaction._inner, reaction._window.start
     if type(plain) is not Reaction or plain._grid or not compiled.python_original(plain._given):
         return None
-    loop = _loop(plain._given, plain._shape, dtype)
+    loop = _loop(plain._given, plain._shape, plain._components is not None, dtype)
     return loop and Looped(reaction, loop, dtype, epoch)
 
 
 @functools.lru_cache(maxsize=32)
-def _loop(function: Function, shape: Shape, dtype: np.dtype[Any]) -> Any:
+def _loop(function: Function, shape: Shape, is_system: bool, dtype: np.dtype[Any]) -> Any:
+    """As in Python, a `Problem`'s reaction that rejects arrays is called node by node."""
     size, number = math.prod(shape), dtype.type
 
-    @numba.njit
-    def each(times: Array, states: Array, results: Array, extras: Array) -> None:
+    def whole(times: Array, states: Array, results: Array, extras: Array) -> None:
         u = np.empty(size, number)
         for column in range(len(times)):
             for a in range(size):
                 u[a] = states[a, column]
-            rates = np.asarray(function(extras[0] + times[column], u.reshape(shape))).ravel()
-            if len(rates) not in (1, size):
+            rates = np.asarray(function(extras[0] + times[column], u.reshape(shape)))
+            if rates.size != size and (is_system or rates.ndim):
                 raise ValueError
             for a in range(size):
-                results[a, column] = rates[a if len(rates) > 1 else 0]
+                results[a, column] = rates.flat[min(a, rates.size - 1)]
 
+    def by_node(times: Array, states: Array, results: Array, extras: Array) -> None:
+        for column in range(len(times)):
+            for a in range(size):
+                results[a, column] = function(extras[0] + times[column], states[a, column])
+
+    # For one node both mean the same, and numbers are far faster than arrays.
+    ways = [whole] if is_system else [by_node, whole] if size == 1 else [whole, by_node]
+    for way in ways:
+        with suppress(NumbaError):
+            return numba.cfunc(_SIGNATURE)(_by_pointers(numba.njit(way), size, number))
+    return None
+
+
+def _by_pointers(each: Function, size: int, number: type) -> Function:
     def loop(times: Any, states: Any, results: Any, extras: Any, count: int) -> int:
         try:
             each(
@@ -82,7 +101,4 @@ def _loop(function: Function, shape: Shape, dtype: np.dtype[Any]) -> Any:
             return 0
         return 1
 
-    try:
-        return numba.cfunc(_SIGNATURE)(loop)
-    except NumbaError:
-        return None
+    return loop

@@ -36,11 +36,15 @@ _TRIAL = 7  # times in the first block
 # What a reaction may raise at a guess. If the fault is its own, a safer call raises it again.
 OUT_OF_DOMAIN = (ArithmeticError, ValueError)
 
+_LISTS = list, tuple
+
 Rates = Callable[[Array], Array]  # r at given times
 
 
 class Reaction:
     """`components` is None for the reaction of a `Problem`."""
+
+    keeps_times_apart = False  # so that a block is sure to mean what single calls do
 
     def __init__(self, function: Function, nodes: Nodes, components: int | None) -> None:
         require_arguments(_NAME, function, ["t", "u", *coordinate_names(len(nodes.grid))])
@@ -53,7 +57,10 @@ class Reaction:
 
     def ignores_time(self, u: Array) -> bool:
         """Whether its code never names t. One that reads t by a trick then fails on None."""
-        if ignored_arguments(self._given, 2 + len(self._grid))[0]:
+        original = compiled.python_original(self._given)
+        if ignored_arguments(original or self._given, 2 + len(self._grid))[0]:
+            if original:  # compiled code knows no tricks
+                return True
             with suppress(Exception):
                 self(cast(float, None), u.copy())
                 return True
@@ -120,8 +127,15 @@ class Reaction:
     def _stacked(self, result: Any, shape: tuple[int, ...]) -> Array:
         """A system's result, whose entries broadcast to `shape`."""
         count = self._components
-        is_list = isinstance(result, list | tuple)
-        if not is_list:
+        is_list = isinstance(result, _LISTS)
+        if is_list:
+            try:  # most often they have that shape already
+                values = np.array(result)
+                if values.shape == (count, *shape) and values.dtype.char in "dD":
+                    return values
+            except ValueError:
+                pass
+        else:
             result = checks.numeric(f"the result of {_NAME}", result)
             if result.shape == (count, *shape):
                 return result
@@ -134,12 +148,6 @@ class Reaction:
                 f"{_NAME} must return one entry for each of the {count} components, each a number "
                 f"or of shape {self._nodes_shape}; got {got}"
             )
-        if all(getattr(entry, "shape", None) == shape for entry in result):  # as is usual
-            values = np.array(result)
-            if values.dtype.char in "dD":
-                return values
-        if not shape and all(isinstance(entry, float | complex) for entry in result):
-            return np.array(result)
         return np.array([shaped(f"{_NAME}, in each entry,", entry, shape) for entry in result])
 
 
@@ -254,7 +262,7 @@ class BlockCalls:
 
     def __init__(self, reaction: Reaction) -> None:
         self._reaction, self._axes = reaction, reaction.time_axes
-        self._tried: int | None = None
+        self._tried = self._axes[0] if reaction.keeps_times_apart else None
 
     def within(self, window: Window) -> Self:
         """A layout that either drops is dropped by both."""
@@ -290,7 +298,7 @@ class BlockCalls:
 
         noise() is, for each row, the size of the terms that may cancel in it.
         """
-        if not self._axes:
+        if not self._axes or self._reaction.keeps_times_apart:
             return True
         singles = self._call_each(times, u)
         if singles.tolist() == values.tolist():

@@ -14,6 +14,7 @@ from fastfk.inputs.poles import Pole, require_integrable
 from fastfk.runtime.arrays import Array, frozen
 
 LEAST_POWER = 0.06  # with less, the integral has mass at times that a double cannot hold
+_CASCADE = 1e-9  # of the first piece: a first interval this short is a sure sign of a rough start
 _SMOOTH_DECAY = 4.0**-6  # of the misfit, on an interval a quarter as wide: t^6 decays so
 _SPIKE, _MOST_SPIKES = 2.0**-14, 64  # the widest, as a share of t_end
 SPIKE_WIDTHS = 512  # how far a spike may reach, in its narrowest intervals
@@ -144,7 +145,8 @@ def survey(
         jumps, singular = classify(sample, breaks, widths, t_end, found.size)
         first_end = float(breaks[0] - widths[0] if len(breaks) else t_end - blur(t_end))
         margins = widths * ((jumps + singular == 0) & (widths > blur(breaks)))
-        is_smooth_at_start = is_smooth_at_start and is_smooth(first_end)
+        has_cascade = found.right[0] < _CASCADE * first_end
+        is_smooth_at_start = is_smooth_at_start and not has_cascade and is_smooth(first_end)
         power = 1.0 if is_smooth_at_start else _start_power(sample, first_end)
 
     is_rough_at_end = not is_smooth_at_end or t_end - found.left[-1] < 1e-9 * t_end

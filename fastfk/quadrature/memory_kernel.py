@@ -44,6 +44,7 @@ class MemoryKernel:
     0.183939720586
     """
 
+    _is_power = False
     has_columns = False  # or else each unknown has weights of its own, along a last axis
 
     def __init__(self, symbol: Callable[[Array], Any]) -> None:

@@ -49,6 +49,8 @@ def checked_gamma(gamma: Any) -> tuple[Gamma, MemoryKernel]:
 class _Powers(MemoryKernel):
     """A power has no time scale, so it serves for any time, and needs no fit."""
 
+    _is_power = True
+
     @property
     def describes_walk(self) -> bool:
         return not self.has_waves

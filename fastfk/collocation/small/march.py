@@ -65,7 +65,8 @@ def march(parts: Parts, batch: Batch) -> int:
             call_python(parts.set_source)
         prepare(memory, tableau, step.length, position.values, newton.history)
 
-        if is_solved := len(parts.modes.eigenvalues) > 0:
+        is_solved = True
+        if len(parts.modes.eigenvalues):
             known = position.values, newton.source, newton.history
             solve_by_modes(parts.modes, memory, *known, newton.increments)
             measure(allowance, position.values, newton.increments)

@@ -31,7 +31,7 @@ class Newton(NamedTuple):
 
     goal: float  # the error to leave, over the one allowed
     is_shaken: bool
-    parts: Array  # 1, and i too if the run is complex
+    parts: tuple[complex, ...]  # 1, and i too if the run is complex. Its length is compiled in
     operator: Array  # A
     times: Array
     values: Array  # u_n
@@ -127,10 +127,11 @@ def _call_reaction(newton: Newton, allowance: Allowance, calls: Calls, has_nudge
     copies = 1 + size * pair if has_nudges else 1
     count, width = copies * stages, size // len(allowance.sizes)
     for a in range(size):
+        group_size = allowance.sizes[a // width]
         for i in range(stages):
             u = newton.values[a] + newton.increments[i, a]
             if newton.is_shaken:
-                u = shaken(u, allowance.initial[a], allowance.sizes[a // width])
+                u = shaken(u, allowance.initial[a], group_size)
             for j in range(copies):
                 calls.states[a * count + j * stages + i] = u
                 calls.times[j * stages + i] = newton.times[i]
@@ -194,13 +195,12 @@ def _set_noise(newton: Newton, allowance: Allowance) -> None:
 def _factorise(newton: Newton, memory: Memory) -> None:
     """M + A - J, with each unknown in its own units, and each row scaled to 1."""
     (stages, size), pair, matrix = newton.increments.shape, len(newton.parts), newton.matrix
+    lu.clear(matrix)
     for kind in range(len(memory.sigmas)):
         for y in range(memory.bounds[kind] * pair, memory.bounds[kind + 1] * pair):
             a = y // pair
             for i in range(stages):
                 row = matrix[y * stages + i]
-                for column in range(len(row)):
-                    row[column] = 0
                 for p in range(pair):
                     for j in range(stages):
                         entry = _part(memory.matrices[kind, i, j] * newton.parts[p], y % pair)
@@ -209,9 +209,7 @@ def _factorise(newton: Newton, memory: Memory) -> None:
                     entry = newton.operator[a, x // pair] * (x % pair == y % pair)
                     entry -= newton.jacobians[i, y, x]
                     row[x * stages + i] += entry * newton.units[x // pair]
-                newton.row_scales[y * stages + i] = scale = 1 / row_sum(row)
-                for column in range(len(row)):
-                    row[column] *= scale
+    lu.equilibrate(matrix, newton.row_scales)
     lu.factorise(matrix, newton.pivots)
 
 

@@ -122,7 +122,7 @@ class SmallRun(Run):
         return Newton(
             setup.goal,
             setup.is_shaken,
-            parts=np.array([1, 1j]) if self.dtype.kind == "c" else np.ones(1),
+            parts=(1 + 0j, 1j) if self.dtype.kind == "c" else (1.0,),
             operator=_matrix(setup.model) if reals else np.empty((0, 0)),
             times=np.empty(stages),
             values=self.position.values,
