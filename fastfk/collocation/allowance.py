@@ -20,7 +20,7 @@ _UNDERFLOW = 1e-290
 _OTHERS_ROUNDING, _FAINT = 1e-13, 1e-9
 _NEXT_TO_LAST = 0.08  # its weight, in case the last coefficient happens to vanish
 _KINKS_FALL = 4.0  # over two degrees. Only a faster fall is a sign of smoothness
-_MOST_FALL = 0.03  # that is counted on
+MOST_FALL = 0.03  # that is counted on
 SHAKE = 4 * EPSILON
 
 
@@ -98,7 +98,7 @@ def local_errors(allowance: Allowance, coefficients: Array, defects: Array) -> L
             last, before = magnitude(coefficients[-1, a]), magnitude(coefficients[-2, a])
             error = max(error, last + _NEXT_TO_LAST * before, defects[a])
             earlier = max(earlier, magnitude(coefficients[-3, a]))
-        fall = min(max(_KINKS_FALL * error / (earlier + _UNDERFLOW), _MOST_FALL), 1)
+        fall = min(max(_KINKS_FALL * error / (earlier + _UNDERFLOW), MOST_FALL), 1)
         inside = max(inside, error / allowance.allowed[g])
         afterwards = max(afterwards, fall * error / allowance.allowed[g])
         if error > rounding(allowance, g):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastfk.collocation.allowance import LocalErrors
+from fastfk.collocation.allowance import MOST_FALL, LocalErrors
 from fastfk.collocation.pieces import STEP, Step, count_up_to
 from fastfk.runtime.arrays import Array
 from fastfk.runtime.jit import inline, kernel, shared
@@ -67,22 +67,29 @@ class Course(NamedTuple):
     phases: Array
 
 
+class Orders(NamedTuple):
+    """The highest γ, but at most 1. Any other memory is like a power on short times, and on long."""
+
+    early: float
+    late: float
+
+
 class Controller(NamedTuple):
     course: Course
     state: Array  # one STATE
     step: Array  # one STEP, which is being tried
     stages: int
-    order: float  # γ, but at most 1
+    orders: Orders
     radians: float  # the most in a step
 
 
-def new_controller(course: Course, stages: int, order: float, opening_share: float) -> Controller:
+def new_controller(course: Course, stages: int, orders: Orders, opening_share: float) -> Controller:
     """The first step is tried with this share of the time to the first that is saved."""
     state, horizon = np.zeros(1, STATE), min(course.saved[0], course.breaks[1], course.dense_after)
     state["longest"], state["openings"] = np.inf, opening_share * horizon
     state["openings"][0, KINK] = np.inf
     state["wanted"] = state["openings"][0, course.kinds[0]]
-    return Controller(course, state, np.zeros(1, STEP), stages, order, float(stages))
+    return Controller(course, state, np.zeros(1, STEP), stages, orders, float(stages))
 
 
 @shared
@@ -118,7 +125,7 @@ def assess(controller: Controller, errors: LocalErrors, stiffness: float, bend: 
 
     `stiffness` is |J| h^γ, and `bend` is the same for the change of J within the step.
     """
-    course, step, order = controller.course, controller.step[0], controller.order
+    course, step, order = controller.course, controller.step[0], controller.orders.early
     following = course.saved[min(count_up_to(course.saved, step.start), len(course.saved) - 1)]
     share = min(step.age / _horizon(course, step.segment, step.start, step.age), 1)
     kind, opens = course.kinds[step.segment], step.age == step.length
@@ -133,9 +140,16 @@ def assess(controller: Controller, errors: LocalErrors, stiffness: float, bend: 
     if kind == ROUGH and step.age == step.end and opens:
         step.weight /= course.start_power**2  # the stages miss most of a steep power's integral
 
-    is_read = following <= step.end or step.age >= course.dense_after
-    error = _READ * errors.inside if is_read else errors.inside if opens else errors.afterwards
-    step.error, step.of_tolerance = step.weight * error, step.weight * errors.of_tolerance
+    error, of_tolerance = step.weight * errors.inside, step.weight * errors.of_tolerance
+    if following <= step.end or step.age >= course.dense_after:
+        error *= _READ
+    elif not opens:
+        # The error of a kink is over when its step is, and a memory of order below 1 lets it fade.
+        fading = (step.length / (following - step.start)) ** (1 - controller.orders.late)
+        fading = max(fading, MOST_FALL) if kind < ROUGH else 1
+        error = min(step.weight * errors.afterwards, fading * errors.inside)
+        of_tolerance = min(of_tolerance, fading * errors.of_tolerance)
+    step.error, step.of_tolerance = error, of_tolerance
 
 
 @shared
@@ -160,7 +174,7 @@ def move_on(controller: Controller) -> None:
     if age == 0:
         state.openings[kind] = step.length * min(max(room, 0.5) ** (1 / _OPENING_POWER), 4)
         state.wanted = step.length * room ** (1 / controller.stages)
-        if kind >= ROUGH or (kind == SHARP and controller.order < 1):
+        if kind >= ROUGH or (kind == SHARP and controller.orders.early < 1):
             state.wanted = _length(_SECOND_SPAN, step.age)
         state.span = 0
     else:

@@ -49,7 +49,7 @@ def out_of_reach(attempt: Attempt) -> Failure:
     task, comparison, visited = attempt.task, attempt.comparison, attempt.visited
     if attempt.is_followed and comparison.error <= _ROUNDING * comparison.sizes.max():
         cause, remedy = "of rounding", "ask for less"
-        if attempt.course.kinds[0] == ROUGH and attempt.course.start_power < 1 - task.order:
+        if attempt.course.kinds[0] == ROUGH and attempt.course.start_power < 1 - task.orders.early:
             remedy += ", or move a term that is singular at t = 0 from reaction into source"
     elif task.model.reaction is None:
         cause, remedy = "of rounding that the problem amplifies", "ask for less"

@@ -35,8 +35,8 @@ class Role(NamedTuple):
 
 
 # Each of the follower's errors is far below the leader's, so that the gap shows that too.
-LEADER = Role(iteration_error=1e-2, memory_error=1e-1, is_shaken=True)
-FOLLOWER = Role(iteration_error=1e-3, memory_error=1e-3)
+LEADER = Role(iteration_error=1.5e-2, memory_error=1e-1, is_shaken=True)
+FOLLOWER = Role(iteration_error=1.5e-3, memory_error=1e-3)
 # Where an iteration stops would show as noise in a difference of two results.
 SMOOTH = FOLLOWER._replace(iteration_error=0.0)
 
@@ -64,7 +64,8 @@ class Makings:
             model.initial.astype(effort.dtype).ravel(),
             _LOCAL_SHARE * effort.tightening,
         )
-        opening = precision ** (1 / (1 + task.order) if task.order < 1 else _SMOOTH_OPENING)
+        order = task.orders.early
+        opening = precision ** (1 / (1 + order) if order < 1 else _SMOOTH_OPENING)
         allowance = new_allowance(
             task.absolute,
             task.tolerance.relative,
@@ -77,7 +78,7 @@ class Makings:
         setup = Setup(
             model,
             self._forcing,
-            new_controller(self._course, stages, task.order, opening),
+            new_controller(self._course, stages, task.orders, opening),
             new_memory(model, past or model.past, lattice, stages, effort.dtype),
             allowance,
             past.value.astype(effort.dtype) if past else initial,

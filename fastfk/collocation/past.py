@@ -44,32 +44,25 @@ class Lattice(NamedTuple):
         return cls(Rates(spacing, slow, fast), reach)
 
 
-def has_exponentials(model: Model, lattice: Lattice) -> bool:
-    kernels = {problem.memory_kernel for problem in model.components}
-    return all(_tables(kernel, lattice.rates) is not None for kernel in kernels)
-
-
 def new_memory(
     model: Model, past: Past | None, lattice: Lattice, stages: int, dtype: np.dtype[Any]
 ) -> Memory:
     """It has room for only the sums that it knows: see `with_room`."""
     kernels = tuple(problem.memory_kernel for problem in model.components)
-    exponentials, of_unknowns = _exponentials(kernels, model.initial.shape[1], lattice)
-    sigma, size = model.flat("sigma").astype(dtype), model.initial.size
-    is_new = np.append(True, (of_unknowns[1:] != of_unknowns[:-1]) | (sigma[1:] != sigma[:-1]))
-    (firsts,) = is_new.nonzero()
+    (exponentials, indices), size = _exponentials(kernels, lattice), model.initial.size
+    bounds, indices, sigmas = _kinds(model, indices)
     layers, rates = exponentials.weights.shape[1:]
     memory = Memory(
         exponentials,
-        bounds=np.append(firsts, size),
-        kernels=of_unknowns[firsts],
-        sigmas=sigma[firsts],
-        largest_sigma=float(abs(sigma).max()),
+        bounds=bounds,
+        kernels=indices,
+        sigmas=sigmas.astype(dtype),
+        largest_sigma=float(abs(sigmas).max()),
         sums=np.zeros((layers, size, SLOW), dtype),
         tail_slopes=np.zeros((layers, size), dtype),
         slopes=np.zeros(size, dtype),
         counts=np.array([SLOW, SLOW]),
-        matrices=np.empty((len(firsts), stages, stages), dtype),
+        matrices=np.empty((len(indices), stages, stages), dtype),
         basis=np.empty((stages + 1, rates), dtype),
         by_rate=np.ones((3, rates), dtype),
         by_layer=np.empty((layers, stages * stages), dtype),
@@ -81,6 +74,24 @@ def new_memory(
     if layers > 1:
         memory.slopes[:] = first_slope(model)
     return memory
+
+
+def _kinds(model: Model, indices: list[int]) -> tuple[Array, Array, Array]:
+    """The `bounds`, `kernels` and `sigmas` of a `Memory`, from each component's memory kernel."""
+    columns, problems = model.initial.shape[1], model.components
+    if problems[0].memory_kernel.has_columns:
+        return np.arange(columns + 1), np.arange(columns), model.flat("sigma")
+    if any(problem.sigma_values.ndim for problem in problems):
+        kernels, sigmas, width = np.repeat(indices, columns), model.flat("sigma"), 1
+    else:
+        kernels, sigmas, width = (
+            np.array(indices),
+            np.array([p.sigma_values for p in problems]),
+            columns,
+        )
+    is_first = np.ones(len(kernels) + 1, bool)
+    is_first[1:-1] = (kernels[1:] != kernels[:-1]) | (sigmas[1:] != sigmas[:-1])
+    return width * is_first.nonzero()[0], kernels[is_first[:-1]], sigmas[is_first[:-1]]
 
 
 def with_room(memory: Memory, count: int) -> Memory:
@@ -132,9 +143,9 @@ def _with_past(memory: Memory, past: Past) -> Memory:
 
 @functools.lru_cache(maxsize=16)
 def _exponentials(
-    kernels: tuple[MemoryKernel, ...], columns: int, lattice: Lattice
-) -> tuple[Exponentials, Array]:
-    """For components of this many columns, and each unknown's index in them."""
+    kernels: tuple[MemoryKernel, ...], lattice: Lattice
+) -> tuple[Exponentials, list[int]]:
+    """With each kernel's index in them."""
     distinct = list(dict.fromkeys(kernels))
     tables = [table for kernel in distinct if (table := _tables(kernel, lattice.rates))]
     weights, tails = (np.concatenate(each) for each in zip(*tables, strict=True))
@@ -147,9 +158,7 @@ def _exponentials(
         tails[:, :layers, : count + 1].copy(),
         lattice.reach,
     )
-    if kernels[0].has_columns:
-        return exponentials, np.arange(columns)
-    return exponentials, np.repeat([distinct.index(kernel) for kernel in kernels], columns)
+    return exponentials, [distinct.index(kernel) for kernel in kernels]
 
 
 @functools.lru_cache(maxsize=16)

@@ -60,7 +60,7 @@ def replay(task: Task, steps: Steps, is_smooth: bool) -> tuple[Result | None, fl
                 task.model, visited, task.t_end, False
             ):
                 effort = effort._replace(watches_barriers=True)
-            elif not scout.learns(visited.landmarks, len(steps._records) * steps.stages):
+            elif not scout.learns(visited, len(steps._records) * steps.stages):
                 return result, size
     return None, 0.0
 

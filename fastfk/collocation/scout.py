@@ -22,6 +22,7 @@ from fastfk.control.oscillation import lasting_poles
 from fastfk.inputs.breaks import AFTER, BEFORE, blur
 from fastfk.inputs.intervals import RADIANS
 from fastfk.inputs.survey import NO_TIMES, Survey, merge
+from fastfk.marching.watchers.trail import Trail
 from fastfk.runtime.arrays import Array
 
 DENSE_SHARE = 1e-9  # of the whole time: so long after a break, a dense result meets its tolerance
@@ -57,7 +58,7 @@ class Scout:
             self._drive = self._complete(self._survey_drive)
         self._set_course()
 
-    def learns(self, landmarks: Sequence[Array], calls: int) -> bool:
+    def learns(self, visited: Trail, calls: int) -> bool:
         """Whether a run that came to these states, and saw this many times, has missed something.
 
         A term of the reaction may be zero near the initial state, and so hide its switches.
@@ -67,7 +68,10 @@ class Scout:
             self._samples = min(calls // 2, _MOST_SAMPLES)
             self._sources = self._survey_sources(self._samples)
         if self._states and (is_closer or not self._has_visited):
-            self._has_visited, states = True, [self._states[-1], self._states[0], *landmarks]
+            self._has_visited, states = (
+                True,
+                [self._states[-1], self._states[0], *visited.landmarks],
+            )
             count = self._drive_samples(self._samples)
             if is_closer or not is_like_a_source(
                 self._model, states, self._t_end, max(count // 4, _FEWEST_SAMPLES)

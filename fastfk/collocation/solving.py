@@ -49,7 +49,7 @@ def solve_adaptively(task: Task) -> Result:
             except MixedTimes:
                 continue
             points += attempt.count * sum(attempt.stages) * task.model.initial.size
-            if scout.learns(attempt.visited.landmarks, attempt.count * attempt.stages[1]):
+            if scout.learns(attempt.visited, attempt.count * attempt.stages[1]):
                 continue
             if _may_have_crossed(attempt):
                 effort = effort._replace(watches_barriers=True)
@@ -96,6 +96,8 @@ def _with_floors(result: Result, attempt: Attempt, survey: Survey) -> Result:
     floor = shared_floor(task, survey, float(sizes.max()))
     allowed = _require_above_floor(task, floor, sizes)
     # That bound is for a jump that has made the whole value, and too loose to refuse a tol by.
+    if not (floor.error or len(survey.breaks)):
+        return result
     named = np.array(task.model.equations.breaks)
     timing = sizes.max() * survey.timing_error(task.ascending_times, named, task.model.epoch)
     # The gap is far above the result's own error, so the floors need not be added to it.

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from fastfk.collocation.allowance import EPSILON
+from fastfk.collocation.controller import Orders
 from fastfk.collocation.small.modes import suits_modes
 from fastfk.collocation.small.run import MOST_REALS
 from fastfk.collocation.tableau import MOST_STAGES
@@ -19,9 +20,9 @@ from fastfk.runtime.progress import Progress
 
 _FEWEST_DIGITS, _MOST_DIGITS = 3.0, 15.0
 _USUAL_DIGITS = 8  # that are taken to be asked for, if the data give no hint of the size
-_SHORT = 1e-9, 1e-18  # shares of the whole time
+_SHARES = np.array([0.5, 1e-9, 1e-18])  # of the whole time, down to which a mean order is taken
 _PROGRESS_UNITS = 10**6
-_ROW_DIGITS = 4  # more, as the coefficients fall only slowly after a kink
+_ROW_DIGITS = 2  # more, as the coefficients fall only slowly after a kink
 _MOST_LEADING = 12
 _NEWTON_ROWS = 120  # beyond which its matrix costs more than more stages save
 _DENSE_MARGIN = 30  # by which the rounding of a dense A must be below the tolerance
@@ -100,15 +101,20 @@ class Task:
         )
 
     @cached_property
-    def order(self) -> float:
-        """The highest γ, up to 1. For any other memory it is a mean over short times."""
-        orders = []
-        for kernel in {problem.memory_kernel for problem in self.model.components}:
-            whole = kernel.scale(self.t_end)
-            orders += (
-                np.max(np.log(kernel.scale(s * self.t_end) / whole) / math.log(s)) for s in _SHORT
-            )
-        return min(float(max(orders)), 1.0)
+    def orders(self) -> Orders:
+        kernels, early, late = (
+            {problem.memory_kernel for problem in self.model.components},
+            0.0,
+            0.0,
+        )
+        for kernel in kernels:
+            if kernel._is_power:
+                early = max(early, kernel.highest_order)
+                continue
+            means = np.log(kernel.scale(_SHARES * self.t_end) / kernel.scale(self.t_end))
+            of_half, *of_short = (means / np.log(_SHARES)).tolist()
+            early, late = max(early, *of_short), max(late, of_half)
+        return Orders(min(early, 1.0), min(max(early, late), 1.0))
 
     def sizes(self, values: Array) -> Array:
         """By group."""
@@ -161,7 +167,7 @@ class Effort(NamedTuple):
         if not self.is_small(task):
             leading = max(round(1.5 + digits / 2), 4)
             return leading, leading + 2
-        leading = min(round(2 + digits * 2 / 3), _MOST_LEADING)
+        leading = min(round(4.5 + 0.6 * digits), _MOST_LEADING)
         reals = task.model.initial.size * self.dtype.itemsize // 8
         if not suits_modes(task.model):
             leading = min(leading, max(_NEWTON_ROWS // reals, 5))

@@ -7,7 +7,7 @@ from fastfk.collocation.position import Position
 from fastfk.marching.watchers.trail import Snapshot, Trail
 from fastfk.runtime.arrays import Array
 
-_MOST_SNAPSHOTS = 32
+_MOST_SNAPSHOTS = 24
 _FEW_UNKNOWNS = 128  # with more, only the landmarks are kept
 
 

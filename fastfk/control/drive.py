@@ -95,12 +95,14 @@ def are_rough(trace: Sampler, spans: Array) -> Array:
 def is_like_a_source(model: Model, states: Sequence[Array], t_end: float, samples: int) -> bool:
     """Whether the drive is the same at the first state as at the others, but for a constant."""
     times = t_end * (np.arange(samples) + uneven_weights((samples,)) - 1) / samples
-    weights = np.append(1 - len(states), np.ones(len(states) - 1))
     try:
-        gaps, sizes = (_trace(model, states, own)(times) for own in (weights, abs(weights)))
+        first, *others = traces = [_trace(model, [u], np.ones(1))(times) for u in states]
     except _MISPLACED:
         return False
-    return bool(abs(gaps - gaps[0]).max() <= RESOLVED * abs(sizes).max())
+    gaps = np.array(others) - first
+    return bool(
+        abs(gaps - gaps[:, :1]).max() <= len(states) * RESOLVED * abs(np.array(traces)).max()
+    )
 
 
 def _survey_for_pulses(

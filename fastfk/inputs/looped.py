@@ -75,13 +75,27 @@ def _loop(function: Function, shape: Shape, is_system: bool, dtype: np.dtype[Any
             for a in range(size):
                 results[a, column] = rates.flat[min(a, rates.size - 1)]
 
+    def listed(times: Array, states: Array, results: Array, extras: Array) -> None:
+        """As `whole`, but with no new array for the result."""
+        u = np.empty(size, number)
+        for column in range(len(times)):
+            for a in range(size):
+                u[a] = states[a, column]
+            rates = function(extras[0] + times[column], u)
+            if len(rates) != size:
+                raise ValueError
+            for a in range(size):
+                results[a, column] = rates[a]
+
     def by_node(times: Array, states: Array, results: Array, extras: Array) -> None:
         for column in range(len(times)):
             for a in range(size):
                 results[a, column] = function(extras[0] + times[column], states[a, column])
 
     # For one node both mean the same, and numbers are far faster than arrays.
-    ways = [whole] if is_system else [by_node, whole] if size == 1 else [whole, by_node]
+    ways = [listed, whole] if len(shape) == 1 else [whole]
+    if not is_system:
+        ways.insert(0 if size == 1 else len(ways), by_node)
     for way in ways:
         with suppress(NumbaError):
             return numba.cfunc(_SIGNATURE)(_by_pointers(numba.njit(way), size, number))

@@ -33,6 +33,8 @@ class Operators:
         self.local = [
             op.eigenvalues.ravel() if isinstance(op, DiagonalOperator) else None for op in self.each
         ]
+        # A fractional power that is not diagonalised takes a hundred solves, even to apply.
+        self.are_dear = any(not is_diagonalised(op) and batched(op).is_definite for op in self.each)
         self.slack = 0.0  # the error that a resolvent which iterates may leave
         self._kept: list[dict[float, Map]] = [{} for _ in self.each]
 
@@ -66,7 +68,10 @@ class Operators:
         kept = self._kept[c]
         while len(kept) >= _KEPT_SHIFTS:
             del kept[next(iter(kept))]
-        return batched(self.each[c]).resolvent_within(shift, lambda: self.slack)
+        solve = batched(self.each[c]).resolvent_within(shift, lambda: self.slack)
+        if not self.are_dear:
+            return solve
+        return lambda fields: np.array([solve(field) for field in fields])  # so all share one basis
 
     def _on(self, c: int, function: Callable[..., Array], operator: object, rows: Array) -> Array:
         return function(operator, rows.reshape(-1, *self.each[c].shape)).reshape(rows.shape)

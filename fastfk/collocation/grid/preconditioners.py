@@ -14,13 +14,13 @@ from fastfk.collocation.grid.shifted import Diagonals, shifted_inverse
 from fastfk.collocation.memory import Memory
 from fastfk.runtime.arrays import Array
 
-_MILD_RANGE = 12.0  # of ν - J over the nodes, up to which one shift serves them all
+_MILD_RANGE = 100.0  # of ν - J over the nodes, up to which one shift serves them all
 
 
 class Preconditioner(Protocol):
     is_exact: bool  # if there is no reaction
 
-    def iterate(self, increments: Array) -> Array: ...
+    def iterate(self, increments: Array, earlier: Array | None) -> Array: ...
 
     def update(self, iterate: Array, rest: Array) -> Array:
         """What to add to the iterate. `rest` is overwritten."""
@@ -55,7 +55,7 @@ class _ByModes:
             for c, local in enumerate(operators.local)
         ]
 
-    def iterate(self, increments: Array) -> Array:
+    def iterate(self, increments: Array, earlier: Array | None) -> Array:
         return increments[None]
 
     def update(self, iterate: Array, rest: Array) -> Array:
@@ -92,9 +92,12 @@ class _Blended:
         self._inverses = np.linalg.inv(memory.matrices)
         self._solve, self._least = shifted_inverse(operators, jacobian, diagonals)
 
-    def iterate(self, increments: Array) -> Array:
-        images = self._operators.apply(increments) if increments.any() else increments
-        return np.array([increments, images])
+    def iterate(self, increments: Array, earlier: Array | None) -> Array:
+        if earlier is not None and len(earlier) == 2:
+            return earlier
+        if self._operators.are_dear or not increments.any():  # the guess still serves the reaction
+            return np.zeros((2, *increments.shape), increments.dtype)
+        return np.array([increments, self._operators.apply(increments)])
 
     def update(self, iterate: Array, rest: Array) -> Array:
         increments, images = iterate

@@ -26,9 +26,10 @@ from fastfk.runtime.threads import stop_if_cancelled
 _SLOW = 0.12  # as the ratio of an update to the last. Mixing then repays its cost
 _ROUND = 10  # iterations, after which a slow iteration gets a new Jacobian
 _FEWEST_ROUNDS, _PROGRESS = 3, 0.3  # later rounds go on while each gains this factor
+_QUICK = 6  # iterations
 _MOST_ITERATIONS = 1000
 _DIVERGED = 1e3  # times the first update
-_SLACK = 0.1  # of the iteration's goal, for a resolvent that itself iterates
+_SLACK = 0.5  # of the iteration's goal, for a resolvent that itself iterates
 
 
 class GridRun(Run):
@@ -38,6 +39,7 @@ class GridRun(Run):
         self._table = np.empty((setup.controller.stages, MOST_STAGES + 1))
         self._image: Array | None = None  # A u_n
         self._is_coupled: bool | None = None
+        self._served: StageJacobian | None = None  # the last step's, if it converged quickly
         self._refusal: Exception | None = None
 
     @property
@@ -119,7 +121,7 @@ class GridRun(Run):
     def _iterate(self, known: Array, increments: Array) -> "_Solved | None":
         setup, allowance, values = self.setup, self.setup.allowance, self.position.values
         (times,) = stage_times(setup.controller.course, setup.controller.step, self.tableau.nodes)
-        shape, sizes = (len(times), *self._shape), []
+        shape, sizes, iterate = (len(times), *self._shape), [], None
         for iteration in range(_MOST_ITERATIONS):
             stop_if_cancelled()
             measure(allowance, values, increments)
@@ -127,7 +129,7 @@ class GridRun(Run):
             if iteration % _ROUND == 0 and iteration < _FEWEST_ROUNDS * _ROUND:
                 jacobian = self._jacobian(times, increments, rates)
                 improver, mixing = preconditioner(self._operators, self.memory, jacobian), None
-                iterate = improver.iterate(increments.reshape(shape))
+                iterate = improver.iterate(increments.reshape(shape), iterate)
             self._operators.slack = _SLACK * setup.goal * allowance.allowed.min()
             update = improver.update(iterate, (known + rates).reshape(shape))
             if iteration == 0:  # the guess may have said nothing of the step's size
@@ -145,6 +147,7 @@ class GridRun(Run):
             found = verdict(size, rate, setup.goal, may_be_noise and iteration > 3, _is_lost(sizes))
             if found != GOING:
                 measure(allowance, values, increments)
+                self._served = jacobian if iteration < _QUICK and found == CONVERGED else None
                 return (
                     _Solved(increments, rates, jacobian, self._inertias())
                     if found == CONVERGED
@@ -173,7 +176,11 @@ class GridRun(Run):
         if self._is_coupled is None and (reaction := model.reaction):
             self._is_coupled = couples_nodes(lambda v: reaction(times[stage], v.copy()).copy(), u)
         own = rates[stage].reshape(self._shape)
-        return StageJacobian(model, times[stage], u, own, bool(self._is_coupled))
+        jacobian = StageJacobian(model, times[stage], u, own, bool(self._is_coupled))
+        earlier, self._served = self._served, None
+        if earlier and earlier.is_coupled and "matrix" in vars(earlier):
+            jacobian.matrix = earlier.matrix  # which would take a call for each unknown
+        return jacobian
 
     def _inertias(self) -> Array:
         """Each unknown's M, as one number: about h^-γ."""

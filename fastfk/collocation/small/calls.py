@@ -29,7 +29,7 @@ class FromPython:
     """A state that the reaction rejects gets NaN, as it may be no more than a bad guess."""
 
     def __init__(self, block: BlockCalls, counts: tuple[int, ...], calls: Calls, size: int) -> None:
-        self._block, self._count = block, calls.count
+        self._block, self._count, self._dtype = block, calls.count, calls.results.dtype
         self._views = {
             count: (
                 calls.times[:count],
@@ -43,7 +43,7 @@ class FromPython:
     def __call__(self) -> None:
         times, states, results = self._views[self._count.item()]
         try:
-            results[...] = admit(self._block(times.copy(), states), results.dtype)
+            results[...] = admit(self._block(times.copy(), states), self._dtype)
         except InputError:
             raise
         except OUT_OF_DOMAIN as refusal:
