@@ -27,8 +27,10 @@ _TARGET = 0.3  # of the error allowed. Nearer to 1, rejections cost more than lo
 _WIDEST_SPAN = 0.52  # a step that multiplies the time since a break by 10
 _SECOND_SPAN = 0.42  # after a singular first step, it makes about the same error
 _READ = 2.0  # on the error of a step that holds a saved time, as the estimate has a margin
+_AT_END = 0.15  # of the error inside a step that starts on a kink. About 0.03 is measured
 _MOST_GROWTH = 10.0
 _MOST_TREND = 1e3  # of the error, from step to step
+_ROW_STRETCH = 8.0  # one hard row of a table says little of the next
 _STRETCH = 1.1  # a step may be so much longer, to end on a break
 # The first step's polynomial is poor on all of it, however short, so no saved time is near it.
 _OPENING_SHARE = 1 / 8
@@ -100,7 +102,10 @@ def propose(controller: Controller) -> bool:
         return False
     age = state.time - course.breaks[state.segment] + state.time_low
     left = course.breaks[state.segment + 1] - state.time - state.time_low
-    h = min(state.wanted, state.longest, _paced(controller, state.time))
+    h = state.wanted
+    if age == 0 and course.kinds[state.segment] == KINK and not state.rejections:
+        h = max(h, left) if _ROW_STRETCH * h > left else h
+    h = min(h, state.longest, _paced(controller, state.time))
     if age == 0 and course.kinds[state.segment] != KINK:
         h = min(h, _OPENING_SHARE * _horizon(course, state.segment, state.time, 0.0))
     elif age == 0:
@@ -141,7 +146,13 @@ def assess(controller: Controller, errors: LocalErrors, stiffness: float, bend: 
         step.weight /= course.start_power**2  # the stages miss most of a steep power's integral
 
     error, of_tolerance = step.weight * errors.inside, step.weight * errors.of_tolerance
-    if following <= step.end or step.age >= course.dense_after:
+    is_whole = opens and step.end == course.breaks[step.segment + 1]
+    step.is_row = (
+        is_whole and kind == KINK and following >= step.end and step.age < course.dense_after
+    )
+    if step.is_row:
+        error, of_tolerance = _AT_END * error, _AT_END * of_tolerance
+    elif following <= step.end or step.age >= course.dense_after:
         error *= _READ
     elif not opens:
         # The error of a kink is over when its step is, and a memory of order below 1 lets it fade.

@@ -19,8 +19,10 @@ STEP = np.dtype(
         ("weight", float),  # what an error in it counts for at the next saved time
         ("error", float),  # its weighted local error, over the one allowed
         ("of_tolerance", float),  # the same, over the user's tolerance
+        ("is_row", bool),  # of a table: it runs from kink to kink, and only its end is read
         ("segment", np.int64),  # how many breaks lie before it
-    ]
+    ],
+    align=True,
 )
 Step = Any  # one record of that type
 
