@@ -18,6 +18,9 @@ FIGURES = pytest.StashKey[list]()
 def pytest_addoption(parser):
     parser.addoption("--tiny", action="store_true", help="run everything once, at tiny sizes")
     parser.addoption("--against", metavar="JSON", help="fail on figures worse than in a saved run")
+    parser.addoption(
+        "--release", metavar="FOLDER", help="a checkout to time adaptive steps against"
+    )
     parser.addoption("--slack", type=float, default=1.3, help="the factor that counts as worse")
 
 

@@ -1,4 +1,4 @@
-"""What error control costs, against runs that are told their steps."""
+"""What error control costs on linear problems. `test_adaptive.py` has those with a reaction."""
 
 import functools
 
@@ -6,53 +6,8 @@ import numpy as np
 import pytest
 
 import fastfk as fk
-from standard_problems import STANDARD
-from workloads import allen_cahn
 
 solve = functools.partial(fk.solve, workers=1, progress=False)
-
-
-def fewest_steps(problem, t_end, tol, truth):
-    """To within a tenth. The next count must do too, as an error can be small by luck."""
-    counts = (round(16 * 1.1**n) for n in range(200))
-    candidate = None
-    for steps in counts:
-        try:
-            is_good = abs(solve(problem, t_end, steps).u - truth).max() <= tol
-        except (fk.ConvergenceError, fk.AccuracyWarning):
-            is_good = False
-        if is_good and candidate:
-            return candidate
-        candidate = steps if is_good else None
-    raise AssertionError("no count of steps meets tol")
-
-
-@pytest.mark.filterwarnings("error::fastfk.AccuracyWarning")
-@pytest.mark.parametrize("name", STANDARD)
-@pytest.mark.parametrize("is_tight", [False, True], ids=["1e-6", "tight"])
-def test_standard_problem(measure, name, is_tight):
-    problem, t_end, tightest = STANDARD[name]
-    tol = tightest if is_tight else 1e-6
-    if measure.tiny:
-        t_end, tol = 0.1, 1e-4
-    controlled = functools.partial(solve, problem, t_end, tol=tol)
-    solution = controlled()
-    truth = solve(problem, t_end, 3 * solution.stats.steps).u
-    assert abs(solution.u - truth).max() <= tol
-    steps = fewest_steps(problem, t_end, tol, truth)
-    measure.note("steps", (solution.stats.steps, steps))
-    ratio = measure.ratio(controlled, lambda: solve(problem, t_end, steps), rounds=7)
-    measure.figure("× its fewest steps", ratio, at_most=3)
-
-
-def test_allen_cahn(measure):
-    problem = allen_cahn((8, 8) if measure.tiny else (128, 128), "periodic")
-    ratio = measure.ratio(
-        lambda: solve(problem, 1, tol=1e-5),
-        lambda: solve(problem, 1, 200, corrected=False),
-        rounds=3,
-    )
-    measure.figure("× 200 uncorrected steps", ratio)
 
 
 def noisy_table(measure):
