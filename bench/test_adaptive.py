@@ -1,4 +1,4 @@
-"""Adaptive steps against uniform ones: those of `method="bdf"`, or of the checkout in `--release`."""
+"""Adaptive steps against uniform ones: of `method="bdf"`, or of the checkout in `--release`."""
 
 import os
 import subprocess

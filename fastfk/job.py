@@ -2,7 +2,7 @@
 
 import time
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, cast
 
 import numpy as np
 
@@ -37,7 +37,7 @@ class Job:
     model: Model  # from t = 0
     past: Past | None  # from which it goes on instead
     t_end: float
-    times: Array | Literal["all"]  # or else the ends of adaptive steps
+    times: Array  # if there are none, the ends of adaptive steps are saved
     order: int
     corrected: Corrected
     resources: Resources
@@ -53,25 +53,23 @@ class Job:
 
     def runner(self) -> Runner:
         model, times = self._from_start()
-        assert times is not None
         work = self.resources, self.tally, self.observer, self.is_resumable
         return Runner(model, self.t_end - self.start, times, *work)
 
     def task(self, tolerance: Tolerance) -> Task:
         """For the adaptive method. It goes no further than is needed."""
         (model, times), span = self._from_start(), self.t_end - self.start
-        if not (times is None or self.is_dense or self.is_resumable):
+        if len(times) and not (self.is_dense or self.is_resumable):
             span = float(times.max()) or span
         work = self.tally.progress, self.resources.workers, self.observer
-        return Task(model, span, times, tolerance, *work, self.is_dense, self.is_resumable)
+        saved = times if len(times) else None
+        return Task(model, span, saved, tolerance, *work, self.is_dense, self.is_resumable)
 
-    def _from_start(self) -> tuple[Model, Array | None]:
+    def _from_start(self) -> tuple[Model, Array]:
         model, start, times = self.model, self.start, self.times
         if self.past:
             window = Window(start, start + float(blur(start)), self.t_end)
             model = model.within(window, self.t_end - start, self.past)
-        if isinstance(times, str):
-            return model, None
         return model, np.where(self.past.has_seen(times), 0, times - start) if self.past else times
 
     def outcome_of(self, result: Result) -> Outcome:
@@ -81,8 +79,8 @@ class Job:
         if not self.observer:
             values = values.reshape(len(values), *value_shape(self.problem))
         method = Method(2 * steps.stages - 1, True, values.dtype)
-        others = {"past": result.past, "times": result.times, "coefficients": result.coefficients}
-        return Outcome(values, method, steps, result.error, **others)
+        outcome = Outcome(values, method, steps, result.error, past=result.past)
+        return outcome._replace(times=result.times, coefficients=result.coefficients)
 
     def method(self, runner: Runner) -> Method:
         return Method(self.order, self.corrected, runner.model.dtype)
@@ -109,7 +107,9 @@ class Job:
         if outcome.coefficients is not None:
             initial = self.past.value if self.past else self.model.initial
             dense = Dense(
-                outcome.steps, outcome.coefficients, initial.reshape(value_shape(problem))
+                cast(Steps, outcome.steps),
+                outcome.coefficients,
+                initial.reshape(value_shape(problem)),
             )
         return Solution(
             times if outcome.rows is None else times[outcome.rows],

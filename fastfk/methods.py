@@ -78,7 +78,6 @@ def _is_faster_adaptively(job: Job) -> bool:
 
     Uniform steps need finer runs after each of its kinks.
     """
-    assert not isinstance(job.times, str)
     if job.model.reaction:
         return job.is_resumable or bool((job.times > job.start).any())
     if job.past or job.model.initial.size > _TABLE_UNKNOWNS:

@@ -1,7 +1,7 @@
 """Check the options of `solve`: each by itself, and then which go together."""
 
 import reprlib
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,8 +21,13 @@ MAX_STEPS = 10**12
 MAX_DIRECT_STEPS = 2**22
 
 # What only the adaptive method can do.
-ADAPTIVE = ("rtol", "a list for tol", "dense=True", "t_eval='all' with a tolerance")
-ADAPTIVE += ("checkpoint with a tolerance",)
+ADAPTIVE = (
+    "rtol",
+    "a list for tol",
+    "dense=True",
+    "t_eval='all' with a tolerance",
+    "checkpoint with a tolerance",
+)
 # Whatever is given of these asks for the paper's scheme.
 UNIFORM = ("method='bdf'", "order", "history", "corrected")
 
@@ -146,8 +151,8 @@ def is_all(t_eval: Any) -> bool:
 
 def saved_times(
     t_eval: Any, start: float, t_end: float, steps: int | None, columns: int, itemsize: int
-) -> Array | Literal["all"]:
-    """They are not yet known if they are the ends of adaptive steps."""
+) -> Array:
+    """There are none yet if they are the ends of adaptive steps."""
 
     def require_room(count: int, request: str) -> None:
         results = 1 if steps else 2  # to meet a tol, each is compared with the one before
@@ -156,7 +161,7 @@ def saved_times(
 
     if is_all(t_eval):
         if steps is None or isinstance(steps, Steps):
-            return "all"
+            return np.empty(0)
         require_room(steps + 1, f"t_eval='all' with steps={steps}")
         return np.append(start + (t_end - start) * (np.arange(steps) / steps), t_end)
     if t_eval is None:

@@ -15,12 +15,13 @@ from fastfk.checkpoints.file import CheckpointFile, Saved
 from fastfk.collocation.attempt import Attempt
 from fastfk.collocation.comparison import Reached
 from fastfk.collocation.controller import Course
+from fastfk.collocation.effort import Effort
 from fastfk.collocation.pieces import Pieces
 from fastfk.collocation.results import Result, result_so_far
 from fastfk.collocation.scout import Scout
 from fastfk.collocation.solving import solve_adaptively
 from fastfk.collocation.steps import Steps
-from fastfk.collocation.task import Effort, Task, Tolerance
+from fastfk.collocation.task import Task, Tolerance
 from fastfk.control.outcome import Outcome
 from fastfk.job import Job
 from fastfk.marching.watchers.trail import Snapshot, Trail
@@ -77,8 +78,8 @@ class _Pauses:
 def _as_result(solution: Solution) -> Result:
     steps, dense, state = solution.stats.steps, solution._dense, solution.state
     assert isinstance(steps, Steps)
-    others = 0, dense and dense.coefficients, state and state.past
-    return Result(solution.u, solution.t, steps, solution.error_estimate, *others)
+    coefficients, past = dense.coefficients if dense else None, state.past if state else None
+    return Result(solution.u, solution.t, steps, solution.error_estimate, 0, coefficients, past)
 
 
 def _entries(attempt: Attempt) -> dict[str, Any]:
@@ -106,8 +107,8 @@ def _entries(attempt: Attempt) -> dict[str, Any]:
 def _restored(task: Task, scout: Scout, saved: Saved) -> Attempt:
     own: dict[str, Array] = {name.removeprefix(_PREFIX): x for name, x in saved.entries.items()}
     result = _as_result(saved.solution)
-    assert result.past is not None and result.error is not None
-    scout.course = course = Course(*(own[f"course_{name}"][()] for name in Course._fields))
+    assert result.past is not None
+    scout.course = course = Course._make(own[f"course_{name}"][()] for name in Course._fields)
     tightening, watches = own["effort"]
     effort = Effort(
         own["expected_sizes"], own["leader_u"].dtype, tightening, bool(watches), len(scout.rows) > 0
@@ -124,13 +125,13 @@ def _restored(task: Task, scout: Scout, saved: Saved) -> Attempt:
     visited, attempt.count = attempt.visited, len(records)
     visited.low[:], visited.high[:] = own["range"]
     visits = zip(own["visit_times"].tolist(), own["visits"], strict=True)
-    visited.snapshots = [Snapshot(*when, value, np.empty(0)) for when, value in visits]
+    visited.snapshots = [Snapshot(t, h, value, np.empty(0)) for (t, h), value in visits]
 
     comparison = attempt.comparison
     rows = result.values if task.observer else result.values.reshape(-1, len(leading.value))
     coefficients = np.empty(0) if result.coefficients is None else result.coefficients
     comparison.go_on_from(Pieces(records, coefficients), rows)
     comparison.excess, comparison.local, have_parted = own["verdict"].tolist()
-    comparison.have_parted, comparison.error = bool(have_parted), result.error
+    comparison.have_parted, comparison.error = bool(have_parted), result.error or 0.0
     comparison.sizes, comparison.reached = own["sizes"], Reached(0, leading.value, 0.0)
     return attempt

@@ -20,10 +20,9 @@ class Evidence:
 
     def __init__(self, job: Job, steps: int, options: Identity | None = None) -> None:
         """With a tolerance, `steps` is 0, and the `options` have that."""
-        listed = replace(job, times=np.empty(0)) if isinstance(job.times, str) else job
-        self.identity = identity(listed, steps) | (options or {})
+        self.identity = identity(job, steps) | (options or {})
         with np.errstate(all="ignore"):
-            self._details = details(listed, probed_times(listed, steps))
+            self._details = details(job, probed_times(job, steps))
         self._observer = observer = RememberingObserver(job.observer) if job.observer else None
         self.job = replace(job, observer=observer)
         self._callables: dict[str, Evaluate] = {}

@@ -30,7 +30,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add(
         "--tol",
         type=_tolerances,
-        help=f"the error in time, or one for each component as in 1e-6,1e-9 (default without --steps: {DEFAULT_TOL:g})",
+        help="the error in time, or one for each component as in 1e-6,1e-9 "
+        f"(default without --steps: {DEFAULT_TOL:g})",
     )
     add("--rtol", type=float, help="a relative error in time, in place of --tol or beside it")
     add(

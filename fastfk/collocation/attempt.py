@@ -1,17 +1,18 @@
 """One pass over the whole time: a leading run, and a following one a little behind it."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
-from operator import call
 from typing import NamedTuple
 
 import numpy as np
 
 from fastfk.collocation.comparison import Comparison
+from fastfk.collocation.effort import Effort
 from fastfk.collocation.makings import FOLLOWER, LEADER, Makings
 from fastfk.collocation.pieces import Pieces
 from fastfk.collocation.scout import Scout
-from fastfk.collocation.task import Effort, Task
+from fastfk.collocation.task import Task
 from fastfk.collocation.visited import Visited
 from fastfk.history.past import Past
 from fastfk.runtime.arrays import Array
@@ -72,7 +73,8 @@ class Attempt:
             self.workers = team.size
             while not (self.is_finished or self.is_stuck or self.is_crawling):
                 before, waiting, self._waiting = self.time, self._waiting, None
-                team.run(call, [self._lead, partial(self._follow, waiting)])
+                jobs: list[Callable[[], None]] = [self._lead, partial(self._follow, waiting)]
+                team.run(lambda job: job(), jobs)
                 self.task.show_progress(before, self.time)
                 if pauses and pauses.are_due(self) and not self.is_finished:
                     self._catch_up()

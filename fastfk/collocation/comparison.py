@@ -10,8 +10,8 @@ import numpy as np
 
 from fastfk.collocation.allowance import EPSILON, magnitude
 from fastfk.collocation.controller import Course
+from fastfk.collocation.course import on_breaks
 from fastfk.collocation.pieces import Pieces
-from fastfk.collocation.scout import on_breaks
 from fastfk.collocation.task import Task
 from fastfk.errors import InputError
 from fastfk.runtime import memory
@@ -22,6 +22,7 @@ _MARGIN = 2.0  # on the gap. It covers a follower whose error is two thirds of t
 _ROUNDING = 3 * EPSILON  # of a saved value, relative
 # Runs that part by this share of their range may both settle on one state, and both too early.
 _PARTED = 0.02
+_SURPRISING, _SUSPECTED = 10, 32  # a local error over the tolerance, and times
 _OBSERVED_STATE = 1e-10  # relative: the least error that is asked of it, whatever `tol` is
 _PROBES = np.array([0.37, 0.81])  # in a step, at which an observed gap is taken too
 _OBSERVED_BYTES = 2**23  # of fields at a time
@@ -55,7 +56,7 @@ class Comparison:
         self.rows = [self._observed(initial[None]).repeat(at_start, axis=0)] if at_start else []
         self.pieces: list[Pieces] = []  # with coefficients only if the result is dense
         self.error = self.excess = self.local = 0.0
-        self.have_parted = False
+        self.have_parted, self._roughest = False, (0.0, 0.0)
         self.sizes = task.sizes(initial)
         self.reached = Reached(0, initial, 0.0)
         self._count = self._bytes = self._checked_bytes = 0
@@ -79,8 +80,12 @@ class Comparison:
         self.sizes = np.maximum(self.sizes, gaps.sizes.max(axis=0))
         self.have_parted |= bool((weights * gaps.errors > _PARTED * excursions + allowed).any())
         # A local error that both runs make, as at a kink, is in no gap.
-        self.local = max(self.local, float(steps["of_tolerance"].max()))
-        errors = np.maximum(_MARGIN * gaps.errors + _ROUNDING * gaps.sizes, self.local * allowed)
+        local = np.maximum.accumulate(np.maximum(steps["of_tolerance"], self.local))[:, None]
+        roughest = steps[steps["of_tolerance"].argmax()]
+        if roughest["of_tolerance"] > self.local:
+            self.local = float(roughest["of_tolerance"])
+            self._roughest = roughest["start"], roughest["end"]
+        errors = np.maximum(_MARGIN * gaps.errors + _ROUNDING * gaps.sizes, local * allowed)
         excesses = (errors / allowed).max(axis=1)
         counts = np.zeros(len(steps), bool)
         if task.observer:
@@ -97,17 +102,23 @@ class Comparison:
             self.excess = max(self.excess, float(excesses[counts].max()))
         self._count += len(steps)
 
+    @property
+    def suspected(self) -> Array:
+        """Times across a step in which the follower has met what the leader passed over."""
+        return np.linspace(*self._roughest, _SUSPECTED * (self.local > _SURPRISING))
+
     def ascending_values(self) -> Array:
         """At the saved times that have been reached."""
         return np.concatenate(self.rows) if self.rows else self.reached.value[None][:0]
 
     def values(self) -> Array:
         """In the order of the task's times, of which all must have been reached."""
-        rows = self.ascending_values()
         if self._task.times is None:
-            return rows
-        values = np.empty_like(rows)
-        values[self._order] = rows
+            return self.ascending_values()
+        dtype = np.result_type(*{rows.dtype for rows in self.rows})
+        values, first = np.empty((len(self._order), *self.rows[0].shape[1:]), dtype), 0
+        for rows in self.rows:
+            values[self._order[first : first + len(rows)]], first = rows, first + len(rows)
         return values
 
     def ends(self, steps: Array | None = None) -> Array:
@@ -180,7 +191,7 @@ class Comparison:
             np.fmax.at(found, np.append(holding, distinct), by_time)
         allowed = self._task.absolute.min() + self._task.tolerance.relative * sizes[holding]
         errors = _MARGIN * gaps[holding] + _ROUNDING * sizes[holding]
-        errors = np.maximum(errors, self.local * allowed)
+        errors = np.maximum(errors, min(self.local, 1) * allowed)  # its units may be quite others
         self.error = max(self.error, float(errors.max()))
         self.excess = max(self.excess, float((errors / (allowed + np.finfo(float).tiny)).max()))
 

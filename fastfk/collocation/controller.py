@@ -21,7 +21,7 @@ from fastfk.runtime.jit import inline, kernel, shared
 # source is infinite, which `forcing.py` allows for in the step beside it.
 KINK, SHARP, ROUGH, POLE = range(4)
 
-# Of the time to the earliest that is saved. On shorter times the memory acts at once, as at order 1.
+# Of the earliest saved time. On shorter times the memory acts at once, as it does at order 1.
 INSTANT = 2.0**-80
 _TARGET = 0.3  # of the error allowed. Nearer to 1, rejections cost more than long steps save
 _WIDEST_SPAN = 0.52  # a step that multiplies the time since a break by 10
@@ -70,7 +70,7 @@ class Course(NamedTuple):
 
 
 class Orders(NamedTuple):
-    """The highest γ, but at most 1. Any other memory is like a power on short times, and on long."""
+    """The highest γ, but at most 1. Other memories are like one power early, and another late."""
 
     early: float
     late: float

@@ -13,6 +13,7 @@ import numpy as np
 
 from fastfk import lagrange
 from fastfk.collocation.controller import Course, stage_times
+from fastfk.collocation.course import segment_beside
 from fastfk.collocation.pieces import STEP, Step
 from fastfk.collocation.tableau import Tableau
 from fastfk.control.model import Model
@@ -121,7 +122,3 @@ class Forcing:
             times = pole.time + pole.side * lags
             total += terms[:, part] @ sample_at_lags(self._sample, times, [(pole, lags)])
         return np.asarray(total / tableau.integral[-1][:, None])
-
-
-def segment_beside(pole: Pole, breaks: Array) -> int:
-    return int(abs(breaks - pole.time).argmin()) - (pole.side < 0)

@@ -62,7 +62,7 @@ class PathGuard:
         return min(vetoes, default=None)
 
     def _speeds(self, steps: Array, matrices: Array) -> Array:
-        """For each step, the largest |s| among the poles that count; or 0 if it is far from that."""
+        """For each step, the largest |s| among the poles that count; or 0 if none is fast."""
         equations = self._model.equations.components
         rows = matrices.shape[1] // len(equations)
         speeds, reach = np.zeros(len(steps)), _AIM * self._controller.radians / steps["length"]
@@ -114,7 +114,8 @@ class PathGuard:
     def _clear_shares(self, pieces: Pieces) -> Array:
         """Of each step, the share that lies before a barrier."""
         model, (steps, coefficients) = self._model, pieces
-        assert model.calls is not None and model.reaction is not None
+        assert model.calls is not None
+        assert model.reaction is not None
         ends = coefficients.sum(axis=1)
         starts = (-1.0) ** np.arange(coefficients.shape[1]) @ coefficients
         times = self._controller.course.latest[steps["segment"]].clip(max=steps["end"])

@@ -1,11 +1,13 @@
 """Make the runs of one attempt."""
 
+import math
 import threading
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from fastfk.collocation.allowance import new_allowance
 from fastfk.collocation.controller import Course, new_controller
+from fastfk.collocation.effort import Effort
 from fastfk.collocation.forcing import Forcing
 from fastfk.collocation.grid.operators import Operators
 from fastfk.collocation.grid.run import GridRun
@@ -13,16 +15,19 @@ from fastfk.collocation.guards import PathGuard
 from fastfk.collocation.past import EXACT, Lattice, new_memory, past_of
 from fastfk.collocation.run import Run, Setup
 from fastfk.collocation.small.run import SmallRun
-from fastfk.collocation.task import Effort, Task
+from fastfk.collocation.task import Task
 from fastfk.history.past import Past
 from fastfk.inputs.poles import Pole
 from fastfk.inputs.reactions import OneAtATime
+from fastfk.quadrature.decays import SLOW
+from fastfk.runtime import memory
 
 _LOCAL_SHARE = 1.0  # of the tolerance, for the last coefficients of a leading step
 _OF_EXCURSION = 2e-3  # a seed is followed to three digits, however loose the tolerance
 _OVERREACH = 1e-3  # of an attempt's precision. Beyond it, more stages are cheaper than more steps
 _SMOOTH_OPENING = 0.25  # the power of the precision, as the first step's share at whole orders
 _STEPS_PER_BATCH, _STEPS_PER_PAUSE = 512, 64
+_COPIES_OF_SUMS, _FIELDS_PER_STAGE = 3, 24  # one for each run, and one while they grow
 _THREADED_UNKNOWNS = 2**13  # with fewer, two threads lose more to the GIL than they gain
 
 
@@ -55,6 +60,8 @@ class Makings:
         self.calls_lock = threading.RLock()
         if self.workers > 1 and (reaction := task.model.reaction):
             self._model = task.model.with_reaction(OneAtATime(reaction, self.calls_lock))
+        if self._operators:
+            self._require_room()
         self._forcing = Forcing(self._model, course, poles, effort.dtype, self.calls_lock)
 
     def run(self, stages: int, role: Role, past: Past | None = None) -> Run:
@@ -95,6 +102,17 @@ class Makings:
     def past(self, run: Run, time: float) -> Past:
         """Of a task that keeps its past, whose runs all have the same rates."""
         return past_of(run.memory, self._model, self._lattice(1.0).rates, time, run.position.values)
+
+    def _require_room(self) -> None:
+        """The sums grow with the log of the time over the shortest step, which is guessed."""
+        model, lattice = self._model, self._lattice(FOLLOWER.memory_error)
+        span = math.log(lattice.reach * self._task.t_end / self._course.saved[0] / self._precision)
+        layers = max(problem.memory_kernel.differences for problem in model.components)
+        sums = _COPIES_OF_SUMS * layers * (SLOW + span / lattice.rates.spacing)
+        fields = sums + _FIELDS_PER_STAGE * sum(self._effort.stages(self._task))
+        size = fields * model.initial.size * self._effort.dtype.itemsize
+        request = f"{self._task.tolerance} with adaptive steps on {model.initial.size} unknowns"
+        memory.require(size, request, "use fewer nodes")
 
     def _lattice(self, share: float) -> Lattice:
         task, course = self._task, self._course

@@ -49,8 +49,8 @@ def new_memory(
 ) -> Memory:
     """It has room for only the sums that it knows: see `with_room`."""
     kernels = tuple(problem.memory_kernel for problem in model.components)
-    (exponentials, indices), size = _exponentials(kernels, lattice), model.initial.size
-    bounds, indices, sigmas = _kinds(model, indices)
+    (exponentials, own), size = _exponentials(kernels, lattice), model.initial.size
+    bounds, indices, sigmas = _kinds(model, own)
     layers, rates = exponentials.weights.shape[1:]
     memory = Memory(
         exponentials,

@@ -7,13 +7,14 @@ import numpy as np
 
 from fastfk.collocation.comparison import Comparison
 from fastfk.collocation.controller import KINK, Course
+from fastfk.collocation.effort import Effort
 from fastfk.collocation.makings import FOLLOWER, SMOOTH, Makings
 from fastfk.collocation.pieces import Pieces
 from fastfk.collocation.results import Result
 from fastfk.collocation.scout import Scout
 from fastfk.collocation.solving import prepared, solve_adaptively
 from fastfk.collocation.steps import Steps
-from fastfk.collocation.task import Effort, Task, Tolerance
+from fastfk.collocation.task import Task, Tolerance
 from fastfk.collocation.visited import Visited
 from fastfk.control.guards.crossings import meets_barrier
 from fastfk.inputs.breaks import blur

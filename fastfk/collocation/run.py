@@ -34,7 +34,7 @@ class Setup(NamedTuple):
 class Veto(NamedTuple):
     """A guard's objection to one of some steps, and the longest that it allows from there on."""
 
-    index: int
+    first: int  # its index
     longest: float
 
 

@@ -7,11 +7,12 @@ from numpy.typing import DTypeLike
 
 from fastfk.collocation import failures
 from fastfk.collocation.attempt import MOST_STEPS, Attempt, MixedTimes
+from fastfk.collocation.effort import Effort
 from fastfk.collocation.floors import Floor, shared_floor
 from fastfk.collocation.results import Result, trusted_part, whole_result
 from fastfk.collocation.scout import Scout
 from fastfk.collocation.small.run import MOST_REALS
-from fastfk.collocation.task import Effort, Task
+from fastfk.collocation.task import Task
 from fastfk.control.guards.conservation import conserving
 from fastfk.control.guards.crossings import meets_barrier
 from fastfk.inputs.looped import looped
@@ -49,7 +50,8 @@ def solve_adaptively(task: Task) -> Result:
             except MixedTimes:
                 continue
             points += attempt.count * sum(attempt.stages) * task.model.initial.size
-            if scout.learns(attempt.visited, attempt.count * attempt.stages[1]):
+            calls = attempt.count * attempt.stages[1]
+            if scout.learns(attempt.visited, calls, attempt.comparison.suspected):
                 continue
             if _may_have_crossed(attempt):
                 effort = effort._replace(watches_barriers=True)
@@ -101,9 +103,8 @@ def _with_floors(result: Result, attempt: Attempt, survey: Survey) -> Result:
     named = np.array(task.model.equations.breaks)
     timing = sizes.max() * survey.timing_error(task.ascending_times, named, task.model.epoch)
     # The gap is far above the result's own error, so the floors need not be added to it.
-    return result._replace(
-        error=float(max(result.error, min(floor.error + timing + result.error, allowed)))
-    )
+    of_gap = attempt.comparison.error
+    return result._replace(error=float(max(of_gap, min(of_gap + floor.error + timing, allowed))))
 
 
 class _Summary:

@@ -61,7 +61,7 @@ class Lasting(NamedTuple):
 
 
 def lasting_poles(equations: Equations, times: Array) -> tuple[Array, Array]:
-    """Those of A that turn or grow, and the last of these ascending times that each lives to see."""
+    """Those of A that turn or grow, and the last of these ascending times that each sees."""
     is_driven = equations.reaction is not None
     poles, lives = np.hstack([_exponents(p, times, is_driven) for p in equations.components])
     return poles, lives.real

@@ -91,7 +91,7 @@ class Past(NamedTuple):
         return matrix
 
     def reading_by_parts(self, rates: Array) -> Array:
-        """From `sums` and `first_slope` to the faded sums of u'': u'(b) - s Y(s) - e^{-sb} u'(0)."""
+        """From `sums` and `first_slope` to the sums of u'': u'(b) - s Y(s) - e^{-sb} u'(0)."""
         matrix = np.column_stack(
             [-rates[:, None] * self.reading(rates), -np.exp(-rates * self.time)]
         )

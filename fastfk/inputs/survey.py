@@ -48,7 +48,7 @@ class Survey:
     margins: Array | float = 0.0  # by which each kink may be off
     allows_shields: bool = True  # see `marching/shields.py`
     samples: float = math.inf  # over the whole span, at the lowest density that it was sampled with
-    # For each function: the borders of its intervals, and the time scale on each that no break explains.
+    # For each function: its intervals' borders, and each one's time scale that no break explains.
     scales: tuple[tuple[Array, Array], ...] = ()
     is_steep_at_end: bool = False  # the intervals close in on t_end
     poles: tuple[Pole, ...] = ()  # on breaks or an end, if `pole_search.py` has looked for them

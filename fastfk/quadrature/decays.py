@@ -84,7 +84,7 @@ def of_sum(orders: Array, coefficients: Array, rates: Rates) -> Decays:
 
 @functools.lru_cache(maxsize=32)
 def _below_slow(spacing: float, slow: float) -> tuple[Array, Array]:
-    """The lattice's rates below `slow`, and the matrix that moves their weights to the slow rates."""
+    """The lattice's rates below `slow`, and the matrix from their weights to the slow rates'."""
     rates = Rates(spacing, slow, slow)
     slower = rates.lattice(slow * math.exp(-_NEGLIGIBLE_EXPONENT), slow)
     return frozen(slower), frozen(rates.from_slow(slower).T)

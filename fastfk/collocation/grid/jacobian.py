@@ -1,7 +1,5 @@
 """The reaction's Jacobian at one stage, as far as a preconditioner or a guard needs it."""
 
-from functools import cached_property
-
 import numpy as np
 
 from fastfk.control.model import Model
@@ -18,6 +16,7 @@ class StageJacobian:
         self.pair, magnitudes = u.itemsize // 8, Magnitudes(model.components)
         self.blocks = jacobians.no_blocks(u)  # by real, real and node
         self.sizes = np.zeros(u.shape)  # about the sum of each row
+        self.coupled_matrix: Array | None = None  # it takes a call for each real, so it is kept
         if model.reaction is None:
             return
         self._nudges = nudges = magnitudes.nudges(u)
@@ -36,7 +35,7 @@ class StageJacobian:
         """By component and node."""
         return np.einsum("aan->an", self.blocks).reshape(len(self._u), self.pair, -1).mean(axis=1)
 
-    @cached_property
+    @property
     def matrix(self) -> Array:
         """Dense, for the reals in the order of memory."""
         (count, nodes), pair, u = self._u.shape, self.pair, self._u.ravel()
@@ -45,8 +44,13 @@ class StageJacobian:
             blocks = self.blocks.reshape(count, pair, count, pair, nodes)
             matrix[:, each, :, :, each] = np.moveaxis(blocks, -1, 0)
             return matrix.reshape(u.size * pair, -1)
+        if self.coupled_matrix is None:
+            self.coupled_matrix = self._differences(u)
+        return self.coupled_matrix
+
+    def _differences(self, u: Array) -> Array:
         assert self._model.calls is not None
-        nudges = self._nudges.ravel().repeat(pair)
+        nudges = self._nudges.ravel().repeat(self.pair)
         probes = (u.view(float) + np.eye(len(nudges) + 1, len(nudges), -1) * nudges).view(u.dtype)
         values = self._model.calls(np.full(len(probes), self._time), probes.T).T
         values = np.ascontiguousarray(values, u.dtype).view(float)

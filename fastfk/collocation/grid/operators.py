@@ -60,7 +60,7 @@ class Operators:
         if is_diagonalised(operator):
             solve = resolvent_of(operator, shift)
         else:
-            solve = kept.pop(shift, None) or self._factorised(c, shift)
+            solve = kept.pop(shift) if shift in kept else self._factorised(c, shift)
             kept[shift] = solve
         return lambda b: self._on(c, lambda _, fields: solve(fields), operator, b)
 

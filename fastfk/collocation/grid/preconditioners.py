@@ -12,6 +12,7 @@ from fastfk.collocation.grid.jacobian import StageJacobian
 from fastfk.collocation.grid.operators import Operators
 from fastfk.collocation.grid.shifted import Diagonals, shifted_inverse
 from fastfk.collocation.memory import Memory
+from fastfk.operators.resolvent import is_diagonalised
 from fastfk.runtime.arrays import Array
 
 _MILD_RANGE = 100.0  # of ν - J over the nodes, up to which one shift serves them all
@@ -20,7 +21,8 @@ _MILD_RANGE = 100.0  # of ν - J over the nodes, up to which one shift serves th
 class Preconditioner(Protocol):
     is_exact: bool  # if there is no reaction
 
-    def iterate(self, increments: Array, earlier: Array | None) -> Array: ...
+    def adopt(self, iterate: Array) -> Array:
+        """From that of any preconditioner."""
 
     def update(self, iterate: Array, rest: Array) -> Array:
         """What to add to the iterate. `rest` is overwritten."""
@@ -40,8 +42,8 @@ class _ByModes:
     def __init__(
         self, operators: Operators, memory: Memory, jacobian: StageJacobian, diagonals: Diagonals
     ) -> None:
-        self._operators, self._bounds = operators, memory.bounds
-        count, nodes = jacobian.sizes.shape
+        self._operators, self._bounds = [*filter(is_diagonalised, operators.each)], memory.bounds
+        count, nodes = len(operators.each), len(jacobian.sizes[0])
         # Where M varies from node to node, that of the middle one stands for the others.
         middles = np.argpartition(diagonals.least, nodes // 2, axis=1)[:, nodes // 2]
         kinds = memory.bounds.searchsorted(middles + nodes * np.arange(count), "right") - 1
@@ -55,8 +57,8 @@ class _ByModes:
             for c, local in enumerate(operators.local)
         ]
 
-    def iterate(self, increments: Array, earlier: Array | None) -> Array:
-        return increments[None]
+    def adopt(self, iterate: Array) -> Array:
+        return iterate[:1]
 
     def update(self, iterate: Array, rest: Array) -> Array:
         (increments,) = iterate
@@ -65,9 +67,9 @@ class _ByModes:
             rest += stages.multiplied(self._rest_of_matrices, self._bounds, flat).reshape(
                 rest.shape
             )
-        for c, (operator, shift) in enumerate(zip(self._operators.each, self._shifts, strict=True)):
+        for c, (operator, shift) in enumerate(zip(self._operators, self._shifts, strict=True)):
             right = (rest[:, c] + shift * increments[:, c]).reshape(-1, *operator.shape)
-            modes = np.require(operator.to_modes(right), rest.dtype, "CW")
+            modes = np.require(operator.to_modes(right), rest.dtype, ["C", "W"])
             shifts = np.ravel(operator.eigenvalues) + shift
             stages.solve_shifted(self._matrices[c], shifts, modes.reshape(len(modes), -1))
             solved = operator.from_modes(modes).reshape(len(modes), -1)
@@ -92,9 +94,10 @@ class _Blended:
         self._inverses = np.linalg.inv(memory.matrices)
         self._solve, self._least = shifted_inverse(operators, jacobian, diagonals)
 
-    def iterate(self, increments: Array, earlier: Array | None) -> Array:
-        if earlier is not None and len(earlier) == 2:
-            return earlier
+    def adopt(self, iterate: Array) -> Array:
+        if len(iterate) == 2:
+            return iterate
+        (increments,) = iterate
         if self._operators.are_dear or not increments.any():  # the guess still serves the reaction
             return np.zeros((2, *increments.shape), increments.dtype)
         return np.array([increments, self._operators.apply(increments)])

@@ -52,8 +52,8 @@ def shifted_inverse(
     least, (first, *others) = diagonals.least, operators.each
     is_local = all(local is not None for local in operators.local) and not jacobian.is_coupled
     if diagonals.spread > _UNIFORM and not is_local:
-        is_plain_mesh = type(first) is SparseOperator and first.alpha == 2 and not others
-        if is_plain_mesh and not jacobian.is_coupled and jacobian.pair == 1:
+        is_one_real = not (others or jacobian.is_coupled) and jacobian.pair == 1
+        if type(first) is SparseOperator and first.alpha == 2 and is_one_real:
             return _by_sparse_factors(first, diagonals.own), least
         if least.size * jacobian.pair <= DENSE_REALS:
             return _by_dense_factors(operators, jacobian, least), least

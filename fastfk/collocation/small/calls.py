@@ -19,7 +19,7 @@ class Calls(NamedTuple):
     compiled: int  # the address of a loop from `inputs/looped.py`, or 0
     extras: Array  # which that takes
     python: int  # the id of a `FromPython`, or 0 if there is no reaction
-    count: Array
+    columns: Array  # that count, for Python
     times: Array
     states: Array
     results: Array
@@ -29,7 +29,7 @@ class FromPython:
     """A state that the reaction rejects gets NaN, as it may be no more than a bad guess."""
 
     def __init__(self, block: BlockCalls, counts: tuple[int, ...], calls: Calls, size: int) -> None:
-        self._block, self._count, self._dtype = block, calls.count, calls.results.dtype
+        self._block, self._count, self._dtype = block, calls.columns, calls.results.dtype
         self._views = {
             count: (
                 calls.times[:count],
@@ -63,5 +63,5 @@ def evaluate(calls: Calls, count: int) -> None:
         if call_compiled(calls.compiled, (times, states, results, extras, count)):
             return
     if calls.python:  # also if the compiled reaction has raised, so that Python sees why
-        calls.count[0] = count
+        calls.columns[0] = count
         call_python(calls.python)

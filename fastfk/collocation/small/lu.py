@@ -62,8 +62,8 @@ def substitute(matrix: Array, pivots: Array, x: Array) -> None:
             total -= matrix[i, j] * x[j]
         x[i] = total
     for from_end in range(size):
-        i = size - _ONE - from_end
-        total = x[i]
-        for j in range(i + _ONE, size):
-            total -= matrix[i, j] * x[j]
-        x[i] = total * matrix[i, i]
+        row = size - _ONE - np.uint64(from_end)
+        total = x[row]
+        for j in range(row + _ONE, size):
+            total -= matrix[row, j] * x[j]
+        x[row] = total * matrix[row, row]

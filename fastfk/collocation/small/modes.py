@@ -46,9 +46,9 @@ def new_modes(model: Model, stages: int, dtype: np.dtype[Any]) -> Modes:
         eigenvalues[own] = np.ravel(operator.eigenvalues)
         to_modes[own, own] = operator.to_modes(units).reshape(nodes, nodes)
         from_modes[own, own] = operator.from_modes(units).reshape(nodes, nodes)
-    rows = np.empty((2, stages + 1, size), dtype)
+    on_nodes, in_modes = np.empty((2, stages + 1, size), dtype)
     room = np.empty((stages, stages), dtype), np.empty(stages, int), np.empty(stages, dtype)
-    return Modes(eigenvalues, to_modes, from_modes, *rows, *room)
+    return Modes(eigenvalues, to_modes, from_modes, on_nodes, in_modes, *room)
 
 
 @inline

@@ -1,5 +1,7 @@
 """A run of a few unknowns, a batch of steps at a time."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fastfk.collocation.past import with_room
@@ -35,7 +37,9 @@ class SmallRun(Run):
         calls = Calls(0, np.zeros(1), 0, np.zeros(1, int), np.empty(columns), states, results)
         if isinstance(model.reaction, Looped):
             calls = calls._replace(compiled=model.reaction.address, extras=model.reaction.extras)
-        self._python = model.calls and FromPython(model.calls, (stages, columns), calls, size)
+        self._python = None
+        if model.calls:
+            self._python = FromPython(model.calls, (stages, columns), calls, size)
         newton = self._new_newton()
         self._set_source = None if setup.forcing.is_constant else _source_setter(self, newton)
         self._parts = Parts(
@@ -83,9 +87,9 @@ class SmallRun(Run):
                 return pieces
             for array, earlier in zip(self._changing(), before, strict=True):
                 array[...] = earlier
-            pieces, _ = self._march(np.empty(veto.index, STEP))  # the same steps, up to that one
+            pieces, _ = self._march(np.empty(veto.first, STEP))  # the same steps, up to that one
             state["longest"], self._count = veto.longest, _AFTER_A_VETO
-            if veto.index:
+            if veto.first:
                 return pieces
 
     def follow(self, steps: Array, guide: Array | None, guard: Guard | None = None) -> Pieces:
@@ -93,7 +97,7 @@ class SmallRun(Run):
         sources = None if forcing.is_constant else forcing.at(steps, self.tableau)
         pieces, jacobians = self._march(steps.copy(), False, guide, sources)
         veto = guard(pieces, jacobians) if guard and len(pieces.steps) else None
-        return pieces.first(veto.index) if veto else pieces
+        return pieces.first(veto.first) if veto else pieces
 
     def _march(
         self,
@@ -104,8 +108,10 @@ class SmallRun(Run):
     ) -> tuple[Pieces, Array]:
         coefficients = np.empty((len(steps), *self.position.coefficients.shape), self.dtype)
         jacobians = np.empty((len(steps), self._reals, self._reals))
-        given = (self._nothing if array is None else array for array in (guides, sources))
-        done = march(self._parts, Batch(is_leading, steps, *given, coefficients, jacobians))
+        guides, sources = (self._nothing if array is None else array for array in (guides, sources))
+        done = march(
+            self._parts, Batch(is_leading, steps, guides, sources, coefficients, jacobians)
+        )
         return Pieces(steps[:done], coefficients[:done]), jacobians[:done]
 
     def _changing(self) -> tuple[Array, ...]:
@@ -141,7 +147,8 @@ class SmallRun(Run):
         )
 
 
-def _source_setter(run: Run, newton: Newton):  # type: ignore[no-untyped-def]
+def _source_setter(run: Run, newton: Newton) -> Callable[[], None]:
+    """It does not keep the run alive."""
     forcing, step, tableau = run.setup.forcing, run.setup.controller.step, run.tableau
 
     def set_source() -> None:
@@ -154,8 +161,8 @@ def _matrix(model: Model) -> Array:
     count, columns = model.initial.shape
     matrix = np.zeros((count, columns, count, columns))
     for c, operator in enumerate(problem.operator for problem in model.components):
-        is_diagonal = isinstance(operator, DiagonalOperator)
-        matrix[c, :, c] = (
-            np.diag(operator.eigenvalues.ravel()) if is_diagonal else matrix_of(operator)
-        )
+        if isinstance(operator, DiagonalOperator):
+            np.fill_diagonal(matrix[c, :, c], operator.eigenvalues)
+        else:
+            matrix[c, :, c] = matrix_of(operator)
     return matrix.reshape(model.initial.size, -1)

@@ -103,8 +103,8 @@ class SparsePair:
         found = self._factoriser.factorise(sparse.csr_array(self.mass * shift) + self.stiffness)
         if found is None:
             raise ConvergenceError(
-                f"stiffness + {np.min(shift):g} · mass is singular, so steps of this length cannot be "
-                "solved for; take more steps"
+                f"stiffness + {np.min(shift):g} · mass is singular, so steps of this length cannot "
+                "be solved for; take more steps"
             )
         return found
 

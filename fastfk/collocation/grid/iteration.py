@@ -1,0 +1,114 @@
+"""Iterate on the increments Z of one step,  (M + A) Z = known + r(t, u_n + Z)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastfk.collocation.allowance import measure, set_stage_values
+from fastfk.collocation.convergence import CONVERGED, FAILED, update_size, verdict
+from fastfk.collocation.grid.jacobian import StageJacobian
+from fastfk.collocation.grid.mixing import Mixing
+from fastfk.collocation.grid.operators import Operators
+from fastfk.collocation.grid.preconditioners import preconditioner
+from fastfk.collocation.memory import Memory
+from fastfk.collocation.run import Setup
+from fastfk.marching.implicit.jacobians import couples_nodes
+from fastfk.marching.signals import admit
+from fastfk.runtime.arrays import Array
+from fastfk.runtime.threads import stop_if_cancelled
+
+_SLOW = 0.12  # as the ratio of an update to the last. Mixing then repays its cost
+_REFRESHED = 0, 10, 20  # the iterations that get a new Jacobian
+_PATIENCE, _PROGRESS = 30, 0.3  # beyond so many, the later half must gain this on the earlier
+_QUICK = 6  # iterations, after which a dense Jacobian is kept for the next step
+_SETTLING = 4  # iterations, before which a stall is no sign of rounding
+_MOST_ITERATIONS = 1000
+_DIVERGED = 1e3  # times the first update
+_SLACK = 0.5  # of the iteration's goal, for a resolvent that itself iterates
+
+
+class Solved(NamedTuple):
+    increments: Array
+    rates: Array
+    jacobian: StageJacobian
+
+
+class Iteration:
+    """For one run, whose u_n are these `values`. Arrays are by stage and unknown."""
+
+    def __init__(self, setup: Setup, operators: Operators, values: Array) -> None:
+        self._setup, self._operators, self._values = setup, operators, values
+        self._shape = setup.model.initial.shape
+        self._is_coupled: bool | None = None
+        self._kept_matrix: Array | None = None
+
+    def solve(self, memory: Memory, times: Array, known: Array, increments: Array) -> Solved | None:
+        """From this guess. None if that fails."""
+        setup, allowance = self._setup, self._setup.allowance
+        fields, iterate = (len(times), *self._shape), increments.reshape(1, -1, *self._shape)
+        sizes: list[float] = []
+        measure(allowance, self._values, increments)
+        for count in range(_MOST_ITERATIONS):
+            stop_if_cancelled()
+            rates = self._rates(times, increments)
+            if count in _REFRESHED:
+                jacobian, mixing = self._jacobian(times, increments, rates), None
+                improver = preconditioner(self._operators, memory, jacobian)
+                iterate = improver.adopt(iterate)
+            self._operators.slack = _SLACK * setup.goal * allowance.allowed.min()
+            update = improver.update(iterate, (known + rates).reshape(fields))
+            if count == 0:  # the guess may have said nothing of the step's size
+                measure(allowance, self._values, (iterate[0] + update[0]).reshape(known.shape))
+            size, may_be_noise = update_size(allowance, update[0].reshape(known.shape).view(float))
+            if mixing is None and sizes and size > _SLOW * sizes[-1]:
+                weights = (1 / allowance.allowed).repeat(known.shape[1] // len(allowance.allowed))
+                mixing = Mixing(iterate, weights.reshape(self._shape))
+            iterate += mixing(iterate, update) if mixing else update
+            increments, sizes = iterate[0].reshape(known.shape), [*sizes, size]
+            measure(allowance, self._values, increments)
+
+            rate = 0.0 if improver.is_exact and not setup.model.reaction else _rate(sizes)
+            may_be_noise &= count >= _SETTLING
+            found = verdict(size, rate, setup.goal, may_be_noise, _is_lost(sizes))
+            if found == FAILED:
+                break
+            if found == CONVERGED:
+                self._kept_matrix = jacobian.coupled_matrix if count < _QUICK else None
+                return Solved(increments, rates, jacobian)
+        return None
+
+    def _rates(self, times: Array, increments: Array) -> Array:
+        setup, reaction = self._setup, self._setup.model.reaction
+        if reaction is None:
+            return np.zeros_like(increments)
+        states = np.empty_like(increments)
+        set_stage_values(setup.allowance, self._values, increments, setup.is_shaken, states)
+        for time, state in zip(times, states, strict=True):
+            state[:] = admit(reaction(time, state), states.dtype)
+        return states
+
+    def _jacobian(self, times: Array, increments: Array, rates: Array) -> StageJacobian:
+        """At a stage past the middle, as the later ones count for more."""
+        model, stage = self._setup.model, 2 * len(times) // 3
+        time, u = times[stage], (self._values + increments[stage]).reshape(self._shape)
+        if self._is_coupled is None and (reaction := model.reaction):
+            self._is_coupled = couples_nodes(lambda v: reaction(time, v.copy()).copy(), u)
+        own = rates[stage].reshape(self._shape).copy()
+        jacobian = StageJacobian(model, time, u, own, bool(self._is_coupled))
+        jacobian.coupled_matrix, self._kept_matrix = self._kept_matrix, None
+        return jacobian
+
+
+def _rate(sizes: list[float]) -> float:
+    """Mixed updates shrink unevenly, so the mean over the last few counts too."""
+    if len(sizes) == 1 or not min(sizes[:-1]) > 0:
+        return 1.0
+    count = min(len(sizes) - 1, 4)
+    return max(sizes[-1] / sizes[-2], (sizes[-1] / sizes[-1 - count]) ** (1 / count))
+
+
+def _is_lost(sizes: list[float]) -> bool:
+    if sizes[-1] > _DIVERGED * sizes[0]:
+        return True
+    half = len(sizes) // 2
+    return len(sizes) > _PATIENCE and min(sizes[half:]) > _PROGRESS * min(sizes[:half])
