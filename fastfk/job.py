@@ -58,12 +58,21 @@ class Job:
 
     def task(self, tolerance: Tolerance) -> Task:
         """For the adaptive method. It goes no further than is needed."""
-        (model, times), span = self._from_start(), self.t_end - self.start
-        if len(times) and not (self.is_dense or self.is_resumable):
-            span = float(times.max()) or span
-        work = self.tally.progress, self.resources.workers, self.observer
-        saved = times if len(times) else None
-        return Task(model, span, saved, tolerance, *work, self.is_dense, self.is_resumable)
+        (model, times), until = self._from_start(), self.t_end
+        if times.any() and not (self.is_dense or self.is_resumable):
+            until = float(self.times.max())
+        return Task(
+            model,
+            until - self.start,
+            times if len(times) else None,
+            tolerance,
+            self.tally.progress,
+            self.resources.workers,
+            self.observer,
+            self.is_dense,
+            self.is_resumable,
+            until=until,
+        )
 
     def _from_start(self) -> tuple[Model, Array]:
         model, start, times = self.model, self.start, self.times

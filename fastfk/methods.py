@@ -108,7 +108,7 @@ def _by_bdf(job: Job, request: Request) -> Outcome:
 
 def _by_radau(job: Job, request: Request) -> Outcome:
     steps = request.steps if isinstance(request.steps, Steps) else None
-    tolerance = request.tolerance if steps is None else tolerance_of(steps)
+    tolerance = request.tolerance if steps is None else tolerance_of(steps, job.model)
     assert tolerance is not None
     if "refine=True" in request.given:
         return _in_space_too(job, _Adaptively(job), float(tolerance.absolute))
@@ -117,8 +117,8 @@ def _by_radau(job: Job, request: Request) -> Outcome:
     task = job.task(tolerance)
     if steps is None:
         return job.outcome_of(solve_adaptively(task))
-    if job.start + task.t_end < steps.times[-1] <= job.t_end:  # they go beyond the last saved time
-        task = replace(task, t_end=steps.times[-1] - job.start)
+    if task.until < steps.times[-1] <= job.t_end:  # they go beyond the last saved time
+        task = replace(task, t_end=steps.times[-1] - job.start, until=steps.times[-1])
     return job.outcome_of(solve_with_given_steps(task, steps))
 
 
@@ -167,7 +167,9 @@ class _Adaptively(NamedTuple):
         return replace(self.job, problem=runner.model.equations).outcome_of(result), result.steps
 
     def repeat(self, runner: Runner, steps: Steps) -> Array | None:
-        result, _ = replay(self._task(runner, tolerance_of(steps)), steps, is_smooth=False)
+        result, _ = replay(
+            self._task(runner, tolerance_of(steps, runner.model)), steps, is_smooth=False
+        )
         return (
             result and replace(self.job, problem=runner.model.equations).outcome_of(result).values
         )

@@ -85,7 +85,8 @@ def require_compatible(given: set[str]) -> None:
 def checked_tolerance(tol: Any, rtol: Any, equations: Equations) -> Tolerance | None:
     if tol is None and rtol is None:
         return None
-    relative = 0.0 if rtol is None else checks.positive("rtol", rtol)
+    is_left_out = rtol is None or (tol is not None and checks.real("rtol", rtol) == 0)
+    relative = 0.0 if is_left_out else checks.positive("rtol", rtol)
     if relative >= 1:
         raise InputError(f"rtol must be below 1, got {relative:g}; for 1% give 0.01")
     if tol is None or (relative and np.isscalar(tol) and tol == 0):

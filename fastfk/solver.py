@@ -177,7 +177,7 @@ def solve(
         "history": history != "auto",
         "corrected": corrected is not True,
         "a Steps" if isinstance(count, Steps) else "steps": count is not None,
-        "rtol": rtol is not None,
+        "rtol": tolerance and tolerance.relative,
         "a list for tol": tolerance and np.ndim(tolerance.absolute),
         "t_eval='all' with a tolerance": options.is_all(t_eval) and tolerance,
         "checkpoint with a tolerance": checkpoint is not None and tolerance,

@@ -58,7 +58,10 @@ class _Pauses:
 
     def resumed(self, task: Task, scout: Scout) -> Attempt | None:
         found, self._file.found = self._file.found, None
-        return found and _restored(task, scout, found)
+        try:
+            return found and _restored(task, scout, found)
+        except (KeyError, TypeError, ValueError) as error:
+            raise self._file.damaged(error) from None
 
     def are_due(self, attempt: Attempt) -> bool:
         self.trail = attempt.visited

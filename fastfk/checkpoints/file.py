@@ -53,6 +53,9 @@ class CheckpointFile:
             )
             warnings.warn(message, RuntimeWarning, stacklevel=2)
 
+    def damaged(self, error: Exception) -> InputError:
+        return InputError(f"checkpoint '{self._name}' is damaged ({error}); {_REMEDY}")
+
     def _read(self) -> Saved:
         try:
             arrays, header = storage.read(self._path)
@@ -71,7 +74,7 @@ class CheckpointFile:
             if saved.steps_left and not solution.state:
                 raise ValueError("it has no state")
         except (KeyError, TypeError, ValueError) as error:
-            raise InputError(f"checkpoint '{self._name}' is damaged ({error}); {_REMEDY}") from None
+            raise self.damaged(error) from None
         if differing:
             raise InputError(
                 f"checkpoint '{self._name}' is from another call, which differs in "

@@ -98,7 +98,7 @@ class Attempt:
         self.visited.note(pieces)
         (long,) = np.nonzero(pieces.steps["length"] > _SHORT * pieces.steps["age"])
         if len(long):
-            self.size_before_end = float(abs(pieces.coefficients[long[-1], 0]).max())
+            self.size_before_end = float(abs(pieces.coefficients[long[-1]].sum(axis=0)).max())
         self._judge_pace()
 
     def _follow(self, led: _Led | None) -> None:

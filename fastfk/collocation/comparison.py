@@ -124,7 +124,9 @@ class Comparison:
     def ends(self, steps: Array | None = None) -> Array:
         """The user's times of the start, and of each step's end; by default of all so far."""
         steps = Pieces.joined(self.pieces).steps if steps is None else steps
-        return self._task.model.epoch + np.append(0, steps["end"][self._listed(steps)])
+        task, ends = self._task, np.append(0, steps["end"][self._listed(steps)])
+        is_last = (ends == task.t_end) & (task.until < np.inf)
+        return np.where(is_last, task.until, task.model.epoch + ends)
 
     def go_on_from(self, pieces: Pieces, rows: Array) -> None:
         """As if these had been added."""

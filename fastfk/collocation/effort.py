@@ -27,7 +27,6 @@ class Effort(NamedTuple):
     tightening: float = 1.0  # of the local errors
     watches_barriers: bool = False
     has_rows: bool = False  # of a long table, each of which is to be one step
-    least_relative: float = 0.0  # a local error that is allowed, whatever the tolerance
 
     @classmethod
     def first(cls, task: Task, dtype: np.dtype[Any]) -> Self:

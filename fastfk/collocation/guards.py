@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from fastfk.collocation.artefacts import ArtefactWatch
 from fastfk.collocation.controller import Controller
 from fastfk.collocation.grid.jacobian import StageJacobian
 from fastfk.collocation.grid.operators import Operators
@@ -38,8 +39,10 @@ class PathGuard:
         self._has_moved = np.zeros(model.initial.size, bool)
         self._examined = 0.0, 0.0, 0.0  # when, for how long a step, and the speed that was found
         self._regions: Regions | None = None
+        self._artefacts = ArtefactWatch(model, self._t_end)
 
     def __call__(self, pieces: Pieces, jacobians: Any) -> Veto | None:
+        self._artefacts.see(pieces)
         if self._model.reaction is None:
             return None
         steps, radians = pieces.steps, self._controller.radians

@@ -77,7 +77,7 @@ class Makings:
             task.absolute,
             task.tolerance.relative,
             share,
-            max(_OVERREACH * precision, effort.least_relative),
+            _OVERREACH * precision,
             _OF_EXCURSION * effort.tightening,
             initial,
         )

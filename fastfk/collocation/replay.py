@@ -17,17 +17,26 @@ from fastfk.collocation.steps import Steps
 from fastfk.collocation.task import Task, Tolerance
 from fastfk.collocation.visited import Visited
 from fastfk.control.guards.crossings import meets_barrier
+from fastfk.control.model import Model
 from fastfk.inputs.breaks import blur
 from fastfk.inputs.poles import Pole
 from fastfk.marching.signals import ComplexData
 
 # Times the local error that their leader was allowed. A true error is far below that.
 _SUITED = 10.0
+_TIGHTEST, _LOOSEST = 1e-13, 1e-2  # as an rtol that the user has not asked for
 _SAME_KINK = 1e-8  # of the whole time
 
 
-def tolerance_of(steps: Steps) -> Tolerance:
-    return Tolerance(steps._origin.tol, steps._origin.rtol)
+def tolerance_of(steps: Steps, model: Model) -> Tolerance:
+    """That of their own run, but relative for a larger solution."""
+    tol, is_listed = (
+        steps._origin.tol,
+        len(steps._origin.tol) == len(model.equations.components) > 1,
+    )
+    return Tolerance(
+        np.array(tol) if is_listed else min(tol), min(steps._origin.precision, _LOOSEST)
+    )
 
 
 def solve_with_given_steps(task: Task, steps: Steps) -> Result:
@@ -35,9 +44,9 @@ def solve_with_given_steps(task: Task, steps: Steps) -> Result:
     result, size = replay(task, steps, is_smooth=True)
     if result:
         return result
-    tol, rtol = tolerance_of(steps)
-    scale = size / steps._origin.size if size and steps._origin.size else 1.0
-    return solve_adaptively(replace(task, tolerance=Tolerance(tol * min(scale, 1e3), rtol)))
+    (tol, rtol), shrunk = task.tolerance, size / steps._origin.size if steps._origin.size else 1.0
+    tolerance = Tolerance(tol * min(shrunk or 1.0, 1.0), max(rtol, _TIGHTEST))
+    return solve_adaptively(replace(task, tolerance=tolerance))
 
 
 def replay(task: Task, steps: Steps, is_smooth: bool) -> tuple[Result | None, float]:
@@ -46,7 +55,6 @@ def replay(task: Task, steps: Steps, is_smooth: bool) -> tuple[Result | None, fl
         task, dtype = prepared(task)
         origin = steps._origin
         effort = Effort(np.full(len(task.absolute), origin.size), dtype)
-        effort = effort._replace(least_relative=origin.tol / origin.size if origin.size else 0.0)
         scout = Scout(task, effort.sizes)
         while course := _course_for(steps, task, scout.course):
             try:

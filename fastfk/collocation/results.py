@@ -65,8 +65,10 @@ def _steps(attempt: Attempt, count: int | None) -> tuple[Steps, Array | None]:
     task, comparison = attempt.task, attempt.comparison
     records, coefficients = Pieces.joined(comparison.pieces).first(count)
     times = comparison.ends(records)
-    if count is not None:
-        times = np.union1d(times, task.model.epoch + records["end"][-1])
-    tol, size = float(task.absolute.min()), float(comparison.sizes.max())
-    origin = Origin(attempt.stages[1], tol, task.tolerance.relative, size)
+    if count is not None and (last := task.model.epoch + records["end"][-1]) < task.until:
+        times = np.union1d(times, last)
+    (tol, rtol), sizes = task.tolerance, comparison.sizes
+    shares = task.absolute[sizes > 0] / sizes[sizes > 0]
+    share = float(shares.min()) if len(shares) else 0.0
+    origin = Origin(attempt.stages[1], np.ravel(tol).tolist(), rtol + share, float(sizes.max()))
     return Steps(times, records, origin), coefficients if task.is_dense else None

@@ -18,7 +18,7 @@ from fastfk.control.guards.crossings import meets_barrier
 from fastfk.inputs.looped import looped
 from fastfk.inputs.survey import Survey
 from fastfk.marching.signals import ComplexData
-from fastfk.runtime.arrays import Array
+from fastfk.runtime.arrays import Array, distance
 
 _AIM = 0.25  # of the tolerance, for the next attempt's estimate
 _BLIND_TIGHTENING = 1e-3  # if the gap says nothing of how much is needed
@@ -95,13 +95,14 @@ def _require_above_floor(task: Task, floor: Floor, sizes: Array) -> float:
 
 def _with_floors(result: Result, attempt: Attempt, survey: Survey) -> Result:
     task, sizes = attempt.task, attempt.comparison.sizes
-    floor = shared_floor(task, survey, float(sizes.max()))
+    size = float(sizes.max()) if task.observer else distance(result.values, None)
+    floor = shared_floor(task, survey, size)
     allowed = _require_above_floor(task, floor, sizes)
     # That bound is for a jump that has made the whole value, and too loose to refuse a tol by.
     if not (floor.error or len(survey.breaks)):
         return result
     named = np.array(task.model.equations.breaks)
-    timing = sizes.max() * survey.timing_error(task.ascending_times, named, task.model.epoch)
+    timing = size * survey.timing_error(task.ascending_times, named, task.model.epoch)
     # The gap is far above the result's own error, so the floors need not be added to it.
     of_gap = attempt.comparison.error
     return result._replace(error=float(max(of_gap, min(of_gap + floor.error + timing, allowed))))

@@ -13,8 +13,8 @@ class Origin(NamedTuple):
     """Of the run that chose them."""
 
     stages: int
-    tol: float
-    rtol: float
+    tol: list[float]  # one, or one for each component
+    precision: float  # the relative accuracy that its tolerance amounted to
     size: float  # of its solution
 
 

@@ -63,6 +63,7 @@ class Task:
     is_dense: bool = False
     keeps_past: bool = False
     pauses: Pauses | None = None
+    until: float = math.inf  # the user's time of `t_end`, which the epoch plus that may pass
 
     def begin_progress(self) -> None:
         self.progress.begin("adaptive steps", _PROGRESS_UNITS)

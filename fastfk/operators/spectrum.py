@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastfk.errors import CoarseGridError
 from fastfk.operators.copies import ResolventCopies
 from fastfk.operators.linalg.arnoldi import arnoldi
 from fastfk.operators.resolvent import (
@@ -27,6 +28,8 @@ _MOST_PASSES = 4096
 _FAINT = 1e-10  # of a mode's amplitude at the start
 _CLOSE = 0.1  # in the logarithm: eigenvalues that one of them stands for
 _POWER_ITERATIONS, _POWER_MARGIN = 30, 1.1
+_LEAST_SHARE = 0.1  # of a field, for a mode to be blamed
+_LEAST_GROWTH = 1e-3  # e-foldings in a run
 _WIDEST_SPECTRUM = 40  # in the logarithm
 
 
@@ -34,6 +37,10 @@ class Estimates(NamedTuple):
     values: Array
     doubts: Array  # each value is an eigenvalue of an operator about this far from the true one
     shares: Array  # of the field that the search began with
+
+    @property
+    def chief(self) -> "Estimates":
+        return Estimates(*(column[self.shares >= _LEAST_SHARE] for column in self))
 
 
 # A sweep, or a functional's many solves, asks for the same ones again.
@@ -69,6 +76,21 @@ def ritz_values(solve: Callable[[Array], Array], shift: float, u: Array, count: 
     doubts = (space.remainder * abs(vectors[-1]) + 1e-13) / abs(inverses) ** 2
     shares = abs(np.linalg.lstsq(vectors, np.eye(len(vectors))[0], rcond=None)[0])
     return Estimates(shift * (1 / inverses - 1), shift * doubts, shares)
+
+
+def refuse_artefacts(modes: Estimates, growth: Array, nodes: int, scale: float = 1.0) -> None:
+    """For an operator that keeps a mass or a maximum, and so has no mode that grows.
+
+    The modes are those of `scale` times A, and `growth` has their e-foldings in the run.
+    """
+    is_certain = -modes.values.real > 2 * math.sqrt(nodes) * modes.doubts
+    if np.any(is_certain & (growth > _LEAST_GROWTH)):
+        worst = modes.values[np.where(is_certain, growth, 0).argmax()] / scale
+        raise CoarseGridError(
+            "operator has too coarse a grid for its drift: the mode with the eigenvalue "
+            f"{worst:.3g} grows, as no walk's can; use more nodes or a smaller domain, and "
+            "walls if the drift jumps across a periodic side"
+        )
 
 
 def eigenvalues_above(

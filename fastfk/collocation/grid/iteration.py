@@ -24,6 +24,7 @@ _QUICK = 6  # iterations, after which a dense Jacobian is kept for the next step
 _SETTLING = 4  # iterations, before which a stall is no sign of rounding
 _MOST_ITERATIONS = 1000
 _DIVERGED = 1e3  # times the first update
+_FAINT_NUDGE, _NOISE_PER_NUDGE = 1e-9, 4e-6  # so the noise is 18 roundings of the largest unknown
 _SLACK = 0.5  # of the iteration's goal, for a resolvent that itself iterates
 
 
@@ -94,9 +95,21 @@ class Iteration:
         if self._is_coupled is None and (reaction := model.reaction):
             self._is_coupled = couples_nodes(lambda v: reaction(time, v.copy()).copy(), u)
         own = rates[stage].reshape(self._shape).copy()
-        jacobian = StageJacobian(model, time, u, own, bool(self._is_coupled))
+        jacobian = StageJacobian(model, time, u, own, bool(self._is_coupled), self._least_nudges())
         jacobian.coupled_matrix, self._kept_matrix = self._kept_matrix, None
         return jacobian
+
+    def _least_nudges(self) -> Array:
+        """Coupled ODEs pass on their rounding, so one that is far below the others is partly noise.
+
+        But it may have units of its own, and then its tolerance says so.
+        """
+        allowance = self._setup.allowance
+        if not (self._is_coupled and len(allowance.sizes) == len(self._values)):
+            return np.zeros(1)
+        nudges = np.minimum(_FAINT_NUDGE * allowance.sizes.max(), allowance.absolute)
+        allowance.noise[:] = _NOISE_PER_NUDGE * nudges
+        return nudges.reshape(self._shape)
 
 
 def _rate(sizes: list[float]) -> float:

@@ -11,7 +11,15 @@ from fastfk.runtime.arrays import Array, uneven_weights
 class StageJacobian:
     """Fields are by component and node. A reaction that couples the nodes has no `blocks`."""
 
-    def __init__(self, model: Model, time: float, u: Array, rates: Array, is_coupled: bool) -> None:
+    def __init__(
+        self,
+        model: Model,
+        time: float,
+        u: Array,
+        rates: Array,
+        is_coupled: bool,
+        least_nudges: Array,
+    ) -> None:
         self._model, self._time, self._u, self.is_coupled = model, time, u, is_coupled
         self.pair, magnitudes = u.itemsize // 8, Magnitudes(model.components)
         self.blocks = jacobians.no_blocks(u)  # by real, real and node
@@ -19,7 +27,7 @@ class StageJacobian:
         self.coupled_matrix: Array | None = None  # it takes a call for each real, so it is kept
         if model.reaction is None:
             return
-        self._nudges = nudges = magnitudes.nudges(u)
+        self._nudges = nudges = np.maximum(magnitudes.nudges(u), least_nudges)
         if is_coupled:
             signs = np.where(uneven_weights(u.shape) > 1.5, 1, -1)
             answer = jacobians.directional(self._rates, u, rates, nudges)(signs * nudges)

@@ -10,12 +10,11 @@ import math
 
 import numpy as np
 
-from fastfk.errors import CoarseGridError
 from fastfk.marching.implicit.linear_part import LinearPart
 from fastfk.marching.scheme import Scheme
 from fastfk.marching.signals import Unstable
 from fastfk.operators.resolvent import batched, is_diagonalised
-from fastfk.operators.spectrum import Estimates, ritz_values
+from fastfk.operators.spectrum import Estimates, refuse_artefacts, ritz_values
 from fastfk.quadrature.amplification import ALWAYS_STABLE, LEAST_DECAY, stable_order
 from fastfk.runtime.arrays import Array
 
@@ -26,7 +25,6 @@ _PAUSE = 32  # steps between looks, which cost a solve for each vector
 _VECTORS, _FEW_VECTORS = 12, 3
 _LOUD = 1e-4  # a difference this large, relative to the solution, costs more than a lower order
 _BRISK_DECAY = 0.14  # e-foldings a step, for a loud mode. BDF6 gives a real λ at least 0.147
-_LEAST_SHARE = 0.1  # of a difference, for a mode to be blamed
 _RINGS, _GROWS = range(2)  # the two signs of trouble
 
 
@@ -63,7 +61,9 @@ class StabilityWatch:
         if self._scheme.order > ALWAYS_STABLE and self._is_due(_RINGS, n, ringing, size, is_loud):
             self._refuse_ringing(ringing, is_loud)
         if self._cannot_grow and self._is_due(_GROWS, n, increment, size, False):
-            self._refuse_artefacts(self._modes(increment, _VECTORS))
+            modes, scheme = self._modes(increment, _VECTORS), self._scheme
+            growth = scheme.steps * scheme.weights.per_step.poles(modes.values).real
+            refuse_artefacts(modes, growth, scheme.columns, scheme.scale)
 
     def _is_due(self, kind: int, n: int, sign: Array, value: float, is_loud: bool) -> bool:
         """Whether to look at what this sign of trouble is made of."""
@@ -87,8 +87,7 @@ class StabilityWatch:
             resolvent(b, out)
             return out
 
-        modes = ritz_values(solve, self._part.d0, u, vectors)
-        return Estimates(*(column[modes.shares >= _LEAST_SHARE] for column in modes))
+        return ritz_values(solve, self._part.d0, u, vectors).chief
 
     def _refuse_ringing(self, ringing: Array, is_loud: bool) -> None:
         scheme, values = self._scheme, self._modes(ringing, _VECTORS).values
@@ -100,16 +99,3 @@ class StabilityWatch:
         )
         if (order := stable_order(scheme.order, rates, scheme.steps, decay)) < scheme.order:
             raise Unstable(order)
-
-    def _refuse_artefacts(self, modes: Estimates) -> None:
-        scheme = self._scheme
-        growth = scheme.steps * scheme.weights.per_step.poles(modes.values).real
-        # An operator that keeps a mass or a maximum has no such value, even within this doubt.
-        is_certain = -modes.values.real > 2 * math.sqrt(scheme.columns) * modes.doubts
-        if np.any(is_certain & (growth > 1e-3)):
-            worst = modes.values[np.where(is_certain, growth, 0).argmax()] / scheme.scale
-            raise CoarseGridError(
-                "operator has too coarse a grid for its drift: the mode with the eigenvalue "
-                f"{worst:.3g} grows, as no walk's can; use more nodes or a smaller domain, and "
-                "walls if the drift jumps across a periodic side"
-            )

@@ -26,7 +26,10 @@ _LAG_RATIO = 1.035  # of the sampled lags, which are then four to a rate
 _DAMPING = 1e-16  # keeps the factors from growing large and cancelling
 _ALLOWED = 3e-13  # of a weight's natural size
 _DECAYS_DAMPING, _ALLOWED_DECAYS = 1e-13, 1e-12  # those multiply sums that have errors of their own
-_FAR_BELOW = 1e-13  # the next term, in z², is then smaller than the fit's own error
+# Of the fast end. Beyond it the fitted weights swing, to a million times their size, and so are
+# left to `instant`.
+_SETTLED = 1e-3
+_FAR_BELOW = 1e-16  # the next term, in z², is then smaller than the fit's own error
 _ALLOWED_RIPPLE = 1e-11  # what a basis misses is orthogonal to smooth increments, and soon gone
 
 
@@ -66,6 +69,7 @@ def fit_decays(symbol: Symbol, rates: Rates) -> Array | None:
     sizes = _natural_sizes(symbol, times, sums=1)
     terms = np.exp(-np.minimum(np.outer(times, rates.values), 8 * _FASTEST)) / sizes[:, None]
     factors, misfit = _least_squares(terms, kernel / sizes, _DECAYS_DAMPING)
+    factors[rates.values > _SETTLED * rates.fast] = 0
     return factors if misfit <= _ALLOWED_DECAYS else None
 
 
