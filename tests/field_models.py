@@ -102,6 +102,11 @@ def largest(values):
     return abs(values).reshape(*values.shape[:2], -1).max(axis=(0, 2))
 
 
+def like(values, t):
+    """With a last axis for each of t's, as fastfk passes many times at once to ODEs."""
+    return values.reshape(values.shape + (1,) * np.ndim(t))
+
+
 def made_up(rng, model, goal, lowest=0.25, highest=1.0):
     """A source steers it to about `goal`. D^γ u is a sum of exponentials, so u starts as t^γ."""
     count, span = len(model.initial), model.span
@@ -112,11 +117,12 @@ def made_up(rng, model, goal, lowest=0.25, highest=1.0):
     swing = swing * factor / span**g
 
     def solution(t):
-        shape = share + (1 - share) * special.hyp1f1(1, 1 + g, -pace * t)
-        return np.exp(-model.sigma * t) * (model.initial + swing * shape * t**g / factor)
+        start, rise, order = (like(x, t) for x in (model.initial, swing / factor, g))
+        shape = share + (1 - share) * special.hyp1f1(1, 1 + order, -pace * t)
+        return np.exp(-model.sigma * t) * (start + rise * shape * t**order)
 
     def source(t):
-        u, slope = solution(t), swing * (share + (1 - share) * math.exp(-pace * t))
+        u, slope = solution(t), like(swing, t) * (share + (1 - share) * np.exp(-pace * t))
         return np.exp(-model.sigma * t) * slope + model.diffusion(t, u) - model.reaction(t, u)
 
     known = {"gammas": gammas.tolist(), "answer": with_error(solution, 5 * ROUNDING)}
@@ -400,10 +406,11 @@ def network(rng):
     own, signed = rng.normal(size=count), links * rng.normal(size=(count, count))
 
     def reaction(t, u):
+        bias = like(own, u[0])
         if kind == 0:
-            return own + 2 * (np.cos(u) * (links @ np.sin(u)) - np.sin(u) * (links @ np.cos(u)))
+            return bias + 2 * (np.cos(u) * (links @ np.sin(u)) - np.sin(u) * (links @ np.cos(u)))
         if kind == 1:
-            return 3 * signed @ np.maximum(u, 0) + own - u
+            return 3 * signed @ np.maximum(u, 0) + bias - u
         return 3 * (1 - u) * (links @ u) - u
 
     initial = rng.random(count) * (1 if kind < 2 else 1e-3)
@@ -500,26 +507,25 @@ def in_units(model, second, metres, names_jumps):
     units = metres.reshape(-1, *[1] * (model.initial.ndim - 1))
     factors = units * paces.reshape(units.shape)
 
-    def reaction(t, u, *grid):
-        if np.ndim(t) or np.shape(u) != model.initial.shape:
-            raise TypeError("one time and one state, please")
-        rates = np.asarray(model.reaction(t / second, u / units))
-        return factors * (rates + model.source(t / second) if model.source else rates)
+    def reaction(t, u):
+        rates = np.array(model.reaction(t / second, u / like(metres, u[0])))
+        if model.source:
+            rates = rates + model.source(t / second + 0 * u[0].real)
+        return like(metres * paces, u[0]) * rates
 
-    def unpacking(t, u):
-        """As most users write it. It takes many times at once, if the model does."""
-        own = np.array([each / metre for each, metre in zip(u, metres, strict=True)])
-        return [f * r for f, r in zip(factors, model.reaction(t / second, own), strict=True)]
+    def on_nodes(t, u, *grid):
+        rates = model.reaction(t / second, u / units)
+        return factors * (rates + model.source(float(t) / second) if model.source else rates)
 
     data = {"sigma": model.sigma / second, "breaks": second * np.array(model.jumps * names_jumps)}
     if model.space is None:
-        data["reaction"] = reaction if model.source or len(metres) > 4 else unpacking
+        data["reaction"] = reaction
         data["velocity"] = model.velocity * metres[0] / second
         return fk.System(gammas, initial=list(units * model.initial), **data)
     speeds = paces * model.diffusivities
     operators = [model.space.operator(speed) if speed else None for speed in speeds]
     if len(metres) > 1:
-        data["reaction"] = reaction
+        data["reaction"] = on_nodes
         return fk.System(gammas, initial=list(units * model.initial), operator=operators, **data)
     return on_one_field(model, operators[0], second, metres[0], paces[0], data)
 

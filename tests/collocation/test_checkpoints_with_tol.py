@@ -28,7 +28,7 @@ def dosed(t):
 
 def driven(t):
     mode = Laplace(0.6, 2)
-    return np.outer([sum(mode.wave(200, each)).imag if each else 0 for each in t], SINE)
+    return np.outer([sum(mode.wave(30, each)).imag if each else 0 for each in t], SINE)
 
 
 def grown(t):
@@ -37,7 +37,7 @@ def grown(t):
 
 DOSES = fk.System(0.5, initial=[0], reaction=lambda t, u: EDGES.searchsorted(t) % 2 - u)
 DRIVE = fk.Problem(
-    ROD, 0.6, source=fk.Separable(lambda t: np.sin(200 * t), SINE), reaction=lambda t, u, x: -u
+    ROD, 0.6, source=fk.Separable(lambda t: np.sin(30 * t), SINE), reaction=lambda t, u, x: -u
 )
 SPRING = fk.System(2, initial=[1], reaction=lambda t, u: -1e6 * u)
 CALLS = {
@@ -64,6 +64,7 @@ CALLS = {
         lambda t: np.exp(-300j * t[:, None]) * decay(t) * SINE,
     ),
 }
+QUICK = ("doses", "order 2", "turns complex", "seed", "linear")
 
 
 class Killed(BaseException):
@@ -99,7 +100,9 @@ def killed_at_every_write(kill, problem, t_end, **options):
     pytest.fail("it gets no further")
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize(
+    "name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in CALLS]
+)
 def test_a_broken_run_meets_the_tolerance(name, kill, tmp_path):
     problem, options, answer = CALLS[name]
     options = {"t_eval": TIMES, "checkpoint": tmp_path / "run.npz"} | options

@@ -1,6 +1,7 @@
 """What adaptive steps add to `solve` and to the command, as a user meets it."""
 
 import dataclasses
+import itertools
 import math
 import pickle
 import re
@@ -211,7 +212,7 @@ def test_a_dense_solution_takes_times_of_any_shape_and_hands_out_copies():
 @pytest.mark.parametrize("t", [-0.1, 1.001, [0.5, 2], np.nan, 1j, "all", None])
 def test_a_dense_solution_refuses_other_times(t):
     solution = fk.solve(DECAY, 1, tol=1e-4, dense=True)
-    with pytest.raises(fk.InputError, match="t must"):
+    with pytest.raises(fk.InputError, match=r"^t (must|contains)"):
         solution(t)
 
 
@@ -305,7 +306,7 @@ def test_an_error_has_no_solution_by_default():
 
 @pytest.mark.parametrize("methods", [("bdf", "radau", "bdf"), ("radau", "bdf", "radau")])
 @pytest.mark.parametrize("gamma", [0.3, 1, 1.6])
-@pytest.mark.parametrize("sigma", [0, 0.5 + 2j])
+@pytest.mark.parametrize("sigma", [0, pytest.param(0.5 + 2j, marks=pytest.mark.slow)])
 def test_states_pass_between_the_methods(methods, gamma, sigma, tmp_path):
     data = {"initial": np.sin, "sigma": sigma, "reaction": lambda t, u, x: -u}
     if gamma > 1:  # so that e^{σt} u starts at rest
@@ -325,6 +326,22 @@ def test_a_state_is_good_although_only_an_early_time_is_saved():
     first = fk.solve(DECAY, 1, tol=1e-9, t_eval=[0.01], resumable=True)
     solution = fk.solve(DECAY, 1e4, tol=1e-9, t_eval=[1.001, 2, 1e4], after=first)
     assert abs(solution.u - decay(solution.t)).max() <= 2e-9
+
+
+@pytest.mark.parametrize("count", [8, 30])
+def test_a_reaction_that_rounds_small_values_away_takes_few_calls(count):
+    differences, calls = np.eye(count) - np.eye(count, k=-1), itertools.count()
+    matrix = 100 * differences.T @ differences
+
+    def reaction(t, u):
+        assert next(calls) < 30_000
+        return matrix @ (1 - u)
+
+    rates, modes = np.linalg.eigh(matrix)
+    problem = fk.System(0.5, initial=[0] * count, reaction=reaction)
+    solution = fk.solve(problem, 1, tol=1e-8, t_eval=[1e-6, 1])
+    left = special.erfcx(np.outer(np.sqrt(solution.t), rates)) * modes.sum(axis=0) @ modes.T
+    assert abs(solution.u - (1 - left)).max() <= 1e-8
 
 
 @numba.njit
@@ -476,7 +493,7 @@ def test_a_conflict_names_both_options(adaptive, other, folder):
         *(({"tol": 1e-6, "method": x}, "method must") for x in ("RK45", None, 1, ["radau"])),
         *(({"rtol": x}, "rtol must") for x in (-1e-6, 1, np.nan, np.inf, "1e-6", [1e-6], True)),
         ({"rtol": 0}, "tol"),
-        *(({"tol": x}, "tol must") for x in ([], [1, 1], [0], [-1], [np.nan], [[1]], ["a"], [1j])),
+        *(({"tol": x}, "tol (must|contains)") for x in ([], [1, 1], [0], [-1], [np.nan], [[1]], ["a"], [1j])),
         ({"tol": -1, "rtol": 1e-6}, "tol must"),
         ({"tol": 1e-6, "t_eval": "ALL"}, "t_eval must"),
     ],
@@ -507,7 +524,7 @@ def command(folder, monkeypatch):
 
     def run(flags):
         try:
-            return main(["solve", "pair.py", "--out", "out.npz", *flags.split()])
+            return main(["solve", "pair.py:problem", "--out", "out.npz", *flags.split()])
         except SystemExit as stop:
             return stop.code
 
