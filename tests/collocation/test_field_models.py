@@ -2,8 +2,11 @@
 
 import collections
 
+import numpy as np
 import pytest
 
+import fastfk as fk
+import memories
 from field_models import FAMILIES, draw
 
 
@@ -28,3 +31,13 @@ def test_none_is_wrong_and_under_one_in_a_hundred_is_refused(first):
     found = verdicts(range(first, first + 200))
     assert found["wrong"] == []
     assert len(found["refused"]) < 2, found["refused"]
+
+
+@pytest.mark.parametrize("second", [1, 0.01, 30, 1e4])
+def test_a_memory_with_a_branch_point_is_right_in_any_units(second):
+    memory = memories.given(lambda z: z / (z + 1.2577032960419963) ** (1 - 0.4844087232123528))
+    problem = fk.System(memory.gamma(second), initial=[1], reaction=lambda t, u: -20 * u)
+    times = np.array([0.0026, 1])
+    solution = fk.solve(problem, second, tol=1e-11, t_eval=second * times)
+    error = abs(solution.u[:, 0] - [memory.solution(20, t) for t in times]).max()
+    assert error <= solution.error_estimate <= 1e-11
