@@ -24,6 +24,12 @@ def small_levels(monkeypatch):
     monkeypatch.setattr(partition, "_PARTITIONS_FOR_ROWS", 1)
 
 
+@pytest.fixture(params=["bdf", "radau"])
+def method(request):
+    """For a promise that `tol` keeps with either."""
+    return request.param
+
+
 @pytest.fixture
 def figures():
     import matplotlib.pyplot as plt

@@ -466,7 +466,8 @@ class Trial:
         return abs(solution.u - self.answer).max() - self.answer_error
 
 
-def draw(seed, gives_steps=False, family=None):
+def draw(seed, gives_steps=False, family=None, method=None):
+    """With a tolerance, either method gets half of each family, unless one is given."""
     rng, family = np.random.default_rng(seed), family or FAMILIES[seed % len(FAMILIES)]
     case = family(rng)
     times = np.array([*case.times[: rng.integers(3)], *rng.uniform(0.02, 1, rng.integers(2)), 1])
@@ -481,16 +482,27 @@ def draw(seed, gives_steps=False, family=None):
     )
     control = {"steps": steps} if gives_steps else {"digits": digits}
     units = {"second": second, "metre": metre, "is_general": rng.random() < 0.3}
+    control["method"] = "bdf" if gives_steps else method or str(rng.choice(["bdf", "radau"]))
     return make_trial(case, times, order, **control, **units, family=family.__name__)
 
 
 def make_trial(
-    case, times, order, digits=None, steps=None, second=1, metre=1, is_general=False, family=""
+    case,
+    times,
+    order,
+    digits=None,
+    steps=None,
+    second=1,
+    metre=1,
+    is_general=False,
+    family="",
+    method="bdf",
 ):
     terms = [np.array(case.terms(t)) if t else np.zeros(1) for t in times]
     answer = np.array([np.ravel(each.sum(axis=0)) for each in terms])
     size = max(abs(each).sum(axis=0).max() for each in terms)
-    options = {"t_end": second, "t_eval": second * np.array(times), "order": order}
+    options = {"t_end": second, "t_eval": second * np.array(times), "method": method}
+    options |= {"order": order} if method == "bdf" else {}
     options |= {"steps": steps} if steps else {"tol": 10**-digits * max(size, 0.01) * metre}
     problem = in_units(case, second, metre, is_general)
     return Trial(family, problem, options, metre * answer, case.answer_error * metre * size)
@@ -503,5 +515,5 @@ if __name__ == "__main__":
         verdict, particulars = trial.verdict_with_steps() if gives_steps else trial.verdict()
         counts[verdict] += 1
         if verdict != "right":
-            print(seed, trial.family, verdict, particulars, flush=True)
+            print(seed, trial.family, trial.options["method"], verdict, particulars, flush=True)
     print(dict(counts))

@@ -43,6 +43,19 @@ control.filling
 control.runs
 control.guards
 control
+collocation.tableau collocation.allowance collocation.predictor
+collocation.memory collocation.controller collocation.position collocation.convergence
+collocation.past collocation.forcing collocation.visited
+collocation.run
+collocation.small collocation.grid
+collocation.task collocation.guards
+collocation.scout collocation.makings collocation.floors
+collocation.comparison
+collocation.attempt
+collocation.results
+collocation.failures
+collocation.solving
+collocation.replay
 collocation space
 job options
 checkpoints

@@ -34,6 +34,8 @@ def public_members(name, value):
         names = dir(value) + [x for base in value.__mro__ for x in inspect.get_annotations(base)]
     else:
         names = []
+    if value is fk.Steps:  # what an int has depends on Python's version
+        names = set(names) - set(dir(int))
     return {x for x in names if not x.startswith("_")}
 
 

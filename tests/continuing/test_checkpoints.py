@@ -333,7 +333,10 @@ def test_bad_arguments_are_refused_before_the_run(tmp_path):
             {"checkpoint": tmp_path / "a", "checkpoint_every": 0},
             "checkpoint_every must be positive",
         ),
-        ({"checkpoint": tmp_path / "a", "steps": None, "tol": 1e-6}, "checkpoint needs steps"),
+        (
+            {"checkpoint": tmp_path / "a", "steps": None, "tol": 1e-6, "method": "bdf"},
+            "checkpoint with a tolerance is for adaptive steps",
+        ),
     ]:
         with pytest.raises(fk.InputError, match=message):
             fk.solve(BASE, 1, **{"steps": 1e12} | options)

@@ -37,9 +37,11 @@ def after_lockdown():
 
 
 @pytest.mark.parametrize("reaction", [lockdown, lockdown_with_if])
-def test_a_rate_that_switches_twice(reaction, after_lockdown):
+def test_a_rate_that_switches_twice(reaction, after_lockdown, method):
     assert after_lockdown == pytest.approx(0.62619450186, abs=1e-12)
-    solution = fk.solve(fk.System(0.9, initial=[0.1], reaction=reaction), 5, tol=1e-11)
+    solution = fk.solve(
+        fk.System(0.9, initial=[0.1], reaction=reaction), 5, tol=1e-11, method=method
+    )
     assert abs(solution.u[-1, 0] - after_lockdown) < 1e-12
     assert solution.stats.steps < 10_000
 
@@ -64,13 +66,13 @@ def test_the_order_on_a_grid(what):
 
 
 @pytest.mark.slow
-def test_thirty_doses():
+def test_thirty_doses(method):
     def body(t, u):
         return 8 * (t % 1 < 0.1) - 1.5 * u / (0.5 + u)
 
     edges = np.append((np.arange(30)[:, None] + [0, 0.1]).ravel(), 30)
     (expected,) = collocation([0.8], [0], body, graded(edges, 9), degree=11, is_timed=True)
-    solution = fk.solve(fk.System(0.8, initial=[0], reaction=body), 30, tol=1e-9)
+    solution = fk.solve(fk.System(0.8, initial=[0], reaction=body), 30, tol=1e-9, method=method)
     assert abs(solution.u[-1, 0] - expected) <= solution.error_estimate <= 1e-9
 
 
@@ -92,7 +94,9 @@ def test_a_switch_on_the_end_does_not_reach_back():
     assert abs(fk.solve(system, 1, 500).u[0] - pulse_response(0.4, 0, 1, [1])) < 1e-12
 
 
-@pytest.mark.parametrize("control", [{"steps": 900}, {"tol": 1e-10}])
+@pytest.mark.parametrize(
+    "control", [{"steps": 900}, {"tol": 1e-10}, {"tol": 1e-10, "method": "bdf"}]
+)
 def test_a_short_pulse_is_named(control):
     edges = 0.5, 0.5 + 1e-7
 
@@ -132,7 +136,9 @@ def test_a_switch_that_is_zero_near_the_initial_state(quota, rate):
     assert abs(found - expected).max() < 1e-9
 
 
-@pytest.mark.parametrize("options", [{"steps": 1000}, {"tol": 1e-9}])
+@pytest.mark.parametrize(
+    "options", [{"steps": 1000}, {"tol": 1e-9}, {"tol": 1e-9, "method": "bdf"}]
+)
 @pytest.mark.parametrize("rate", [math.sqrt, lambda gap: 1 - 1 / (1 + gap)])
 def test_a_late_state_need_not_make_sense_at_an_early_time(rate, options):
     def chase(t, u):  # with the solution t

@@ -37,16 +37,16 @@ def test_true_error_is_within_tol(seed):
 
 
 @pytest.mark.parametrize("gamma", [0.2, 0.5, 0.9])
-def test_tol_holds_where_the_order_drops(gamma):
+def test_tol_holds_where_the_order_drops(gamma, method):
     problem = fk.Problem(fk.DiagonalOperator([0, 1, 30]), gamma, source=lambda t: t**0.3)
     expected = reference.relaxation(
         gamma, [0, 1, 30], initial=0, transform=lambda z: math.gamma(1.3) / z**1.3
     )
-    assert_meets(1e-6, fk.solve(problem, 1, tol=1e-6), expected)
+    assert_meets(1e-6, fk.solve(problem, 1, tol=1e-6, method=method), expected)
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_a_fast_binding_that_only_deep_levels_see(seed):
+def test_a_fast_binding_that_only_deep_levels_see(seed, method):
     """At γ = 1 nothing fades, so their error must fall from attempt to attempt too."""
     rng = np.random.default_rng(seed)
     rate, excess, tol = 10 ** rng.uniform(3, 8), rng.uniform(0.2, 2), 10 ** -rng.uniform(5, 10)
@@ -55,7 +55,9 @@ def test_a_fast_binding_that_only_deep_levels_see(seed):
         flow = rate * u[0] * u[1]
         return [-flow, -flow, flow * u[1]]
 
-    solution = fk.solve(fk.System(1, initial=[1, 1 + excess, 0], reaction=binding), 1, tol=tol)
+    solution = fk.solve(
+        fk.System(1, initial=[1, 1 + excess, 0], reaction=binding), 1, tol=tol, method=method
+    )
     assert abs(solution.u[0] - [0, excess, excess + 0.5]).max() <= solution.error_estimate
 
 
@@ -73,35 +75,37 @@ def test_runs_that_cannot_be_trusted_end_early(monkeypatch):
 
     monkeypatch.setattr(tolerance._Attempts, "make", recording)
     problem = fk.System(0.9, initial=[2, 0], reaction=van_der_pol)
-    solution = fk.solve(problem, 30, tol=1e-4)
+    solution = fk.solve(problem, 30, tol=1e-4, method="bdf")
     assert not finished[min(finished)]
     assert abs(solution.u - fk.solve(problem, 30, 40_000).u).max() <= solution.error_estimate
 
 
-def test_the_estimate_covers_the_last_bit_of_a_jump_just_before_a_saved_time():
-    verdict, particulars = families.draw(101146).verdict()
+def test_the_estimate_covers_the_last_bit_of_a_jump_just_before_a_saved_time(method):
+    verdict, particulars = families.draw(101146, method=method).verdict()
     assert verdict == "right", particulars
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_tol_holds_for_a_source_with_a_jump(seed):
+def test_tol_holds_for_a_source_with_a_jump(seed, method):
     jump = np.random.default_rng(seed).uniform(0.1, 0.9)
     problem = fk.Problem(fk.DiagonalOperator(2), 0.6, source=lambda t: t > jump)
     expected = (1 - reference.relaxation(0.6, 2, 1 - jump)) / 2
-    assert abs(fk.solve(problem, 1, tol=1e-4).u[0, 0] - expected) <= 1e-4
+    assert abs(fk.solve(problem, 1, tol=1e-4, method=method).u[0, 0] - expected) <= 1e-4
 
 
-def test_times_over_many_decades():
+def test_times_over_many_decades(method):
     times = np.append(np.geomspace(1e4, 1e-4, 9), 0)
     problem = fk.Problem(fk.DiagonalOperator([1, 50]), 0.6, initial=1)
-    solution = fk.solve(problem, 1e4, tol=1e-11, t_eval=times)
+    solution = fk.solve(problem, 1e4, tol=1e-11, t_eval=times, method=method)
     assert_meets(1e-11, solution, fk.exact(problem, times).u)
     assert solution.stats.steps < 20_000
 
 
-def test_a_solution_that_the_scheme_gets_exactly():
+def test_a_solution_that_the_scheme_gets_exactly(method):
     for initial in (0, 3):
-        solution = fk.solve(fk.Problem(fk.DiagonalOperator(0), 0.5, initial=initial), 1, tol=1e-13)
+        solution = fk.solve(
+            fk.Problem(fk.DiagonalOperator(0), 0.5, initial=initial), 1, tol=1e-13, method=method
+        )
         assert solution.u == initial
 
 
@@ -121,9 +125,9 @@ def test_an_unreachable_tol_reports_the_best_error(options, message):
         fk.solve(fk.examples.c(n=7), 1, **options)
 
 
-def test_all_steps_cannot_meet_a_tol():
+def test_all_uniform_steps_cannot_meet_a_tol():
     with pytest.raises(fk.InputError, match="t_eval='all'"):
-        fk.solve(fk.examples.c(n=7), 1, tol=1e-6, t_eval="all")
+        fk.solve(fk.examples.c(n=7), 1, tol=1e-6, t_eval="all", method="bdf")
 
 
 @pytest.mark.parametrize("rate", [0.4, 1, 2.5])
@@ -216,14 +220,14 @@ SEEDS = [  # four for each family, of which the first is in the quick set
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_hard_families(seed):
-    verdict, particulars = families.draw(seed).verdict()
+def test_hard_families(seed, method):
+    verdict, particulars = families.draw(seed, method=method).verdict()
     assert verdict == "right" or "amplifies" in particulars, particulars
 
 
 @pytest.mark.parametrize("name", HARD_CASES)
-def test_hard_cases(name):
-    verdict, particulars = families.make_trial(*HARD_CASES[name]).verdict()
+def test_hard_cases(name, method):
+    verdict, particulars = families.make_trial(*HARD_CASES[name], method=method).verdict()
     assert verdict == "right", particulars
 
 
@@ -236,13 +240,19 @@ def test_a_start_that_rings_grows_with_the_steps(digits):
     assert verdict == "right", particulars
 
 
-def test_noise_that_has_just_overtaken_a_front():
+def test_noise_that_has_just_overtaken_a_front(method):
     """All runs then agree on u = 1, where the front has yet to arrive."""
     case = families.chain_front(
         count=60, growth=64.43806537019876, coupling=0.18844353280467077, floor=0
     )
     verdict, particulars = families.make_trial(
-        case, [0.021051702328419707, 1], 5, 3.278, second=2.0**-28, metre=907677984551.4055
+        case,
+        [0.021051702328419707, 1],
+        5,
+        3.278,
+        second=2.0**-28,
+        metre=907677984551.4055,
+        method=method,
     ).verdict()
     assert verdict != "wrong", particulars
 
@@ -262,9 +272,10 @@ def test_hard_families_with_steps(seed):
         (4, -16.3 + 257.5j, 0.0294, 6.8e-7),
     ],
 )
-def test_a_transient_that_only_an_early_time_sees(order, rate, time, tol):
+def test_a_transient_that_only_an_early_time_sees(order, rate, time, tol, method):
     problem = fk.Problem(fk.DiagonalOperator(0), 1, initial=1 + 0j, reaction=lambda t, u: rate * u)
-    solution = fk.solve(problem, 1, tol=tol, t_eval=[time, 1], order=order)
+    options = {"order": order} if method == "bdf" else {}
+    solution = fk.solve(problem, 1, tol=tol, t_eval=[time, 1], method=method, **options)
     assert abs(solution.u[:, 0] - np.exp(rate * solution.t)).max() <= solution.error_estimate <= tol
 
 
@@ -284,15 +295,15 @@ def drive(t):
         scalar(1, 1, reaction=lambda t, u: drive(t)),
     ],
 )
-def test_a_drive_that_nested_grids_would_alias(problem):
+def test_a_drive_that_nested_grids_would_alias(problem, method):
     omega = 120 * np.pi
     expected = omega * (np.exp(-5) - 1) / (1 + omega**2)
-    assert_meets(1e-4, fk.solve(problem, 5, tol=1e-4), expected)
+    assert_meets(1e-4, fk.solve(problem, 5, tol=1e-4, method=method), expected)
 
 
-def test_an_imaginary_sigma_that_nested_grids_would_alias():
+def test_an_imaginary_sigma_that_nested_grids_would_alias(method):
     rate = 1 + 120j * np.pi
-    solution = fk.solve(scalar(1, 1, sigma=rate - 1, source=1), 5, tol=1e-4)
+    solution = fk.solve(scalar(1, 1, sigma=rate - 1, source=1), 5, tol=1e-4, method=method)
     assert_meets(1e-4, solution, np.array(-np.expm1(-5 * rate) / rate))
 
 
@@ -302,23 +313,26 @@ def test_a_functional_that_nested_grids_would_alias():
     assert abs(values - linalg.expm(-matrix - np.diag([0, p])).sum(axis=1)).max() <= 1e-4
 
 
-@pytest.mark.parametrize("options", [{}, {"order": 2}, {"corrected": "paper", "order": 3}])
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "bdf"}, {"order": 2}, {"corrected": "paper", "order": 3}]
+)
 def test_a_rotation_is_not_damped_away(options):
     problem = scalar(0, 1, initial=1 + 0j, reaction=lambda t, u: 300j * u)
     assert_meets(1e-2, fk.solve(problem, 1, tol=1e-2, **options), np.exp([300j]))
 
 
-def test_a_rotation_that_starts_late_is_not_damped_away():
+@pytest.mark.parametrize("options", [{}, {"order": 2}])
+def test_a_rotation_that_starts_late_is_not_damped_away(options):
     """Nothing shows it at the start, and the short runs all end at zero."""
     problem = scalar(0, 1, initial=1 + 0j, reaction=lambda t, u: 2000j * t * u)
-    assert_meets(0.1, fk.solve(problem, 1, tol=0.1, order=2), np.exp([1000j]))
+    assert_meets(0.1, fk.solve(problem, 1, tol=0.1, **options), np.exp([1000j]))
 
 
-@pytest.mark.parametrize("order", [1, 5])
-def test_a_rotation_past_the_step_limit_is_refused_at_once(order):
+@pytest.mark.parametrize("options", [{"order": 1}, {"method": "bdf"}, {"method": "radau"}])
+def test_a_rotation_past_the_step_limit_is_refused_at_once(options):
     problem = scalar(0, 1, initial=1 + 0j, reaction=lambda t, u: 1e8j * u)
     with pytest.raises(fk.ConvergenceError, match="too few to follow the data"):
-        fk.solve(problem, 1, tol=1e-6, order=order)
+        fk.solve(problem, 1, tol=1e-6, **options)
 
 
 @pytest.mark.parametrize("options", [{}, {"corrected": "paper"}, {"order": 1}])
@@ -339,6 +353,7 @@ def spike(t):
     ("problem", "options"),
     [
         (scalar(0, 0.5, reaction=lambda t, u: spike(t) - u), {}),
+        (scalar(0, 0.5, reaction=lambda t, u: spike(t) - u), {"method": "bdf"}),
         (scalar(1, 0.5, source=spike, breaks=[0.5, 0.501]), {"order": 1}),
         (scalar(1, 0.5, source=spike), {"corrected": "paper"}),
     ],
@@ -348,10 +363,12 @@ def test_an_uncorrected_pulse_is_not_stepped_over(problem, options):
     assert_meets(0.1, fk.solve(problem, 1, tol=0.1, **options), expected)
 
 
-def test_short_doses_are_found():
+def test_short_doses_are_found(method):
     doses, mode = np.arange(0, 240, 24), reference.Laplace(0.5, 1)
     expected = 100 * sum(mode.power(0, 240 - b) - mode.power(0, 239.99 - b) for b in doses)
-    solution = fk.solve(scalar(1, 0.5, source=lambda t: 100 * (t % 24 < 0.01)), 240, tol=1e-9)
+    solution = fk.solve(
+        scalar(1, 0.5, source=lambda t: 100 * (t % 24 < 0.01)), 240, tol=1e-9, method=method
+    )
     assert abs(solution.u - expected) < 1e-9
 
 
@@ -364,16 +381,18 @@ def test_short_doses_are_found():
         (lambda t: np.exp(-(((t - 0.3) / 1e-5) ** 2)), 1, 1e-12),
     ],
 )
-def test_a_narrow_feature_needs_no_tiny_steps(source, t_end, tol):
+def test_a_narrow_feature_needs_no_tiny_steps(source, t_end, tol, method):
     breaks = 0.3 + np.append(-1, 1) * np.geomspace(1e-7, 1e-3, 5)[:, None]
     expected = fk.exact(scalar(1, 0.5, source=source, breaks=breaks.ravel()), t_end).u
-    solution = fk.solve(scalar(1, 0.5, source=source), t_end, tol=tol)
+    solution = fk.solve(scalar(1, 0.5, source=source), t_end, tol=tol, method=method)
     assert abs(solution.u - expected) <= tol
     assert solution.stats.steps < 3000
 
 
-def test_a_source_in_single_precision():
-    solution = fk.solve(scalar(1, 0.5, source=lambda t: np.float32(np.sin(3 * t))), 1, tol=1e-5)
+def test_a_source_in_single_precision(method):
+    solution = fk.solve(
+        scalar(1, 0.5, source=lambda t: np.float32(np.sin(3 * t))), 1, tol=1e-5, method=method
+    )
     assert abs(solution.u - sum(reference.Laplace(0.5, 1).wave(3, 1)).imag) <= 1e-5
     assert solution.stats.steps < 20_000
 
@@ -391,9 +410,9 @@ def test_differences_that_wander_about_the_floor_end_the_search():
 
 
 @pytest.mark.parametrize("drive", [lambda t: np.exp(t) - 1 - t, lambda t: 1 - np.cos(t)])
-def test_rounding_near_the_start_is_not_taken_for_dynamics(drive):
+def test_rounding_near_the_start_is_not_taken_for_dynamics(drive, method):
     system = fk.System(0.6, initial=[0], reaction=lambda t, u: drive(t) - u)
-    solution = fk.solve(system, 1, tol=1e-6)
+    solution = fk.solve(system, 1, tol=1e-6, method=method)
     expected = fk.solve(fk.Problem(fk.DiagonalOperator(1), 0.6, source=drive), 1, 1000).u
     assert abs(solution.u - expected).max() <= solution.error_estimate
     assert solution.stats.steps < 1000

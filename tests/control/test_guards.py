@@ -19,8 +19,9 @@ def michaelis_menten(t, u, *grid):
 @pytest.mark.parametrize(
     ("options", "error"),
     [
-        ({"tol": 1e-2}, 1e-7),
-        ({"tol": 1e-8}, 1e-8),
+        ({"tol": 1e-2, "method": "bdf"}, 1e-7),
+        ({"tol": 1e-2, "method": "radau"}, 1e-5),  # under u itself, and the pole is 1e-4 away
+        *(({"tol": 1e-8, "method": method}, 1e-8) for method in ("bdf", "radau")),
         *(({"steps": 1000, "order": order}, 1e-7) for order in (1, 2, 5, 6)),
         *(({"steps": 40, "order": order}, 1e-6) for order in (1, 5)),
     ],
@@ -34,7 +35,10 @@ def test_a_saturating_rate_stops_at_its_pole(operator, options, error):
     assert_allclose(fk.solve(system, 3, **options).u, known.DEPLETED, rtol=0, atol=error)
 
 
-@pytest.mark.parametrize("options", [{"steps": 10_000}, {"steps": 1000, "order": 1}, {"tol": 1e-3}])
+@pytest.mark.parametrize(
+    "options",
+    [{"steps": 10_000}, {"steps": 1000, "order": 1}, {"tol": 1e-3}, {"tol": 1e-3, "method": "bdf"}],
+)
 def test_monod_growth_ends_with_its_substrate(options):
     def rates(t, u):
         growth = 0.7 * u[1] / (0.004 + u[1]) * u[0]
@@ -44,11 +48,13 @@ def test_monod_growth_ends_with_its_substrate(options):
     assert_allclose(solution.u[-1], [10.05, 0], rtol=0, atol=1e-9)
 
 
-def test_the_path_up_to_the_pole_is_right():
+def test_the_path_up_to_the_pole_is_right(method):
     times = np.array([0.5, 1, 1.001])
     system = fk.System(1, initial=[1.0], reaction=michaelis_menten)
     expected = 1e-4 * special.wrightomega((1 - times) / 1e-4 - math.log(1e-4))
-    assert_allclose(fk.solve(system, 1.001, tol=1e-7, t_eval=times).u[:, 0], expected, atol=1e-7)
+    assert_allclose(
+        fk.solve(system, 1.001, tol=1e-7, t_eval=times, method=method).u[:, 0], expected, atol=1e-7
+    )
 
 
 def test_a_substrate_may_decay_until_it_underflows():
@@ -72,9 +78,9 @@ def test_steps_that_damp_a_late_oscillation_warn():
     assert caught[0].filename == __file__
 
 
-def test_tol_does_not_settle_on_an_unstable_equilibrium():
+def test_tol_does_not_settle_on_an_unstable_equilibrium(method):
     with pytest.raises(fk.ConvergenceError, match=r"unstable state|oscillation"):
-        fk.solve(ramped_brusselator(2000), 2000, tol=1e-6)
+        fk.solve(ramped_brusselator(2000), 2000, tol=1e-6, method=method)
 
 
 LINE = fk.SpectralLaplacian(2, 512, domain=(0, 200), boundary="neumann")
@@ -86,9 +92,9 @@ def fisher(operator, floor):
     return fk.Problem(operator, 1, initial=np.exp(-x * x / 4), reaction=reaction)
 
 
-def test_noise_ahead_of_a_front_is_named():
+def test_noise_ahead_of_a_front_is_named(method):
     with pytest.raises(fk.ConvergenceError, match=r"rounding .* SparseOperator"):
-        fk.solve(fisher(LINE, 0), 60, tol=1e-6)
+        fk.solve(fisher(LINE, 0), 60, tol=1e-6, method=method)
     with pytest.warns(fk.AccuracyWarning, match=r"rounding .* SparseOperator"):
         fk.solve(fisher(LINE, 0), 60, 1000)
 
@@ -100,14 +106,14 @@ def test_noise_that_blows_up_is_not_blamed_on_the_solution():
 
 
 @pytest.mark.slow
-def test_a_front_is_in_no_doubt_where_its_tail_is_right():
+def test_a_front_is_in_no_doubt_where_its_tail_is_right(method):
     differences = sparse.csr_array(np.diff(np.eye(512), axis=0) * 512 / 200)
     u = fk.solve(fisher(fk.SparseOperator(differences.T @ differences), 0), 60, 1000).u[-1]
     assert LINE.grid[0][(u > 0.5).sum()] == pytest.approx(115, abs=0.5)
-    assert fk.solve(fisher(LINE, 0), 10, tol=1e-6).u[-1, -1] < 1e-9
+    assert fk.solve(fisher(LINE, 0), 10, tol=1e-6, method=method).u[-1, -1] < 1e-9
 
 
-def test_a_reaction_that_cancels_its_digits():
+def test_a_reaction_that_cancels_its_digits(method):
     def rates(t, u):
         x, y, z = u
         root = abs((y - 0.5) * (z - 0.3)) ** (1 / 6)
@@ -115,10 +121,10 @@ def test_a_reaction_that_cancels_its_digits():
         return [(root + t**0.5) / math.pi**0.5, math.gamma(2.2) * (x - 1), ratio * (y - 0.5)]
 
     system = fk.System([0.5, 0.2, 0.6], initial=[1, 0.5, 0.3], reaction=rates)
-    solution = fk.solve(system, 5, tol=1e-8)
+    solution = fk.solve(system, 5, tol=1e-8, method=method)
     assert abs(solution.u[-1, 0] - 6) <= solution.error_estimate
     with pytest.raises(fk.ConvergenceError, match="loses digits"):
-        fk.solve(system, 5, tol=1e-12)
+        fk.solve(system, 5, tol=1e-12, method=method)
     with warnings.catch_warnings(action="error"):  # so small an error is worth no warning
         assert fk.solve(system, 5, 10_000).u[-1, 0] == pytest.approx(6, abs=1e-8)
 
@@ -126,7 +132,9 @@ def test_a_reaction_that_cancels_its_digits():
 EXCHANGE = np.array([[-1.3, 0.2, 0.7], [0.4, -0.9, 0.1], [0.9, 0.7, -0.8]])
 
 
-@pytest.mark.parametrize("options", [{"steps": 1000}, {"tol": 1e-8}])
+@pytest.mark.parametrize(
+    "options", [{"steps": 1000}, {"tol": 1e-8}, {"tol": 1e-8, "method": "bdf"}]
+)
 @pytest.mark.parametrize(("gamma", "t_end"), [(1, 1e10), (1, 1e12), (0.8, 1e12)])
 def test_an_exchange_keeps_its_total(gamma, t_end, options):
     system = fk.System(gamma, initial=[1, 0, 0], reaction=lambda t, u: EXCHANGE @ u)

@@ -17,6 +17,8 @@ SQUARE = "p = fk.Problem(fk.SpectralLaplacian(2, (127, 127)), 0.5, initial=1, {}
     [
         (ODE, "100, t_eval=np.linspace(0, 1, 2_000_000)"),
         (LINE, "tol=1e-3, t_eval=np.linspace(0, 1, 6000)"),
+        (LINE, "tol=1e-3, t_eval=np.linspace(0, 1, 6000), method='radau'"),
+        (SQUARE.format("reaction=lambda t, u, x, y: -u"), "tol=1e-3"),
         (LINE, "2**17, history='fft', t_eval=[1], workers=8"),
         (SQUARE.format("sigma=lambda x, y: 1j * x"), "70"),
         (SQUARE.format("source=lambda t, x, y: np.cos(t + x)"), "300"),

@@ -69,7 +69,7 @@ def test_they_take_the_same_nested_start(solve_by, same_levels, name):
 @pytest.mark.parametrize("kind", [WindowMarch, NodeMarch])
 def test_each_meets_known_values(solve_by, kind):
     riccati = fk.System(0.5, initial=[0], reaction=lambda t, u: 1 - u**2)
-    assert abs(solve_by(kind, riccati, 1, tol=1e-11) - known.RICCATI) < 1e-11
+    assert abs(solve_by(kind, riccati, 1, tol=1e-11, method="bdf") - known.RICCATI) < 1e-11
     depletion = fk.System(0.8, initial=[1], reaction=lambda t, u: -u / (1e-4 + u))
     assert_allclose(solve_by(kind, depletion, 3, 300), known.DEPLETED, rtol=1e-2)
 

@@ -9,7 +9,7 @@ import families
 import fastfk as fk
 from reference import Laplace
 
-CONTROLS = [{"steps": 1000}, {"tol": 1e-9}]
+CONTROLS = [{"steps": 1000}, {"tol": 1e-9, "method": "bdf"}, {"tol": 1e-9, "method": "radau"}]
 REACTS = pytest.mark.parametrize("reacts", [False, True])
 
 
@@ -58,7 +58,7 @@ def test_a_strong_start_with_a_reaction(control):
 
 
 @pytest.mark.parametrize("power", [-0.5, -0.9])
-def test_a_pole_from_both_sides(power):
+def test_a_pole_from_both_sides(power, method):
     """At γ = 1 and with no decay, u is the plain integral."""
     problem = fk.Problem(
         fk.DiagonalOperator(0), 1, source=lambda t: abs(t - 1) ** power, breaks=[1]
@@ -66,7 +66,7 @@ def test_a_pole_from_both_sides(power):
     times = np.array([0.9, 1.1, 2])
     expected = (1 + np.sign(times - 1) * abs(times - 1) ** (1 + power)) / (1 + power)
     assert_right(fk.exact(problem, times), expected)
-    assert_right(fk.solve(problem, 2, tol=1e-9, t_eval=times), expected)
+    assert_right(fk.solve(problem, 2, tol=1e-9, t_eval=times, method=method), expected)
     assert_right(fk.solve(problem, 2, 1000), expected[-1])
 
 
@@ -99,10 +99,10 @@ def test_a_pole_on_a_grid():
         ({"reaction": lambda t, u: since(t - 1, -0.9) - u}, "move the singular term into source"),
     ],
 )
-def test_what_cannot_be_known_is_said(data, message):
+def test_what_cannot_be_known_is_said(data, message, method):
     problem = fk.Problem(fk.DiagonalOperator(1), 0.9, **data)
     with pytest.raises(fk.ConvergenceError, match=message):
-        fk.solve(problem, 2, tol=1e-4)
+        fk.solve(problem, 2, tol=1e-4, method=method)
     with pytest.warns(fk.AccuracyWarning, match=message):
         fk.solve(problem, 2, 500)
 
@@ -127,8 +127,10 @@ def test_a_refusal_gives_its_true_reason(power, message, start):
 
 
 @pytest.mark.slow
-def test_seeded_poles():
-    trials = (families.draw(seed, family=families.singular_onset) for seed in range(48))
+def test_seeded_poles(method):
+    trials = (
+        families.draw(seed, family=families.singular_onset, method=method) for seed in range(48)
+    )
     verdicts = [trial.verdict() for trial in trials]
     assert not [particulars for verdict, particulars in verdicts if verdict == "wrong"]
     assert sum(verdict == "refused" for verdict, _ in verdicts) <= 4

@@ -88,7 +88,10 @@ def test_tol_is_not_fooled_by_growth_that_long_steps_damp():
     assert Lasting.of(problem, np.array([1.0])).rate > 1e4
 
 
-@pytest.mark.parametrize("options", [{"steps": 200}, {"steps": 200, "order": 1}, {"tol": 1e-6}])
+@pytest.mark.parametrize(
+    "options",
+    [{"steps": 200}, {"steps": 200, "order": 1}, {"tol": 1e-6}, {"tol": 1e-6, "method": "radau"}],
+)
 def test_growth_that_is_an_artefact_of_the_grid_is_refused(options):
     walk = fk.FokkerPlanck(fk.SpectralLaplacian(0.6, 64, boundary={"x+": "neumann"}), 2)
     with pytest.raises(fk.InputError, match="too coarse a grid for its drift"):

@@ -139,20 +139,20 @@ def test_what_cannot_be_integrated_is_refused(name, power):
         (fk.Problem(SCALAR, 0.6, initial=1, reaction=lambda t, u: -1e4 * u**2), known.STIFF_DECAY),
     ],
 )
-def test_twelve_digits_with_a_reaction(problem, expected):
-    assert abs(fk.solve(problem, 1, tol=1e-12).u[0, 0] - expected) < 1e-13
+def test_twelve_digits_with_a_reaction(problem, expected, method):
+    assert abs(fk.solve(problem, 1, tol=1e-12, method=method).u[0, 0] - expected) < 1e-13
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("order", range(2, 7))
-def test_the_right_phase_wins(order):
+@pytest.mark.parametrize("options", [{}, *({"method": "bdf", "order": k} for k in range(2, 7))])
+def test_the_right_phase_wins(options):
     problem = fk.Problem(
         fk.SpectralLaplacian(2, 31),
         0.5,
         initial=lambda x: 0.1 * np.sin(np.pi * x) + 0.01 * np.cos(np.pi * x / 2),
         reaction=lambda t, u, x: 8 * (u - u * u * u),
     )
-    solution = fk.solve(problem, 1000, tol=1e-4, order=order)
+    solution = fk.solve(problem, 1000, tol=1e-4, **options)
     assert abs(solution.u[0, 15] - known.WINNING_PHASE) <= solution.error_estimate + 1e-14
 
 
