@@ -1,5 +1,6 @@
 """What is asked of the adaptive method."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol

@@ -74,13 +74,10 @@ def fit_decays(symbol: Symbol, rates: Rates) -> Array | None:
 
 
 def instant(symbol: Symbol, rates: Rates, weights: Array) -> float:
-    """The c for which c z is what these decays leave of K(z), far below their fast end.
-
-    It may be negative, as the fit does not see the shortest times, and can overshoot there.
-    """
+    """The c for which c z is what these decays leave of K(z), far below their fast end."""
     z = max(rates.fast * _FAR_BELOW, rates.slow)
     left = float(symbol.on_axis(z)) - weights @ (z / (z + rates.values))
-    return float(left) / z
+    return max(float(left) / z, 0.0)  # it is rounding, if K is bounded
 
 
 def _least_squares(terms: Array, target: Array, damping: float) -> tuple[Array, float]:
