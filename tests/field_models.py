@@ -401,7 +401,7 @@ def cavity(rng):
 
 def network(rng):
     """Kuramoto's oscillators, rate neurons, or an infection on a graph."""
-    count, kind = rng.integers(30, 101), rng.integers(3)
+    count, kind = rng.choice([30, 33, rng.integers(30, 101)]), rng.choice([0, 0, 1, 2, 2])
     links = (rng.random((count, count)) < 0.15) / (0.15 * count)
     own, signed = rng.normal(size=count), links * rng.normal(size=(count, count))
 
@@ -414,7 +414,7 @@ def network(rng):
         return 3 * (1 - u) * (links @ u) - u
 
     initial = rng.random(count) * (1 if kind < 2 else 1e-3)
-    model = model_of(initial, reaction, 4, digits=6 if kind == 1 else 9)
+    model = model_of(initial, reaction, 1 if kind == 1 else 4, digits=6 if kind == 1 else 9)
     return of_order_one(model) if rng.random() < 0.7 else made_up(rng, model, rng.random(count))
 
 

@@ -41,3 +41,7 @@ def test_a_memory_with_a_branch_point_is_right_in_any_units(second):
     solution = fk.solve(problem, second, tol=1e-11, t_eval=second * times)
     error = abs(solution.u[:, 0] - [memory.solution(20, t) for t in times]).max()
     assert error <= solution.error_estimate <= 1e-11
+
+
+def test_the_estimate_holds_across_thresholds():
+    assert list(verdicts([362])) == ["right"]

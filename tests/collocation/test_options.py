@@ -493,7 +493,10 @@ def test_a_conflict_names_both_options(adaptive, other, folder):
         *(({"tol": 1e-6, "method": x}, "method must") for x in ("RK45", None, 1, ["radau"])),
         *(({"rtol": x}, "rtol must") for x in (-1e-6, 1, np.nan, np.inf, "1e-6", [1e-6], True)),
         ({"rtol": 0}, "tol"),
-        *(({"tol": x}, "tol (must|contains)") for x in ([], [1, 1], [0], [-1], [np.nan], [[1]], ["a"], [1j])),
+        *(
+            ({"tol": x}, "tol (must|contains)")
+            for x in ([], [1, 1], [0], [-1], [np.nan], [[1]], ["a"], [1j])
+        ),
         ({"tol": -1, "rtol": 1e-6}, "tol must"),
         ({"tol": 1e-6, "t_eval": "ALL"}, "t_eval must"),
     ],
