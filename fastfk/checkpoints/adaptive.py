@@ -99,7 +99,12 @@ def _entries(attempt: Attempt) -> dict[str, Any]:
         "leader_fast": leading.rates.fast,
         "rates": [attempt.leader.position.last_rates, attempt.follower.position.last_rates],
         "excursions": attempt.leader.setup.allowance.settled,
-        "verdict": [comparison.excess, comparison.local, comparison.have_parted],
+        "verdict": [
+            comparison.excess,
+            comparison.local,
+            comparison.total_local,
+            comparison.have_parted,
+        ],
         "sizes": comparison.sizes,
         "range": [visited.low, visited.high],
         "visit_times": [snapshot[:2] for snapshot in visited.snapshots],
@@ -134,7 +139,9 @@ def _restored(task: Task, scout: Scout, saved: Saved) -> Attempt:
     rows = result.values if task.observer else result.values.reshape(-1, len(leading.value))
     coefficients = np.empty(0) if result.coefficients is None else result.coefficients
     comparison.go_on_from(Pieces(records, coefficients), rows)
-    comparison.excess, comparison.local, have_parted = own["verdict"].tolist()
+    comparison.excess, comparison.local, comparison.total_local, have_parted = own[
+        "verdict"
+    ].tolist()
     comparison.have_parted, comparison.error = bool(have_parted), result.error or 0.0
     comparison.sizes, comparison.reached = own["sizes"], Reached(0, leading.value, 0.0)
     return attempt

@@ -55,7 +55,7 @@ class Comparison:
         at_start = self._read if len(times) else 1
         self.rows = [self._observed(initial[None]).repeat(at_start, axis=0)] if at_start else []
         self.pieces: list[Pieces] = []  # with coefficients only if the result is dense
-        self.error = self.excess = self.local = 0.0
+        self.error = self.excess = self.local = self.total_local = 0.0
         self.have_parted, self._roughest = False, (0.0, 0.0)
         self.sizes = task.sizes(initial)
         self.reached = Reached(0, initial, 0.0)
@@ -81,6 +81,9 @@ class Comparison:
         self.have_parted |= bool((weights * gaps.errors > _PARTED * excursions + allowed).any())
         # A local error that both runs make, as at a kink, is in no gap.
         local = np.maximum.accumulate(np.maximum(steps["of_tolerance"], self.local))[:, None]
+        # Those of many kinks may add up. That is too loose a bound to refuse a tolerance by.
+        total = self.total_local + _MARGIN * steps["of_tolerance"].cumsum()
+        local, self.total_local = np.maximum(local, np.minimum(total, 1)[:, None]), float(total[-1])
         roughest = steps[steps["of_tolerance"].argmax()]
         if roughest["of_tolerance"] > self.local:
             self.local = float(roughest["of_tolerance"])
@@ -193,7 +196,9 @@ class Comparison:
             np.fmax.at(found, np.append(holding, distinct), by_time)
         allowed = self._task.absolute.min() + self._task.tolerance.relative * sizes[holding]
         errors = _MARGIN * gaps[holding] + _ROUNDING * sizes[holding]
-        errors = np.maximum(errors, min(self.local, 1) * allowed)  # its units may be quite others
+        errors = np.maximum(
+            errors, min(self.total_local, 1) * allowed
+        )  # its units may be quite others
         self.error = max(self.error, float(errors.max()))
         self.excess = max(self.excess, float((errors / (allowed + np.finfo(float).tiny)).max()))
 

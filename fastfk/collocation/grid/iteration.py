@@ -23,8 +23,8 @@ _PATIENCE, _PROGRESS = 30, 0.3  # beyond so many, the later half must gain this 
 _QUICK = 6  # iterations, after which a dense Jacobian is kept for the next step
 _SETTLING = 4  # iterations, before which a stall is no sign of rounding
 _MOST_ITERATIONS = 1000
-_DIVERGED = 1e3  # times the first update
-_FAINT_NUDGE, _NOISE_PER_NUDGE = 1e-9, 4e-6  # so the noise is 18 roundings of the largest unknown
+_DIVERGED = 1e3  # times the first updates
+_FAINT_NUDGE, _NOISE_PER_NUDGE = 1e-9, 2e-4  # so the noise is 1000 roundings of the largest
 _SLACK = 0.5  # of the iteration's goal, for a resolvent that itself iterates
 
 
@@ -40,7 +40,8 @@ class Iteration:
     def __init__(self, setup: Setup, operators: Operators, values: Array) -> None:
         self._setup, self._operators, self._values = setup, operators, values
         self._shape = setup.model.initial.shape
-        self._is_coupled: bool | None = None
+        self._is_coupled, self._may_be_coupled = False, True
+        self._are_odes = len(setup.allowance.sizes) == len(values)
         self._kept_matrix: Array | None = None
 
     def solve(self, memory: Memory, times: Array, known: Array, increments: Array) -> Solved | None:
@@ -92,10 +93,12 @@ class Iteration:
         """At a stage past the middle, as the later ones count for more."""
         model, stage = self._setup.model, 2 * len(times) // 3
         time, u = times[stage], (self._values + increments[stage]).reshape(self._shape)
-        if self._is_coupled is None and (reaction := model.reaction):
+        if self._may_be_coupled and (reaction := model.reaction):
             self._is_coupled = couples_nodes(lambda v: reaction(time, v.copy()).copy(), u)
+        # Small values can hide it in the reaction's rounding, and ODEs are cheap to try again.
+        self._may_be_coupled = not self._is_coupled and (self._are_odes or not u.any())
         own = rates[stage].reshape(self._shape).copy()
-        jacobian = StageJacobian(model, time, u, own, bool(self._is_coupled), self._least_nudges())
+        jacobian = StageJacobian(model, time, u, own, self._is_coupled, self._least_nudges())
         jacobian.coupled_matrix, self._kept_matrix = self._kept_matrix, None
         return jacobian
 
@@ -105,7 +108,7 @@ class Iteration:
         But it may have units of its own, and then its tolerance says so.
         """
         allowance = self._setup.allowance
-        if not (self._is_coupled and len(allowance.sizes) == len(self._values)):
+        if not (self._is_coupled and self._are_odes):
             return np.zeros(1)
         nudges = np.minimum(_FAINT_NUDGE * allowance.sizes.max(), allowance.absolute)
         allowance.noise[:] = _NOISE_PER_NUDGE * nudges
@@ -121,7 +124,7 @@ def _rate(sizes: list[float]) -> float:
 
 
 def _is_lost(sizes: list[float]) -> bool:
-    if sizes[-1] > _DIVERGED * sizes[0]:
+    if sizes[-1] > _DIVERGED * max(sizes[:_SETTLING]):
         return True
     half = len(sizes) // 2
     return len(sizes) > _PATIENCE and min(sizes[half:]) > _PROGRESS * min(sizes[:half])
