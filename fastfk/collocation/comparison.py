@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastfk.collocation.allowance import EPSILON, magnitude
+from fastfk.collocation.allowance import EPSILON
 from fastfk.collocation.controller import Course
 from fastfk.collocation.course import on_breaks
+from fastfk.collocation.gaps import gaps_between
 from fastfk.collocation.pieces import Pieces
 from fastfk.collocation.task import Task
 from fastfk.errors import InputError
 from fastfk.runtime import memory
 from fastfk.runtime.arrays import Array
-from fastfk.runtime.jit import kernel
 
 _MARGIN = 2.0  # on the gap. It covers a follower whose error is two thirds of the leader's
 _ROUNDING = 3 * EPSILON  # of a saved value, relative
@@ -26,13 +26,6 @@ _SURPRISING, _SUSPECTED = 10, 32  # a local error over the tolerance, and times
 _OBSERVED_STATE = 1e-10  # relative: the least error that is asked of it, whatever `tol` is
 _PROBES = np.array([0.37, 0.81])  # in a step, at which an observed gap is taken too
 _OBSERVED_BYTES = 2**23  # of fields at a time
-
-
-class Gaps(NamedTuple):
-    """By step and group."""
-
-    errors: Array
-    sizes: Array
 
 
 class Reached(NamedTuple):
@@ -74,21 +67,13 @@ class Comparison:
         if leading is None:
             return
 
-        gaps = _gaps(leading, following, len(task.absolute))
+        gaps = gaps_between(leading, following, len(task.absolute))
         allowed = task.absolute + task.tolerance.relative * gaps.sizes + np.finfo(float).tiny
         weights = leading.steps["weight"][:, None]
         self.sizes = np.maximum(self.sizes, gaps.sizes.max(axis=0))
         self.have_parted |= bool((weights * gaps.errors > _PARTED * excursions + allowed).any())
-        # A local error that both runs make, as at a kink, is in no gap.
-        local = np.maximum.accumulate(np.maximum(steps["of_tolerance"], self.local))[:, None]
-        # Those of many kinks may add up. That is too loose a bound to refuse a tolerance by.
-        total = self.total_local + _MARGIN * steps["of_tolerance"].cumsum()
-        local, self.total_local = np.maximum(local, np.minimum(total, 1)[:, None]), float(total[-1])
-        roughest = steps[steps["of_tolerance"].argmax()]
-        if roughest["of_tolerance"] > self.local:
-            self.local = float(roughest["of_tolerance"])
-            self._roughest = roughest["start"], roughest["end"]
-        errors = np.maximum(_MARGIN * gaps.errors + _ROUNDING * gaps.sizes, local * allowed)
+        of_gaps = _MARGIN * gaps.errors + _ROUNDING * gaps.sizes
+        errors = np.maximum(of_gaps, self._local_floors(steps)[:, None] * allowed)
         excesses = (errors / allowed).max(axis=1)
         counts = np.zeros(len(steps), bool)
         if task.observer:
@@ -135,6 +120,17 @@ class Comparison:
         """As if these had been added."""
         self.pieces, self.rows, self._count = [pieces], [rows] * bool(len(rows)), len(pieces.steps)
         self._read = int(self._times.searchsorted(pieces.steps["end"][-1], "right"))
+
+    def _local_floors(self, steps: Array) -> Array:
+        """Over the tolerance. A local error that both runs make, as at a kink, is in no gap."""
+        own = steps["of_tolerance"]
+        largest = np.maximum.accumulate(np.maximum(own, self.local))
+        if largest[-1] > self.local:
+            self._roughest = steps["start"][own.argmax()], steps["end"][own.argmax()]
+        # Those of many kinks may add up. That is too loose a bound to refuse a tolerance by.
+        totals = self.total_local + _MARGIN * own.cumsum()
+        self.local, self.total_local = float(largest[-1]), float(totals[-1])
+        return np.maximum(largest, np.minimum(totals, 1))
 
     def _listed(self, steps: Array) -> Array:
         """The others end too soon after a break to be told from it, or to be trusted."""
@@ -201,27 +197,3 @@ class Comparison:
         )  # its units may be quite others
         self.error = max(self.error, float(errors.max()))
         self.excess = max(self.excess, float((errors / (allowed + np.finfo(float).tiny)).max()))
-
-
-def _gaps(leading: Pieces, following: Pieces, groups: int) -> Gaps:
-    gaps = Gaps(*np.zeros((2, len(following.steps), groups)))
-    _compare(leading.steps, leading.coefficients, following.coefficients, *gaps)
-    return gaps
-
-
-@kernel
-def _compare(steps: Array, fewer: Array, more: Array, errors: Array, sizes: Array) -> None:
-    """No Legendre polynomial exceeds 1, so the coefficients' gaps add up to a bound."""
-    width = more.shape[2] // errors.shape[1]
-    for step in range(len(errors)):
-        for a in range(more.shape[2]):
-            gap, start = 0.0, 0 * more[0, 0, 0]
-            end = gap_at_end = start
-            for degree in range(more.shape[1]):
-                term = more[step, degree, a]
-                change = term - fewer[step, degree, a] if degree < fewer.shape[1] else term
-                gap, gap_at_end = gap + magnitude(change), gap_at_end + change
-                start, end = start + (-term if degree % 2 else term), end + term
-            g, gap = a // width, magnitude(gap_at_end) if steps[step].is_row else gap
-            errors[step, g] = max(errors[step, g], gap)
-            sizes[step, g] = max(sizes[step, g], abs(start), abs(end), abs(more[step, 0, a]))

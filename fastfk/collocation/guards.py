@@ -5,7 +5,6 @@
 """
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from fastfk.collocation.grid.jacobian import StageJacobian
 from fastfk.collocation.grid.operators import Operators
 from fastfk.collocation.pieces import Pieces
 from fastfk.collocation.run import Veto
+from fastfk.control.guards.crossings import clear_share_on_nodes
 from fastfk.control.guards.matrix_poles import matrix_poles
 from fastfk.control.guards.poles import DENSE_ODES, Regions, among, kernels_by_row
 from fastfk.control.model import Model
@@ -118,7 +118,6 @@ class PathGuard:
         """Of each step, the share that lies before a barrier."""
         model, (steps, coefficients) = self._model, pieces
         assert model.calls is not None
-        assert model.reaction is not None
         ends = coefficients.sum(axis=1)
         starts = (-1.0) ** np.arange(coefficients.shape[1]) @ coefficients
         times = self._controller.course.latest[steps["segment"]].clip(max=steps["end"])
@@ -127,12 +126,4 @@ class PathGuard:
             by_unknown = np.broadcast_to(scales, model.initial.shape).ravel()
             evaluate = barriers.at_times(model.calls, times, by_unknown)
             return barriers.clear_shares(evaluate, starts.T, ends.T, is_one_step=True)
-        reaction, shape = partial(model.reaction, times[0]), model.initial.shape
-        shares = barriers.clear_shares_on_nodes(
-            lambda u: scales * reaction(u.copy()),
-            starts.reshape(shape),
-            ends.reshape(shape),
-            is_coupled=False,
-            is_one_step=True,
-        )
-        return shares.min(keepdims=True)
+        return np.array([clear_share_on_nodes(model, scales, times[0], starts, ends, True)])

@@ -39,7 +39,9 @@ def meets_barrier(model: Model, trail: Trail, t_end: float, has_failed: bool) ->
         lines.append((t_end, start, end))
     scales = np.vstack([problem.memory_kernel.scale(t_end) for problem in model.components])
     if low.size > _FEW_UNKNOWNS:
-        return any(_is_barred_on_nodes(model, scales, *line) for line in lines)
+        return any(
+            clear_share_on_nodes(model, scales, *line, is_one_step=False) < 1 for line in lines
+        )
 
     # A barrier may depend on several unknowns, and so lie off the diagonal of their ranges.
     path = [trail.initial, *(snapshot.value for snapshot in trail.snapshots)]
@@ -51,7 +53,10 @@ def meets_barrier(model: Model, trail: Trail, t_end: float, has_failed: bool) ->
     return bool(barriers.clear_shares(evaluate, starts, ends, is_one_step=False).min() < 1)
 
 
-def _is_barred_on_nodes(model: Model, scales: Array, time: float, start: Array, end: Array) -> bool:
+def clear_share_on_nodes(
+    model: Model, scales: Array, time: float, start: Array, end: Array, is_one_step: bool
+) -> float:
+    """Of the way between two flat states, before any node meets a barrier."""
     assert model.reaction is not None
     reaction, shape = partial(model.reaction, time), model.initial.shape
     shares = barriers.clear_shares_on_nodes(
@@ -59,6 +64,6 @@ def _is_barred_on_nodes(model: Model, scales: Array, time: float, start: Array, 
         start.reshape(shape),
         end.reshape(shape),
         is_coupled=False,
-        is_one_step=False,
+        is_one_step=is_one_step,
     )
-    return bool(shares.min() < 1)
+    return float(shares.min())
