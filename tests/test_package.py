@@ -45,11 +45,13 @@ control.guards
 control
 collocation.tableau collocation.allowance collocation.predictor
 collocation.memory collocation.controller collocation.position collocation.convergence
-collocation.past collocation.forcing collocation.visited
+collocation.past collocation.task collocation.visited collocation.gaps collocation.artefacts
+collocation.course collocation.floors
+collocation.forcing collocation.scout
 collocation.run
 collocation.small collocation.grid
-collocation.task collocation.guards
-collocation.scout collocation.makings collocation.floors
+collocation.effort collocation.guards
+collocation.makings
 collocation.comparison
 collocation.attempt
 collocation.results
