@@ -110,9 +110,11 @@ class Makings:
         layers = max(problem.memory_kernel.differences for problem in model.components)
         sums = _COPIES_OF_SUMS * layers * (SLOW + span / lattice.rates.spacing)
         fields = sums + _FIELDS_PER_STAGE * sum(self._effort.stages(self._task))
+        if self._task.observer is None:  # each run has its own
+            fields += 2 * len(self._task.ascending_times)
         size = fields * model.initial.size * self._effort.dtype.itemsize
         request = f"{self._task.tolerance} with adaptive steps on {model.initial.size} unknowns"
-        memory.require(size, request, "use fewer nodes")
+        memory.require(size, request, "use fewer nodes, or fewer times in t_eval")
 
     def _lattice(self, share: float) -> Lattice:
         task, course = self._task, self._course

@@ -18,7 +18,7 @@ SQUARE = "p = fk.Problem(fk.SpectralLaplacian(2, (127, 127)), 0.5, initial=1, {}
         (ODE, "100, t_eval=np.linspace(0, 1, 2_000_000)"),
         (LINE, "tol=1e-3, t_eval=np.linspace(0, 1, 6000)"),
         (LINE, "tol=1e-3, t_eval=np.linspace(0, 1, 6000), method='radau'"),
-        (SQUARE.format("reaction=lambda t, u, x, y: -u"), "tol=1e-3"),
+        (SQUARE.format("reaction=lambda t, u, x, y: -u"), "tol=1e-3, workers=1"),
         (LINE, "2**17, history='fft', t_eval=[1], workers=8"),
         (SQUARE.format("sigma=lambda x, y: 1j * x"), "70"),
         (SQUARE.format("source=lambda t, x, y: np.cos(t + x)"), "300"),
@@ -30,7 +30,7 @@ def test_estimates_cover_the_peak(problem, arguments):
     setup = f"{small}; fk.solve(p, 1, 70, order=2); {problem}"
     code = f"print(fk.solve(p, 1, {arguments}).u.shape)"
     outcome = run_with_room(400e6, code, setup)
-    if "workers" in arguments:  # threads take address space of their own
+    if "workers=8" in arguments:  # threads take address space of their own
         assert outcome.refusal is None
     else:
         outcome.assert_estimate_is_honest()
