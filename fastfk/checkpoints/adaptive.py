@@ -92,7 +92,7 @@ def _entries(attempt: Attempt) -> dict[str, Any]:
     return {
         **{f"course_{name}": x for name, x in attempt.course._asdict().items()},
         "time": [state["time"], state["time_low"], state["wanted"], state["longest"]],
-        "effort": [effort.tightening, effort.watches_barriers],
+        "effort": [effort.tightening, effort.watches_barriers, effort.unseen_change],
         "expected_sizes": effort.sizes,
         "leader_u": leading.value,
         "leader_sums": leading.sums,
@@ -117,12 +117,13 @@ def _restored(task: Task, scout: Scout, saved: Saved) -> Attempt:
     result = _as_result(saved.solution)
     assert result.past is not None
     scout.course = course = Course._make(own[f"course_{name}"][()] for name in Course._fields)
-    tightening, watches = own["effort"]
+    tightening, watches, unseen_change = own["effort"]
     effort = Effort(
         own["expected_sizes"], own["leader_u"].dtype, tightening, bool(watches), len(scout.rows) > 0
     )
     rates = result.past.rates._replace(fast=float(own["leader_fast"]))
     leading = result.past._replace(value=own["leader_u"], rates=rates, sums=own["leader_sums"])
+    effort = effort._replace(unseen_change=float(unseen_change))
     attempt = Attempt(task, scout, effort, (leading, result.past))
 
     state, records = attempt.state, result.steps._records

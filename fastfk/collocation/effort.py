@@ -27,6 +27,7 @@ class Effort(NamedTuple):
     tightening: float = 1.0  # of the local errors
     watches_barriers: bool = False
     has_rows: bool = False  # of a long table, each of which is to be one step
+    unseen_change: float = 0.0  # of an unknown, by the reaction: see `resolution.py`
 
     @classmethod
     def first(cls, task: Task, dtype: np.dtype[Any]) -> Self:
@@ -48,7 +49,7 @@ class Effort(NamedTuple):
         model = task.model
         if suits_modes(model):
             return True
-        if model.initial.size * self.dtype.itemsize // 8 > MOST_REALS:
+        if self.unseen_change or model.initial.size * self.dtype.itemsize // 8 > MOST_REALS:
             return False
         dense = [p for p in model.components if not isinstance(p.operator, DiagonalOperator)]
         loss = max(

@@ -24,6 +24,7 @@ from fastfk.runtime import memory
 
 _LOCAL_SHARE = 1.0  # of the tolerance, for the last coefficients of a leading step
 _OF_EXCURSION = 2e-3  # a seed is followed to three digits, however loose the tolerance
+_UNSEEN_CHANGES = 1e4  # in the error allowed, so that the follower's iteration can meet its goal
 _OVERREACH = 1e-3  # of an attempt's precision. Beyond it, more stages are cheaper than more steps
 _SMOOTH_OPENING = 0.25  # the power of the precision, as the first step's share at whole orders
 _STEPS_PER_BATCH, _STEPS_PER_PAUSE = 512, 64
@@ -81,6 +82,7 @@ class Makings:
             _OF_EXCURSION * effort.tightening,
             initial,
         )
+        allowance.settled[:] = _UNSEEN_CHANGES * effort.unseen_change / allowance.of_excursion
         lattice = self._lattice(role.memory_error)
         setup = Setup(
             model,
@@ -92,6 +94,7 @@ class Makings:
             role.iteration_error,
             role.is_shaken,
             _STEPS_PER_PAUSE if task.pauses else _STEPS_PER_BATCH,
+            effort.unseen_change,
         )
         return GridRun(setup, self._operators) if self._operators else SmallRun(setup)
 

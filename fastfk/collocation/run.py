@@ -29,6 +29,7 @@ class Setup(NamedTuple):
     goal: float  # the error that the iteration may leave, over the one allowed
     is_shaken: bool
     most_steps: int  # at a time
+    unseen_change: float  # see `resolution.py`
 
 
 class Veto(NamedTuple):

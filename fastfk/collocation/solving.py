@@ -9,6 +9,7 @@ from fastfk.collocation import failures
 from fastfk.collocation.attempt import MOST_STEPS, Attempt, MixedTimes
 from fastfk.collocation.effort import Effort
 from fastfk.collocation.floors import Floor, shared_floor
+from fastfk.collocation.resolution import unseen_change
 from fastfk.collocation.results import Result, trusted_part, whole_result
 from fastfk.collocation.scout import Scout
 from fastfk.collocation.small.run import MOST_REALS
@@ -53,7 +54,11 @@ def solve_adaptively(task: Task) -> Result:
             calls = attempt.count * attempt.stages[1]
             if scout.learns(attempt.visited, calls, attempt.comparison.suspected):
                 continue
-            if _may_have_crossed(attempt):
+            unseen = _unseen_change(attempt)
+            if unseen > effort.unseen_change and not attempt.is_followed:
+                effort = effort._replace(unseen_change=unseen)
+                continue
+            if _may_have_crossed(attempt, unseen):
                 effort = effort._replace(watches_barriers=True)
                 continue
             if _is_good(attempt):
@@ -122,11 +127,18 @@ def _is_good(attempt: Attempt) -> bool:
     return is_whole and comparison.excess <= 1 and not comparison.have_parted
 
 
-def _may_have_crossed(attempt: Attempt) -> bool:
+def _unseen_change(attempt: Attempt) -> float:
+    task, known = attempt.task, attempt.effort.unseen_change
+    if known or not attempt.is_finished:
+        return known
+    return unseen_change(task.model, task.t_end, attempt.leader.position.values)
+
+
+def _may_have_crossed(attempt: Attempt, unseen: float) -> bool:
     model, visited = attempt.task.model, attempt.visited
     if model.reaction is None or attempt.effort.watches_barriers or not visited.snapshots:
         return False
-    return meets_barrier(model, visited, attempt.task.t_end, not attempt.is_finished)
+    return meets_barrier(model, visited, attempt.task.t_end, not attempt.is_finished, unseen)
 
 
 def _failure(attempt: Attempt, earlier: _Summary | None) -> Exception | None:

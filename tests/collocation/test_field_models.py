@@ -45,3 +45,7 @@ def test_a_memory_with_a_branch_point_is_right_in_any_units(second):
 
 def test_the_estimate_holds_across_thresholds():
     assert list(verdicts([362])) == ["right"]
+
+
+def test_a_ladder_whose_reaction_rounds_its_far_end_away():
+    assert list(verdicts([289])) == ["right"]

@@ -25,6 +25,7 @@ _SETTLING = 4  # iterations, before which a stall is no sign of rounding
 _MOST_ITERATIONS = 1000
 _DIVERGED = 1e3  # times the first updates
 _FAINT_NUDGE, _NOISE_PER_NUDGE = 1e-9, 2e-4  # so the noise is 1000 roundings of the largest
+_UNSEEN_PER_NUDGE = 1e5  # changes that the reaction does not see, so J has some four digits
 _SLACK = 0.5  # of the iteration's goal, for a resolvent that itself iterates
 
 
@@ -107,10 +108,10 @@ class Iteration:
 
         But it may have units of its own, and then its tolerance says so.
         """
-        allowance = self._setup.allowance
+        allowance, least = self._setup.allowance, _UNSEEN_PER_NUDGE * self._setup.unseen_change
         if not (self._is_coupled and self._are_odes):
-            return np.zeros(1)
-        nudges = np.minimum(_FAINT_NUDGE * allowance.sizes.max(), allowance.absolute)
+            return np.full(1, least)
+        nudges = np.minimum(_FAINT_NUDGE * allowance.sizes.max(), allowance.absolute).clip(least)
         allowance.noise[:] = _NOISE_PER_NUDGE * nudges
         return nudges.reshape(self._shape)
 

@@ -25,7 +25,9 @@ def crossing(time: float) -> Doubt:
     )
 
 
-def meets_barrier(model: Model, trail: Trail, t_end: float, has_failed: bool) -> bool:
+def meets_barrier(
+    model: Model, trail: Trail, t_end: float, has_failed: bool, unseen_change: float = 0.0
+) -> bool:
     """A run that has failed may have been stopped by a barrier just beyond its states."""
     if trail.dtype.kind == "c":  # a path in the plane goes round a pole
         return False
@@ -50,7 +52,7 @@ def meets_barrier(model: Model, trail: Trail, t_end: float, has_failed: bool) ->
     assert model.calls is not None
     by_unknown = np.broadcast_to(scales, model.initial.shape).ravel()
     evaluate = barriers.at_times(model.calls, times, by_unknown)
-    return bool(barriers.clear_shares(evaluate, starts, ends, is_one_step=False).min() < 1)
+    return bool(barriers.clear_shares(evaluate, starts, ends, False, unseen_change).min() < 1)
 
 
 def clear_share_on_nodes(

@@ -30,6 +30,7 @@ _MOST_ROWS = 4  # that are followed along one line, as a steep row can hide anot
 _ROUNDING = 256 * np.finfo(float).eps  # of a fourth difference, relative to the values
 _SHAKES = SHAKE * np.array([-4, 4])
 _JUMPS = 16  # bounds the rounding along a line, relative to the few samples of it
+_UNSEEN_PER_STAIR = 100  # a change that surely crosses one
 _HEIGHT = 0.5  # of a barrier, relative to the reaction on either side
 _LEAST_EFFECT = 1e-6  # of a barrier on u in one step, relative. Less may be rounding
 
@@ -68,13 +69,16 @@ def clear_shares_on_nodes(
     return clear_shares(evaluate, start.reshape(lines), end.reshape(lines), is_one_step)
 
 
-def clear_shares(evaluate: Evaluate, start: Array, end: Array, is_one_step: bool) -> Array:
+def clear_shares(
+    evaluate: Evaluate, start: Array, end: Array, is_one_step: bool, unseen_change: float = 0.0
+) -> Array:
     """For each line from start to end, the share that lies before a barrier; 1 if there is none.
 
     The states have shape (rows, lines), and evaluate() gives τ^γ r. Over one step the reaction is
-    nearly a polynomial, so a line that is plainly smooth needs no closer look.
+    nearly a polynomial, so a line that is plainly smooth needs no closer look. A reaction that
+    misses a change of the small unknowns goes in stairs, which are no barriers.
     """
-    lines = _Lines(evaluate, start, end)
+    lines = _Lines(evaluate, start, end, unseen_change)
     shares = np.ones(start.shape[1])
     roughness = lines.glance(is_one_step)
     if roughness.any():
@@ -85,7 +89,8 @@ def clear_shares(evaluate: Evaluate, start: Array, end: Array, is_one_step: bool
 
 
 class _Lines:
-    def __init__(self, evaluate: Evaluate, start: Array, end: Array) -> None:
+    def __init__(self, evaluate: Evaluate, start: Array, end: Array, unseen_change: float) -> None:
+        self._stair = _UNSEEN_PER_STAIR * unseen_change
         self._evaluate, self._start, self._span = evaluate, start, end - start
         self._sizes = np.maximum(abs(start), abs(end))
 
@@ -138,7 +143,9 @@ class _Lines:
         """
         ends = np.array([self._start, self._start + self._span])
         changes = np.array([0, DIFFERENCE, *_SHAKES])[:, None, None, None]
-        states = ends * (1 + changes * uneven_weights(self._start.shape))
+        weights = uneven_weights(self._start.shape)
+        states = ends * (1 + changes * weights)
+        states[-1] += self._stair * weights
         values = self._values(states.reshape(-1, *self._start.shape)).reshape(states.shape)
         answers = np.nan_to_num(abs(values[1:] - values[0]))
         return _ROUNDING / DIFFERENCE * answers[0, 0] + _JUMPS * answers[1:].max(axis=(0, 1))
