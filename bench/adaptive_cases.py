@@ -17,6 +17,8 @@ from standard_problems import STANDARD
 from test_meshes import plate_with_a_hole
 from workloads import allen_cahn
 
+compiled = functools.cache(numba.njit)  # once for each reaction, whatever the tolerance
+
 
 def call(problem, t_end, **options):
     return functools.partial(fk.solve, problem, t_end, **options, workers=1, progress=False)
@@ -25,7 +27,7 @@ def call(problem, t_end, **options):
 def standard(name, is_tight, is_compiled, tiny):
     problem, t_end, tightest = STANDARD[name]
     if is_compiled:
-        problem = dataclasses.replace(problem, reaction=numba.njit(problem.reaction))
+        problem = dataclasses.replace(problem, reaction=compiled(problem.reaction))
     return call(problem, 0.1 if tiny else t_end, tol=tightest if is_tight and not tiny else 1e-6)
 
 
