@@ -119,11 +119,15 @@ def _restored(task: Task, scout: Scout, saved: Saved) -> Attempt:
     scout.course = course = Course._make(own[f"course_{name}"][()] for name in Course._fields)
     tightening, watches, unseen_change = own["effort"]
     effort = Effort(
-        own["expected_sizes"], own["leader_u"].dtype, tightening, bool(watches), len(scout.rows) > 0
+        own["expected_sizes"],
+        own["leader_u"].dtype,
+        tightening,
+        bool(watches),
+        len(scout.rows) > 0,
+        float(unseen_change),
     )
     rates = result.past.rates._replace(fast=float(own["leader_fast"]))
     leading = result.past._replace(value=own["leader_u"], rates=rates, sums=own["leader_sums"])
-    effort = effort._replace(unseen_change=float(unseen_change))
     attempt = Attempt(task, scout, effort, (leading, result.past))
 
     state, records = attempt.state, result.steps._records
